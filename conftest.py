@@ -1,0 +1,25 @@
+"""Settings for every test, the docstring examples included."""
+
+import matplotlib
+import matplotlib.pyplot as plt
+import pytest
+from hypothesis import HealthCheck, settings
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=20,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _scratch_folder(tmp_path, monkeypatch):
+    """Examples write files and open figures; neither outlives its test."""
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")

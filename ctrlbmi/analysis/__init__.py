@@ -1,0 +1,1 @@
+"""Poles, norms and the verification of a closed loop."""

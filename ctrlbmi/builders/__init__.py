@@ -1,0 +1,1 @@
+"""Plants as matrix inequalities, each with the way back to a controller."""

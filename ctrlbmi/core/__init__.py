@@ -1,0 +1,1 @@
+"""Bilinear matrix inequalities and their solvers. Nothing here knows of plants."""

@@ -1,0 +1,1 @@
+"""Plants, systems and parameters, with their checks and transformations."""

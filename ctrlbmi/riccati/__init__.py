@@ -1,0 +1,1 @@
+"""Full-order controllers and lower bounds from Riccati equations."""

@@ -1,0 +1,1 @@
+"""What every layer shares: errors, statuses, the clock, progress and parallel work."""

@@ -1,0 +1,41 @@
+"""The array type, and the one way in which users' numbers become arrays."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ctrlbmi.runtime.errors import InputError
+
+Array: TypeAlias = NDArray[Any]
+
+
+def real_array(name: str, value: Any) -> Array:
+    """Return a read-only float copy of `value`, which must hold finite real numbers."""
+    if hasattr(value, "toarray"):
+        value = value.toarray()
+    try:
+        array = np.array(value)
+    except ValueError:
+        raise InputError(f"{name} has rows of different lengths") from None
+    if array.dtype.kind == "c":
+        if np.any(array.imag != 0):
+            raise InputError(f"{name} has complex entries; only real ones are supported")
+        array = array.real
+    try:
+        if array.dtype.kind not in "biufO" or value is None:
+            raise TypeError
+        array = array.astype(float, order="C")
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must hold real numbers, not {_preview(value)}") from None
+    if not np.isfinite(array).all():
+        place = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
+        entry = "NaN" if np.isnan(array[place]) else "an infinite entry"
+        raise InputError(f"{name} has {entry} at index {place}; every entry must be finite")
+    array.setflags(write=False)
+    return array
+
+
+def _preview(value: object) -> str:
+    text = " ".join(repr(value).split())
+    return text if len(text) <= 60 else text[:57] + "..."

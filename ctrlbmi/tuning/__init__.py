@@ -1,0 +1,1 @@
+"""Fixed-order and structured controllers by direct search on the closed loop."""
