@@ -15,14 +15,15 @@ R = TypeVar("R")
 
 def known_keywords(function: Callable[P, R]) -> Callable[P, R]:
     """Make an unknown keyword an error that lists the valid ones."""
-    valid = list(inspect.signature(function).parameters)
+    valid = [name for name in inspect.signature(function).parameters if name != "self"]
+    caller = function.__qualname__.removesuffix(".__init__")
 
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> R:
         for name in kwargs:
             if name not in valid:
                 raise KeywordError(
-                    f"{function.__name__} has no keyword {name!r}; "
+                    f"{caller} has no keyword {name!r}; "
                     f"the valid ones are {', '.join(valid)}"
                 )
         return function(*args, **kwargs)

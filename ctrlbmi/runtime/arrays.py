@@ -1,5 +1,6 @@
 """The array type, and the one way in which users' numbers become arrays."""
 
+import sys
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -34,6 +35,27 @@ def real_array(name: str, value: Any) -> Array:
         raise InputError(f"{name} has {entry} at index {place}; every entry must be finite")
     array.setflags(write=False)
     return array
+
+
+def holds_symbols(value: Any) -> bool:
+    """Whether `value` has a sympy expression in it. It never imports sympy to find out."""
+    sympy = sys.modules.get("sympy")
+    if sympy is None or (isinstance(value, np.ndarray) and value.dtype != object):
+        return False
+    if isinstance(value, list | tuple | np.ndarray):
+        entries = value.flat if isinstance(value, np.ndarray) else value
+        return any(holds_symbols(entry) for entry in entries)
+    return isinstance(value, sympy.Basic | sympy.MatrixBase) and bool(value.free_symbols)
+
+
+def symmetric_part(M: Array) -> Array:
+    """``(M + M') / 2``, for one matrix or a stack."""
+    return (M + M.swapaxes(-1, -2)) / 2
+
+
+def largest_gain(M: Array) -> float:
+    """The largest singular value; zero for an empty matrix."""
+    return float(np.linalg.svd(M, compute_uv=False)[0]) if M.size else 0.0
 
 
 def _preview(value: object) -> str:

@@ -1,0 +1,110 @@
+"""A plant in units that suit the solvers, with the way back for its controller."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ctrlbmi.plants.partition import Partition, around_feedthrough
+from ctrlbmi.plants.system import System, to_disc, to_half_plane
+from ctrlbmi.runtime.arrays import Array, largest_gain
+
+
+@dataclass(frozen=True, eq=False)
+class Conditioned:
+    """`plant` has no D22, rates near one and signals of like size.
+
+    Its loop's norm is the original's divided by `gain` (and, for H2, by the root of `rate`), and
+    its poles are the original's divided by `rate`.
+    """
+
+    plant: Partition
+    gain: float
+    rate: float
+    _u: Array
+    _y: Array
+    _D22: Array
+    _dt: float
+    _sign: float = 0.0  # not zero if a discrete plant was mapped to continuous time
+    _prefeedback: Array | float = 0.0
+
+    def restore(self, K: System) -> System:
+        """The controller for the original plant."""
+        u, y, root = self._u[:, None], self._y, np.sqrt(self.rate)
+        K = System(self.rate * K.A, root * K.B * y, root * u * K.C, u * K.D * y, self._dt)
+        K = around_feedthrough(K, self._D22)
+        if self._sign:
+            K = to_disc(K, self._dt, self._sign)
+        return replace(K, D=K.D + self._prefeedback)
+
+
+def condition(plant: Partition, *, continuous: bool = False) -> Conditioned:
+    """Scale a plant. With `continuous`, a discrete one is mapped so as to keep H-infinity norms."""
+    plant, dt = plant.balanced(), plant.dt
+    sign, prefeedback = 0.0, np.zeros((plant.ncon, plant.nmeas))
+    if continuous and dt:
+        plant, sign, prefeedback = _in_continuous_time(plant)
+    rate = 1.0 if plant.dt else typical_rate(plant.system.A)
+    D22, z, w = plant.blocks["D22"], plant.nz, plant.nw
+    s = plant.with_blocks(D22=0 * D22).system
+    s = replace(s, A=s.A / rate, B=s.B / np.sqrt(rate), C=s.C / np.sqrt(rate))
+    rows, columns = np.ones(len(s.D)), np.ones(s.D.shape[1])
+    for _ in range(2):
+        reach = _magnitudes(s)
+        size = largest_gain(reach[:z, :w]) or 1.0
+        left, right = np.ones_like(rows), np.ones_like(columns)
+        left[:z] = right[:w] = _power_of_two(size**-0.5)
+        reach = reach * left[:, None] * right
+        right[w:] = _unit_scales(reach[:z, w:], reach[z:, w:])
+        left[z:] = _unit_scales(reach[z:, :w].T, (reach[z:, w:] * right[w:]).T)
+        s = replace(s, B=s.B * right, C=left[:, None] * s.C, D=left[:, None] * s.D * right)
+        s = replace(plant, system=s).balanced().system
+        rows, columns = rows * left, columns * right
+    gain = 1 / (rows[0] * columns[0]) if z and w else 1.0
+    scaled = replace(plant, system=s)
+    return Conditioned(scaled, gain, rate, columns[w:], rows[z:], D22, dt, sign, prefeedback)
+
+
+def typical_rate(A: Array) -> float:
+    """A power of four near the geometric mean of the poles that are not at the origin."""
+    moduli = np.abs(np.linalg.eigvals(A))
+    moduli = moduli[moduli > 1e-5 * np.linalg.norm(A)]
+    size = np.exp(np.log(moduli).mean()) if len(moduli) else np.abs(A).max(initial=0)
+    return float(_power_of_two(np.sqrt(size or 1.0)) ** 2)
+
+
+def _power_of_two(value: Array | float) -> Array:
+    return 2.0 ** np.round(np.log2(value))
+
+
+def _magnitudes(system: System) -> Array:
+    """The size of each channel around unit frequency, away from any resonance."""
+    points = np.array([0.31, 1.03, 3.1]) * np.exp(0.93j)
+    return np.abs(system.at(points + 1 if system.dt else points)).max(axis=0)
+
+
+def _unit_scales(first: Array, fallback: Array) -> Array:
+    """Scales that give unit length to the columns of `first`, or where it has none, `fallback`."""
+    lengths, others = np.linalg.norm(first, axis=0), np.linalg.norm(fallback, axis=0)
+    lengths = np.where(lengths > 1e-13 * others, lengths, others)
+    return _power_of_two(1 / np.where(lengths > 0, lengths, 1))
+
+
+def _in_continuous_time(plant: Partition) -> tuple[Partition, float, Array]:
+    """The bilinear map cannot take a pole at -sign; with poles at both, a gain first moves them."""
+    gain = np.zeros((plant.ncon, plant.nmeas))
+    rng = np.random.default_rng(0)
+    moved = plant
+    for _ in range(10):
+        poles = np.linalg.eigvals(moved.system.A)
+        room = [np.abs(poles + sign).min(initial=1) for sign in (1, -1)]
+        if max(room) > 1e-4:
+            break
+        path = plant.control_path
+        size = largest_gain(path.B) * largest_gain(path.C) + largest_gain(path.D)
+        gain = rng.normal(size=gain.shape) * 0.3 / (size or 1)
+        s, u, y = plant.system, slice(plant.nw, None), slice(plant.nz, None)
+        around = np.linalg.solve(np.eye(plant.ncon) - gain @ path.D, gain)
+        M = s.matrix + np.vstack([s.B, s.D])[:, u] @ around @ np.hstack([s.C, s.D])[y]
+        moved = replace(plant, system=System.from_matrix(M, s.order, s.dt))
+    sign = 1.0 if room[0] >= min(room[1], 0.1) else -1.0
+    return replace(moved, system=to_half_plane(moved.system, sign)), sign, gain

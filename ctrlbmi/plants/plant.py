@@ -1,0 +1,259 @@
+"""The generalized plant, which remembers how its signals are split."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ctrlbmi.plants.blocks import PLANT, check_size, count, fit_blocks
+from ctrlbmi.plants.partition import Partition
+from ctrlbmi.plants.realization import as_system
+from ctrlbmi.plants.system import describe_time_base, sampling_period
+from ctrlbmi.runtime.arguments import integer, known_keywords
+from ctrlbmi.runtime.arrays import Array, holds_symbols, real_array
+from ctrlbmi.runtime.errors import InputError
+
+if TYPE_CHECKING:
+    import control
+
+    from ctrlbmi.plants.parameters import Parameter
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Plant:
+    """A plant with disturbances w, controls u, errors z and measurements y. It is immutable.
+
+    ::
+
+        dx = A  x + B1  w + B2  u
+        z  = C1 x + D11 w + D12 u
+        y  = C2 x + D21 w + D22 u        and a controller closes  u = +K y.
+
+    Parameters
+    ----------
+    A, B1, B2, C1, C2, D11, D12, D21, D22 : array_like
+        The blocks; absent ones are zero. A vector becomes the row or column that fits. Entries
+        may be polynomial or rational in `Parameter` objects, for `codesign`.
+    dt : float or True
+        0 for continuous time, the sampling period, or True for discrete time with no period.
+    inputs, outputs, states : sequence of str, optional
+        The names of w then u, of z then y, and of x.
+
+    Examples
+    --------
+    >>> import ctrlbmi as cb
+    >>> cb.Plant(A=[[0, 1], [-2, -1]], B1=[0, 1], B2=[0, 1], C1=[1, 0], C2=[1, 0])
+    <Plant: 2 states, 1 disturbance, 1 control, 1 error, 1 measurement, continuous>
+    """
+
+    A: Array
+    B1: Array
+    B2: Array
+    C1: Array
+    C2: Array
+    D11: Array
+    D12: Array
+    D21: Array
+    D22: Array
+    dt: float
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    states: tuple[str, ...]
+
+    @known_keywords
+    def __init__(
+        self,
+        A: Any = None,
+        B1: Any = None,
+        B2: Any = None,
+        C1: Any = None,
+        C2: Any = None,
+        D11: Any = None,
+        D12: Any = None,
+        D21: Any = None,
+        D22: Any = None,
+        dt: float | None = 0,
+        *,
+        inputs: Sequence[str] | None = None,
+        outputs: Sequence[str] | None = None,
+        states: Sequence[str] | None = None,
+    ) -> None:
+        given = zip(PLANT, (A, B1, B2, C1, C2, D11, D12, D21, D22), strict=True)
+        blocks = fit_blocks({k: read_block(k, v) for k, v in given if v is not None}, PLANT)
+        if blocks["D22"].shape[1] == 0:
+            raise InputError("the plant has no control input: give B2")
+        if blocks["D22"].shape[0] == 0:
+            raise InputError("the plant has no measurement: give C2")
+        for block in blocks.values():
+            block.setflags(write=False)
+        (nz, nw), (ny, nu) = blocks["D11"].shape, blocks["D22"].shape
+        self.__dict__.update(
+            blocks,
+            dt=sampling_period(dt),
+            inputs=_names("inputs", inputs, w=nw, u=nu),
+            outputs=_names("outputs", outputs, z=nz, y=ny),
+            states=_names("states", states, x=len(blocks["A"])),
+        )
+        self.parameters  # noqa: B018  (two parameters with one name are an error, at once)
+
+    @classmethod
+    def from_system(cls, sys: Any, nmeas: int, ncon: int) -> "Plant":
+        """Split a system whose last outputs are measured and whose last inputs are controls.
+
+        Parameters
+        ----------
+        sys : control.StateSpace, control.TransferFunction or tuple (A, B, C, D)
+            Its signal names are kept. A transfer function gets a minimal realization.
+        nmeas, ncon : int
+            The numbers of measurements and of controls.
+
+        Returns
+        -------
+        Plant
+
+        Examples
+        --------
+        >>> import control, ctrlbmi as cb
+        >>> cb.Plant.from_system(control.ss(-1, [[1, 1]], [[1], [1]], 0), 1, 1).B2
+        array([[1.]])
+        """
+        system = as_system(sys, "sys")
+        outputs, inputs = system.D.shape
+        if integer("nmeas", nmeas, 1) > outputs:
+            raise InputError(f"nmeas is {nmeas}, but the system has {count(outputs, 'output')}")
+        if integer("ncon", ncon, 1) > inputs:
+            raise InputError(f"ncon is {ncon}, but the system has {count(inputs, 'input')}")
+        return cls(
+            **Partition(system, nmeas, ncon).blocks,
+            dt=system.dt,
+            inputs=getattr(sys, "input_labels", None),
+            outputs=getattr(sys, "output_labels", None),
+            states=getattr(sys, "state_labels", None),
+        )
+
+    def to_system(self) -> "control.StateSpace":
+        """Return the plant for python-control, with inputs (w, u) and outputs (z, y).
+
+        Examples
+        --------
+        >>> import ctrlbmi as cb
+        >>> cb.examples.two_mass().to_system().input_labels
+        ['d', 'v', 'u']
+        """
+        system = partition(self).system.to_control(self.inputs, self.outputs)
+        system.set_states(list(self.states))
+        return system
+
+    @property
+    def nstates(self) -> int:
+        """The number of states."""
+        return len(self.A)
+
+    @property
+    def nmeas(self) -> int:
+        """The number of measurements."""
+        return self.D22.shape[0]
+
+    @property
+    def ncon(self) -> int:
+        """The number of controls."""
+        return self.D22.shape[1]
+
+    @property
+    def parameters(self) -> "tuple[Parameter, ...]":
+        """The parameters in the blocks, by name; none for a numeric plant."""
+        symbolic = [block for name in PLANT if (block := getattr(self, name)).dtype == object]
+        if not symbolic:
+            return ()
+        from ctrlbmi.plants.parameters import parameters_in
+
+        return parameters_in(entry for block in symbolic for entry in block.flat)
+
+    def at(self, /, **values: float) -> "Plant":
+        """Return the plant with the named parameters fixed; with all of them, it is numeric.
+
+        Examples
+        --------
+        >>> import ctrlbmi as cb
+        >>> k = cb.Parameter("k", 1, 3)
+        >>> cb.Plant(A=[[-1 / k]], B2=1, C2=1).at(k=2).A
+        array([[-0.5]])
+        """
+        from ctrlbmi.plants.parameters import substitute
+
+        blocks = substitute({name: getattr(self, name) for name in PLANT}, self.parameters, values)
+        return Plant(
+            **blocks, dt=self.dt, inputs=self.inputs, outputs=self.outputs, states=self.states
+        )
+
+    def __repr__(self) -> str:
+        sizes = (self.nstates, self.D11.shape[1], self.ncon, self.D11.shape[0], self.nmeas)
+        nouns = ("state", "disturbance", "control", "error", "measurement")
+        facts = [*map(count, sizes, nouns), describe_time_base(self.dt)]
+        if self.parameters:
+            facts.append("parameters " + " ".join(p.name for p in self.parameters))
+        return f"<Plant: {', '.join(facts)}>"
+
+
+def partition(plant: Plant) -> Partition:
+    """The numbers of a plant, which must have no free parameter."""
+    if plant.parameters:
+        names = ", ".join(f"{p.name}=..." for p in plant.parameters)
+        raise InputError(
+            f"the plant has free parameters: fix them with plant.at({names}), or use codesign"
+        )
+    return Partition.from_blocks(**{name: getattr(plant, name) for name in PLANT}, dt=plant.dt)
+
+
+def as_plant(value: Any, nmeas: int | None, ncon: int | None, *, plain: bool = False) -> Plant:
+    """Take a `Plant`, or a system with `nmeas` and `ncon`.
+
+    With `plain`, a plant or system that has only u and y is given a disturbance at its input and
+    its output as the error, so that its closed loop is ``control.feedback(G, K, sign=1)``.
+    """
+    if isinstance(value, Plant):
+        for name, given, own in (("nmeas", nmeas, value.nmeas), ("ncon", ncon, value.ncon)):
+            if given is not None and given != own:
+                raise InputError(f"{name} is {given!r}, but the plant has {name} = {own}")
+        plant = value
+    elif nmeas is not None and ncon is not None:
+        plant = Plant.from_system(value, nmeas, ncon)
+    elif plain and nmeas is None and ncon is None:
+        plant = Plant.from_system(value, *as_system(value, "plant").D.shape)
+    else:
+        as_system(value, "plant, unless it is a cb.Plant,")
+        raise InputError("a system needs both nmeas and ncon, to say which signals are y and u")
+    if plain and plant.D11.size == 0:
+        B, C, D = plant.B2, plant.C2, plant.D22
+        inputs = _names("", None, w=plant.ncon) + plant.inputs[-plant.ncon :]
+        outputs = _names("", None, z=plant.nmeas) + plant.outputs[-plant.nmeas :]
+        blocks = (plant.A, B, B, C, C, D, D, D, D)
+        return Plant(*blocks, plant.dt, inputs=inputs, outputs=outputs, states=plant.states)
+    return plant
+
+
+def read_block(name: str, value: Any) -> Array:
+    """One block as an array of floats, or of expressions if it holds parameters."""
+    check_size(name, getattr(value, "shape", ()))
+    if holds_symbols(value):
+        from ctrlbmi.plants.parameters import symbolic_array
+
+        return symbolic_array(name, value)
+    return real_array(name, value)
+
+
+def _names(argument: str, given: Sequence[str] | None, **sizes: int) -> tuple[str, ...]:
+    defaults = tuple(f"{letter}[{i}]" for letter, size in sizes.items() for i in range(size))
+    if given is None:
+        return defaults
+    names = (given,) if isinstance(given, str) else tuple(np.atleast_1d(given).tolist())
+    if len(names) != len(defaults) or not all(isinstance(name, str) for name in names):
+        raise InputError(
+            f"{argument} must be {count(len(defaults), 'name')}, "
+            f"for {' then '.join(sizes)}, not {given!r}"
+        )
+    for name in names:
+        if names.count(name) > 1 or "." in name or not name:
+            raise InputError(f"{argument} has {name!r}; names must differ and hold no dot")
+    return names
