@@ -7,6 +7,7 @@ The names in ``__all__`` are the public interface. Each is imported on first use
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from ctrlbmi.core import cvxpy_method as _cvxpy_method
 from ctrlbmi.runtime import hooks as _hooks
 
 if TYPE_CHECKING:
@@ -15,6 +16,10 @@ if TYPE_CHECKING:
 _HOMES = {
     "runtime.errors": ["DesignError", "InfeasibleError", "InputError", "NotFoundError"],
     "runtime.status": ["Status"],
+    "core.bmi": ["BMI"],
+    "core.cvxpy_method": ["strict"],
+    "core.solution": ["Solution"],
+    "core.solve": ["solve"],
     "plants.plant": ["Plant"],
     "plants.parameters": ["Parameter"],
     "analysis.norms": ["h2_norm", "hinf_norm"],
@@ -28,7 +33,9 @@ _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = sorted([*_HOME_OF, *_SUBMODULES])
 __version__ = "0.1.0"
 
+_cvxpy_method.register()
 _hooks.provide(
+    plot_history="ctrlbmi.plots.searches:plot_history",
     plot_design="ctrlbmi.plots.design:plot_design",
     save_design="ctrlbmi.files.designs:save_design",
 )

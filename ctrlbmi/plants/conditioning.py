@@ -27,10 +27,14 @@ class Conditioned:
     _sign: float = 0.0  # not zero if a discrete plant was mapped to continuous time
     _prefeedback: Array | float = 0.0
 
+    def units(self, order: int) -> Array:
+        """What each entry of a controller's matrix is worth in the original's units."""
+        root = np.full(order, np.sqrt(self.rate))
+        return np.outer(np.r_[root, self._u], np.r_[root, self._y])
+
     def restore(self, K: System) -> System:
         """The controller for the original plant."""
-        u, y, root = self._u[:, None], self._y, np.sqrt(self.rate)
-        K = System(self.rate * K.A, root * K.B * y, root * u * K.C, u * K.D * y, self._dt)
+        K = System.from_matrix(K.matrix * self.units(K.order), K.order, self._dt)
         K = around_feedthrough(K, self._D22)
         if self._sign:
             K = to_disc(K, self._dt, self._sign)
@@ -42,7 +46,7 @@ def condition(plant: Partition, *, continuous: bool = False) -> Conditioned:
     plant, dt = plant.balanced(), plant.dt
     sign, prefeedback = 0.0, np.zeros((plant.ncon, plant.nmeas))
     if continuous and dt:
-        plant, sign, prefeedback = _in_continuous_time(plant)
+        plant, sign, prefeedback = _mapped(plant)
     rate = 1.0 if plant.dt else typical_rate(plant.system.A)
     D22, z, w = plant.blocks["D22"], plant.nz, plant.nw
     s = plant.with_blocks(D22=0 * D22).system
@@ -62,6 +66,13 @@ def condition(plant: Partition, *, continuous: bool = False) -> Conditioned:
     gain = 1 / (rows[0] * columns[0]) if z and w else 1.0
     scaled = replace(plant, system=s)
     return Conditioned(scaled, gain, rate, columns[w:], rows[z:], D22, dt, sign, prefeedback)
+
+
+def in_continuous_time(plant: Partition) -> Conditioned:
+    """A plant mapped as by `condition`, but in its own units."""
+    image, sign, gain = _mapped(plant) if plant.dt else (plant, 0.0, np.zeros(1))
+    D22, u, y = image.blocks["D22"], np.ones(plant.ncon), np.ones(plant.nmeas)
+    return Conditioned(image.with_blocks(D22=0 * D22), 1.0, 1.0, u, y, D22, plant.dt, sign, gain)
 
 
 def typical_rate(A: Array) -> float:
@@ -89,7 +100,7 @@ def _unit_scales(first: Array, fallback: Array) -> Array:
     return _power_of_two(1 / np.where(lengths > 0, lengths, 1))
 
 
-def _in_continuous_time(plant: Partition) -> tuple[Partition, float, Array]:
+def _mapped(plant: Partition) -> tuple[Partition, float, Array]:
     """The bilinear map cannot take a pole at -sign; with poles at both, a gain first moves them."""
     gain = np.zeros((plant.ncon, plant.nmeas))
     rng = np.random.default_rng(0)

@@ -9,7 +9,7 @@ import numpy as np
 from ctrlbmi.plants.blocks import PLANT, check_size, count, fit_blocks
 from ctrlbmi.plants.partition import Partition
 from ctrlbmi.plants.realization import as_system
-from ctrlbmi.plants.system import describe_time_base, sampling_period
+from ctrlbmi.plants.system import System, describe_time_base, sampling_period
 from ctrlbmi.runtime.arguments import integer, known_keywords
 from ctrlbmi.runtime.arrays import Array, holds_symbols, real_array
 from ctrlbmi.runtime.errors import InputError
@@ -206,6 +206,12 @@ def partition(plant: Plant) -> Partition:
     return Partition.from_blocks(**{name: getattr(plant, name) for name in PLANT}, dt=plant.dt)
 
 
+def named_controller(plant: Plant, K: System) -> "control.StateSpace":
+    """A controller for python-control, with the plant's time base and its names of y and u."""
+    K = System(K.A, K.B, K.C, K.D, plant.dt)
+    return K.to_control(plant.outputs[-plant.nmeas :], plant.inputs[-plant.ncon :])
+
+
 def as_plant(value: Any, nmeas: int | None, ncon: int | None, *, plain: bool = False) -> Plant:
     """Take a `Plant`, or a system with `nmeas` and `ncon`.
 
@@ -224,7 +230,12 @@ def as_plant(value: Any, nmeas: int | None, ncon: int | None, *, plain: bool = F
     else:
         as_system(value, "plant, unless it is a cb.Plant,")
         raise InputError("a system needs both nmeas and ncon, to say which signals are y and u")
-    if plain and plant.D11.size == 0:
+    if plant.D11.size == 0:
+        if not plain:
+            raise InputError(
+                "the plant has no disturbance w or no error z, so there is no norm to minimize; "
+                "give B1 and C1, or use mixsyn or stabilize"
+            )
         B, C, D = plant.B2, plant.C2, plant.D22
         inputs = _names("", None, w=plant.ncon) + plant.inputs[-plant.ncon :]
         outputs = _names("", None, z=plant.nmeas) + plant.outputs[-plant.nmeas :]

@@ -11,7 +11,7 @@ from ctrlbmi.plants.partition import Partition
 from ctrlbmi.plants.system import System
 from ctrlbmi.riccati.hinf import STATE_SHARES, WEIGHTS
 from ctrlbmi.riccati.levels import SHIFTS, TRUSTED_ERROR
-from ctrlbmi.riccati.sides import Side, regularized
+from ctrlbmi.riccati.sides import ZERO, Side, regularized
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
 
@@ -53,7 +53,7 @@ def h2_lower_bound(plant: Partition) -> float:
 def cancelling_feedthrough(plant: Partition) -> Array:
     """The smallest Dk that brings ``D11 + D12 Dk D21`` as close to zero as it can come."""
     b = plant.blocks
-    return -np.linalg.pinv(b["D12"], rtol=1e-13) @ b["D11"] @ np.linalg.pinv(b["D21"], rtol=1e-13)
+    return -np.linalg.pinv(b["D12"], rtol=ZERO) @ b["D11"] @ np.linalg.pinv(b["D21"], rtol=ZERO)
 
 
 def without_feedthrough(plant: Partition) -> tuple[Partition, Array]:

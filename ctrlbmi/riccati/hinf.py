@@ -6,8 +6,8 @@ import numpy as np
 
 from ctrlbmi.plants.partition import Partition
 from ctrlbmi.plants.system import System
-from ctrlbmi.riccati.levels import LevelTest
-from ctrlbmi.riccati.sides import regularized
+from ctrlbmi.riccati.levels import NEGLIGIBLE, LevelTest
+from ctrlbmi.riccati.sides import ZERO, regularized
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
 
@@ -21,7 +21,8 @@ def hinf_controllers(plant: Partition, optimum: float, tol: float, run: Run) -> 
     They aim at `optimum` plus the share `tol`. Singular plants are regularized, the mildest
     controller first, and the caller verifies each on the plant itself.
     """
-    known = 0 < optimum < np.inf
+    known = optimum < np.inf
+    optimum = max(optimum, NEGLIGIBLE / 2)
     if known:
         target = optimum * (1 + tol)
         for test in _tests(plant, WEIGHTS, np.sqrt(target), run):
@@ -33,6 +34,16 @@ def hinf_controllers(plant: Partition, optimum: float, tol: float, run: Run) -> 
             start = level
             for share in (tol, 10 * tol, 1.0):
                 yield from _central(test, level * (1 + share))
+
+
+def parrott_gain(plant: Partition, level: float) -> Array:
+    """The central Dk that keeps ``D11 + D12 Dk D21`` below a level that allows it."""
+    D11, D12, D21 = (plant.blocks[name] for name in ("D11", "D12", "D21"))
+    left, right = np.linalg.pinv(D12, rtol=ZERO), np.linalg.pinv(D21, rtol=ZERO)
+    rows, columns = D11 - D12 @ left @ D11, D11 - D11 @ right @ D21
+    fixed = rows - rows @ right @ D21  # the corner that no gain changes
+    slack = level**2 * np.eye(len(fixed)) - fixed @ fixed.T
+    return -left @ (D11 + columns @ fixed.T @ np.linalg.solve(slack, rows)) @ right
 
 
 def _tests(plant: Partition, weights: Array, size: float, run: Run) -> Iterator[LevelTest]:
@@ -52,14 +63,10 @@ def _central(test: LevelTest, level: float) -> Iterator[System]:
         return
     X, Y = solutions
     control, estimation = test.control, test.estimation
-    A, B1, B2, _, C2, D11, D12, D21, _ = test.plant.blocks.values()
+    A, B1, B2, _, C2, _, D12, D21, _ = test.plant.blocks.values()
     F1, F2 = control.gains(level, X)
     L1, L2 = (gain.T for gain in estimation.gains(level, Y))
-    fixed = control.kept.T @ D11 @ estimation.kept
-    slack = level**2 * np.eye(len(fixed)) - fixed @ fixed.T
-    through = D11 @ estimation.kept @ fixed.T @ np.linalg.solve(slack, control.kept.T @ D11)
-    parrott = -control.cancelled.T @ (D11 + through) @ estimation.cancelled
-    Dk = control.to_control @ parrott @ estimation.to_control.T
+    Dk = parrott_gain(test.plant, level)
     measured = C2 + D21 @ F1
     Bk = np.linalg.solve(np.eye(len(A)) - Y @ X / level**2, (B2 + L1 @ D12) @ Dk - L2)
     yield System(A + B1 @ F1 + B2 @ F2 - Bk @ measured, Bk, F2 - Dk @ measured, Dk)

@@ -9,7 +9,7 @@ from ctrlbmi.riccati.sides import NoSolution, Side
 from ctrlbmi.runtime.arrays import Array, largest_gain
 from ctrlbmi.runtime.run import Run
 
-SMALLEST, LARGEST = 1e-10, 1e12  # levels that are searched, on a conditioned plant
+NEGLIGIBLE, LARGEST = 1e-7, 1e12  # the levels that are searched, on a conditioned plant
 TRUSTED_ERROR = 1e-7
 SHIFTS = (0.0, 1e-7, 1e-5, 1e-3)
 
@@ -72,7 +72,7 @@ class LevelTest:
         proved, low, high = self.floor, self.floor, np.inf
         level, stride = max(start, 1.5 * low), 4.0
         guesses: list[tuple[float, float]] = []
-        while not run.expired and SMALLEST < level < LARGEST and high > low * (1 + accuracy):
+        while not run.expired and NEGLIGIBLE / 200 < level < LARGEST and high > low * (1 + accuracy):
             verdict = self(level)
             proved = max(proved, verdict.proved)
             if verdict.solutions is None:
@@ -117,7 +117,7 @@ def optimal_level(plant: Partition, accuracy: float, run: Run) -> Bracket:
         if all(frequencies is None for frequencies in failures):
             found = test.bracket(accuracy, run, start=max(1.0, 2 * proved))
             proved = max(proved, found.proved)
-            if found.reached <= max(proved * 1.002, 1e-7) or run.expired:
+            if found.reached <= max(proved * 1.002, NEGLIGIBLE) or run.expired:
                 return Bracket(proved, max(proved, found.reached))
     return Bracket(proved, np.inf)
 

@@ -37,6 +37,26 @@ def real_array(name: str, value: Any) -> Array:
     return array
 
 
+def real_bounds(name: str, value: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Check a pair (lower, upper) of numbers or arrays; None, or inf, leaves a side open."""
+    try:
+        pair = (None, None) if value is None else tuple(value)
+        lower, upper = (
+            np.broadcast_to(np.array(default if side is None else side, float), shape).copy()
+            for side, default in zip(pair, (-np.inf, np.inf), strict=True)
+        )
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} must be a pair (lower, upper) of numbers or of arrays of shape {shape}, "
+            f"not {_preview(value)}"
+        ) from None
+    if np.isnan([lower, upper]).any():
+        raise InputError(f"{name} has NaN")
+    if np.any((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
+        raise InputError(f"{name} is empty: a lower bound is above its upper bound")
+    return lower, upper
+
+
 def holds_symbols(value: Any) -> bool:
     """Whether `value` has a sympy expression in it. It never imports sympy to find out."""
     sympy = sys.modules.get("sympy")

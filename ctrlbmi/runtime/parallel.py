@@ -4,9 +4,8 @@ import contextlib
 import math
 import threading
 import time
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Generator, Iterator, Sequence
+from typing import Any, TypeVar
 
 from ctrlbmi.runtime.run import Run, running
 
@@ -17,17 +16,26 @@ GRACE_SECONDS = 1.0  # how long workers get to hand in their results once the ru
 POLL_SECONDS = 0.05
 
 
-def map_tasks(function: Callable[[T, Run], R], tasks: Sequence[T], run: Run) -> list[R]:
-    """Return ``function(task, part_of_run)`` for the tasks, in their order.
+def in_order(
+    function: Callable[[T, Run], R], tasks: Sequence[T], run: Run
+) -> Generator[R, None, None]:
+    """Yield ``function(task, part_of_run)`` for each task. Closing the generator ends the work.
 
-    The results do not depend on ``run.n_jobs``: tasks that a dead worker took with it are done
-    again here. Only when the run expires are tasks missing from the list.
+    What is yielded does not depend on ``run.n_jobs``: tasks that a dead worker took with it are
+    done again here. Only when the run expires are tasks skipped.
     """
-    results = _in_workers(function, tasks, run) if run.n_jobs != 1 and len(tasks) > 1 else {}
-    for index, task in enumerate(tasks):
-        if index not in results and not run.expired:
-            results[index] = function(task, run.part())
-    return [results[index] for index in sorted(results)]
+    workers = _Workers(function, tasks, run) if run.n_jobs != 1 and len(tasks) > 1 else None
+    try:
+        for index, task in enumerate(tasks):
+            if workers is not None and workers.wait_for(index):
+                yield workers.results.pop(index)
+            elif not run.expired:
+                yield function(task, run.part())
+            elif workers is None or not workers.results:
+                return
+    finally:
+        if workers is not None:
+            workers.stop()
 
 
 def worker_count(run: Run) -> int:
@@ -39,46 +47,56 @@ def worker_count(run: Run) -> int:
     return joblib.effective_n_jobs(run.n_jobs)
 
 
-def _in_workers(function: Callable[[T, Run], R], tasks: Sequence[T], run: Run) -> dict[int, R]:
-    """Collect results on a thread, so that this one can watch the clock and Ctrl-C."""
-    import joblib
+class _Workers:
+    """Collects results on a thread, so that the caller's thread can watch the clock and Ctrl-C."""
 
-    results: dict[int, R] = {}
-    deadline = time.time() + run.remaining  # workers may be on other machines
-    pool = joblib.Parallel(run.n_jobs, return_as="generator_unordered", batch_size=1)
-    abandoned = threading.Event()
+    def __init__(self, function: Callable[[T, Run], R], tasks: Sequence[T], run: Run) -> None:
+        import joblib
 
-    def jobs() -> Iterator[object]:
-        for index, task in enumerate(tasks):
-            if not abandoned.is_set():
-                yield joblib.delayed(_work)(function, index, task, deadline, run.seed)
+        self.results: dict[int, Any] = {}
+        self._run, self._stopped, self._finished = run, False, False
+        self._news = threading.Event()
+        deadline = time.time() + run.remaining  # workers may be on other machines
+        jobs = (
+            joblib.delayed(_work)(function, index, task, deadline, run.seed)
+            for index, task in enumerate(tasks)
+            if not self._stopped
+        )
+        self._pool = joblib.Parallel(
+            run.n_jobs, return_as="generator_unordered", batch_size=1, pre_dispatch="n_jobs"
+        )
+        self._thread = threading.Thread(target=self._collect, args=(self._pool(jobs),), daemon=True)
+        self._thread.start()
 
-    def collect() -> None:
-        # A task's own error is raised again, with a plain traceback, when it is redone here.
+    def _collect(self, stream: Iterator[tuple[int, list[Any]]]) -> None:
+        # A task's own error is raised again, with a plain traceback, when the caller redoes it.
         with contextlib.suppress(Exception, KeyboardInterrupt):
             for index, result in stream:
-                if result is not None:
-                    results[index] = result[0]
+                self.results.update((index, value) for value in result)
+                self._news.set()
+        self._finished = True
+        self._news.set()
 
-    try:
-        stream = pool(jobs())
-    except (OSError, RuntimeError) as error:
-        warnings.warn(f"the workers did not start, so one core is used: {error}", stacklevel=2)
-        return {}
-    collector = threading.Thread(target=collect, daemon=True)
-    collector.start()
-    while collector.is_alive() and not run.expired:
-        collector.join(POLL_SECONDS)
-    abandoned.set()
-    collector.join(GRACE_SECONDS)
-    return dict(results)
+    def wait_for(self, index: int) -> bool:
+        """Whether the task's result came, before the workers ended or the run expired."""
+        while index not in self.results and not (self._finished or self._stopped):
+            if self._run.expired:
+                self._stopped = True
+                self._thread.join(GRACE_SECONDS)
+            elif self._news.wait(POLL_SECONDS):
+                self._news.clear()
+        return index in self.results
+
+    def stop(self) -> None:
+        """Start no more tasks. Those under way end by themselves, by the deadline at the latest."""
+        self._stopped = True
 
 
 def _work(
     function: Callable[[T, Run], R], index: int, task: T, deadline: float, seed: int
-) -> tuple[int, tuple[R] | None]:
+) -> tuple[int, list[R]]:
     remaining = deadline - time.time()
     if remaining <= 0:
-        return index, None
+        return index, []
     with running("", remaining if math.isfinite(remaining) else None, seed, progress=False) as run:
-        return index, (function(task, run),)
+        return index, [function(task, run)]

@@ -1,0 +1,170 @@
+"""Adapters for Clarabel and SCS. What they return is a claim, which `sdp` checks."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+from scipy import sparse
+
+from ctrlbmi.core import schur
+from ctrlbmi.core.cones import Cone, spans, triangle
+from ctrlbmi.core.conic import Claim, Conic, Reply
+from ctrlbmi.runtime.arrays import Array
+from ctrlbmi.runtime.run import Run
+
+CLARABEL_LARGEST = 1.2e7  # summed squares of the packed blocks; past this one step takes seconds
+SCHUR_FROM = 6000  # in the same measure: from here the Schur complement is the quicker way
+SCHUR_LARGEST = 1.2e7  # rows times variables, which it stores densely
+WATCHED = 1e5  # from here a solve is long enough to be worth a look at Ctrl-C between its steps
+
+
+Backend = Callable[[Conic, Run], Reply]
+
+
+def backends(problem: Conic, target: float = np.inf) -> list[Backend]:
+    """The back ends to try, in order. They may stop once the optimum is compared with `target`."""
+    density, (rows, columns) = _density(problem), problem.rows.shape
+    chosen: list[Backend] = [scs] if density > CLARABEL_LARGEST else [clarabel, clarabel_rescaled, scs]
+    fits = rows * columns <= SCHUR_LARGEST and all(map(schur.takes, problem.cones))
+    if fits and density >= SCHUR_FROM + columns**3 / 2000:
+        chosen.insert(0, functools.partial(schur.solve, target=target))
+    return chosen
+
+
+def clarabel(problem: Conic, run: Run, **options: Any) -> Reply:
+    """Clarabel, an interior-point method."""
+    import clarabel as library
+
+    settings = library.DefaultSettings()
+    density = _density(problem)
+    defaults = {
+        "verbose": False,
+        "max_threads": 1,
+        "max_iter": 80,
+        "time_limit": max(run.remaining, 0.01),
+        "chordal_decomposition_enable": False,
+        "direct_solve_method": "faer" if _largest_block(problem) > 100 else "qdldl",
+    }
+    for name, value in (defaults | options).items():
+        setattr(settings, name, value)
+    A, b = _standard_form(problem)
+    cones = [made for cone in problem.cones for made in _clarabel_cones(library, cone)]
+    P = sparse.csc_array((A.shape[1], A.shape[1]))
+    try:
+        solver = library.DefaultSolver(P, problem.cost[1:], A, b, cones, settings)
+        if density > WATCHED:
+            solver.set_termination_callback(lambda _: run.expired)
+        solution = solver.solve()
+    except BaseException as error:  # a Rust panic is no Exception
+        if isinstance(error, KeyboardInterrupt | SystemExit):
+            raise
+        return Reply("failed", np.zeros(A.shape[1]), np.zeros(len(b)))
+    claim = _claim(str(solution.status), "PrimalInfeasible", "DualInfeasible", "Solved")
+    return Reply(claim, np.array(solution.x), np.array(solution.z))
+
+
+def clarabel_rescaled(problem: Conic, run: Run) -> Reply:
+    """Clarabel on unit cones and columns, with shorter steps."""
+    rows = abs(problem.rows)
+    largest = rows.max(axis=1).toarray().ravel()
+    left = np.ones(len(largest))
+    for cone, span in spans(problem.cones):
+        left[span] = np.repeat(largest[span].reshape(cone.count, -1).max(axis=1), cone.width)
+    left = 1 / np.where(left > 0, left, 1)
+    right = (sparse.diags_array(left) @ rows).max(axis=0).toarray().ravel()
+    right = np.append(1.0, 1 / np.where(right > 0, right, 1)[1:])
+    scaled = (sparse.diags_array(left) @ problem.rows @ sparse.diags_array(right)).tocsc()
+    unit = np.abs(problem.cost * right)[1:].max(initial=0) or 1.0
+    reply = clarabel(
+        replace(problem, cost=problem.cost * right / unit, rows=scaled),
+        run,
+        max_step_fraction=0.9,
+        max_iter=150,
+        static_regularization_constant=1e-7,
+        equilibrate_enable=False,
+    )
+    return Reply(reply.claim, reply.v * right[1:], reply.z * left * unit)
+
+
+def scs(problem: Conic, run: Run) -> Reply:
+    """SCS, a first-order method: the last resort, and the only one for large matrices."""
+    import scs as library
+
+    A, b = _standard_form(problem)
+    order, cones = _scs_layout(problem.cones)
+    large = _density(problem) > CLARABEL_LARGEST
+    try:
+        result = library.SCS(
+            {"A": sparse.csc_matrix(A[order]), "b": b[order], "c": problem.cost[1:]},
+            cones,
+            eps_abs=1e-8,
+            eps_rel=1e-8,
+            max_iters=100_000 if large else 2000,
+            time_limit_secs=min(max(run.remaining, 0.01), 1e9),
+            verbose=False,
+        ).solve()
+    except ValueError:
+        return Reply("failed", np.zeros(A.shape[1]), np.zeros(len(b)))
+    if result["info"]["status_val"] == library.SIGINT:  # SCS takes Ctrl-C for itself
+        run.interrupt()
+    z = np.empty(len(b))
+    z[order] = result["y"]
+    claim = _claim(result["info"]["status"], "infeasible", "unbounded", "solved")
+    return Reply(claim, result["x"], z)
+
+
+def _claim(status: str, infeasible: str, unbounded: str, solved: str) -> Claim:
+    if infeasible in status:
+        return "infeasible"
+    return "unbounded" if unbounded in status else "solved" if solved in status else "failed"
+
+
+def _density(problem: Conic) -> float:
+    return sum(cone.count * cone.width**2 for cone in problem.cones if cone.kind == "semidefinite")
+
+
+def _largest_block(problem: Conic) -> int:
+    return max((cone.width for cone in problem.cones), default=0)
+
+
+def _standard_form(problem: Conic) -> tuple[sparse.csc_array, Array]:
+    """A and b, with ``b - A v`` in the cones."""
+    rows = problem.rows
+    rows.sum_duplicates()
+    start, shape = rows.indptr[1], (rows.shape[0], rows.shape[1] - 1)
+    A = sparse.csc_array((-rows.data[start:], rows.indices[start:], rows.indptr[1:] - start), shape)
+    return A, problem.constant()
+
+
+def _clarabel_cones(library: Any, cone: Cone) -> list[Any]:
+    if cone.kind == "zero":
+        return [library.ZeroConeT(cone.rows)]
+    if cone.width == 1:
+        return [library.NonnegativeConeT(cone.rows)]
+    if cone.kind == "semidefinite":
+        return [library.PSDTriangleConeT(cone.size)] * cone.count
+    if cone.kind == "second-order":
+        return [library.SecondOrderConeT(cone.size)] * cone.count
+    if cone.kind == "exponential":
+        return [library.ExponentialConeT()] * cone.count
+    return [library.PowerConeT(cone.power)] * cone.count
+
+
+def _scs_layout(cones: tuple[Cone, ...]) -> tuple[Array, dict[str, Any]]:
+    """SCS wants the cones sorted by kind, and its matrices packed by columns."""
+    kinds = ("zero", "nonnegative", "second-order", "semidefinite", "exponential", "power")
+    layout: dict[str, Any] = {"z": 0, "l": 0, "q": [], "s": [], "ep": 0, "p": []}
+    order = [np.zeros(0, int)]
+    for kind, key in zip(kinds, layout, strict=True):
+        for cone, span in spans(cones):
+            if cone.kind != kind:
+                continue
+            rows = np.arange(span.start, span.stop).reshape(cone.count, -1)
+            if kind == "semidefinite":
+                rows = rows[:, np.lexsort(triangle(cone.size)[:2])]
+            order.append(rows.ravel())
+            each = cone.power if kind == "power" else cone.size
+            layout[key] += [each] * cone.count if isinstance(layout[key], list) else cone.count
+    return np.concatenate(order), layout

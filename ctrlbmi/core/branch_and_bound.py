@@ -1,0 +1,235 @@
+"""The branch-and-bound engine. What is bounded, and how, is in the `Parts` that it is given."""
+
+import heapq
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from ctrlbmi.runtime.arguments import number
+from ctrlbmi.runtime.arrays import Array
+from ctrlbmi.runtime.parallel import in_order, worker_count
+from ctrlbmi.runtime.run import Run
+
+NARROWEST = 1e-11  # a side this much shorter than the root's is not split again
+MOST_OPEN_BOXES = 500_000  # keeps the memory under about 400 MB
+SLICE_SECONDS = 1.5  # how long workers search their shares before the lists are merged
+
+
+@dataclass(frozen=True)
+class Gap:
+    """When a search may stop.
+
+    Beside the two gaps: a value of `enough` or less ends it, and values above `ceiling` are of
+    no interest.
+    """
+
+    absolute: float = 0.0
+    relative: float = 0.0
+    enough: float = -math.inf
+    ceiling: float = math.inf
+
+    @classmethod
+    def asked(cls, abs_gap: float | None, rel_gap: float | None, default: "Gap") -> "Gap":
+        """The user's gaps. Where only one is given, it alone counts."""
+        if abs_gap is None and rel_gap is None:
+            return default
+        absolute = number("abs_gap", 0 if abs_gap is None else abs_gap, least=0)
+        return cls(absolute, number("rel_gap", 0 if rel_gap is None else rel_gap, least=0))
+
+    def target(self, best: float) -> float:
+        """The bound at which a box can hold nothing worth finding."""
+        if math.isinf(best):
+            return min(best, self.ceiling)
+        return min(best - (1 - 1e-9) * max(self.absolute, self.relative * abs(best)), self.ceiling)
+
+    def closed(self, lower: float, best: float) -> bool:
+        """Whether `best` is as good as was asked."""
+        return math.isfinite(best) and best - lower <= max(self.absolute, self.relative * abs(best))
+
+
+@dataclass(frozen=True, slots=True)
+class Box:
+    lower: Array
+    upper: Array
+
+    @property
+    def centre(self) -> Array:
+        return (self.lower + self.upper) / 2
+
+    @property
+    def widths(self) -> Array:
+        return self.upper - self.lower
+
+    def halves(self, axis: int, position: float) -> tuple["Box", "Box"]:
+        """The two boxes on either side of a cut."""
+        upper, lower = self.upper.copy(), self.lower.copy()
+        upper[axis] = lower[axis] = position
+        return Box(self.lower, upper), Box(lower, self.upper)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A proved bound on a box, or -inf, with hints on where to look and where to cut."""
+
+    bound: float = -math.inf
+    point: Array | None = None
+    scores: Array | None = None
+    detail: Any = None
+
+
+class Candidate(Protocol):
+    """Anything admissible that has a value."""
+
+    @property
+    def value(self) -> float: ...
+
+
+@dataclass(frozen=True)
+class Parts:
+    """One method. Workers receive it, so it must pickle.
+
+    ``relax(box, target, run)`` bounds a box, ``improve(box, estimate, best value, run)`` may find
+    a better candidate, and ``rule(box, estimate, root)`` gives the axis and place of the cut.
+    """
+
+    relax: Callable[[Box, float, Run], Estimate]
+    improve: Callable[[Box, Estimate, float, Run], Candidate | None]
+    rule: Callable[[Box, Estimate, Box], tuple[int, float]]
+
+
+@dataclass
+class Tree:
+    """The state of a search, and in the end its result."""
+
+    parts: Parts
+    root: Box
+    gap: Gap
+    best: Any = None
+    splits: int = 0
+    settled: float = math.inf  # the least bound of the boxes that will not be split
+    open: list[tuple[float, int, Box, int, float]] = field(default_factory=list)
+
+    @property
+    def value(self) -> float:
+        return math.inf if self.best is None else self.best.value
+
+    @property
+    def lower_bound(self) -> float:
+        """No candidate is below this; boxes that were dropped or left open count."""
+        return min(self.settled, self.open[0][0] if self.open else math.inf, self.value)
+
+    @property
+    def finished(self) -> bool:
+        """Whether splitting more is of no use."""
+        worthwhile = bool(self.open) and self.open[0][0] < self.gap.target(self.value)
+        return not worthwhile or self.value <= self.gap.enough
+
+    def offer(self, candidate: Candidate | None) -> None:
+        if candidate is not None and candidate.value < self.value:
+            self.best = candidate
+
+    def examine(self, box: Box, inherited: float, run: Run) -> None:
+        """Bound a box. It never falls below its parent, whatever the relaxation says."""
+        target = self.gap.target(self.value)
+        needless = run.expired or inherited >= target
+        estimate = Estimate() if needless else self.parts.relax(box, target, run)
+        bound = estimate.bound if estimate.bound > inherited else inherited
+        if bound < self.gap.target(self.value) and not run.expired:
+            self.offer(self.parts.improve(box, estimate, self.value, run))
+        axis, position = self.parts.rule(box, estimate, self.root)
+        tiny = box.widths[axis] <= NARROWEST * self.root.widths[axis]
+        if tiny or bound >= self.gap.target(self.value):
+            self.settled = min(self.settled, bound)
+        else:
+            heapq.heappush(self.open, (bound, next(_arrivals), box, axis, position))
+
+    def split(self, run: Run) -> None:
+        """Split the box with the least bound."""
+        bound, _, box, axis, position = heapq.heappop(self.open)
+        self.splits += 1
+        for half in box.halves(axis, position):
+            self.examine(half, bound, run)
+
+
+_arrivals = itertools.count()  # breaks ties: among equal bounds, the oldest box goes first
+
+
+def branch_and_bound(
+    parts: Parts, root: Box, gap: Gap, run: Run, best: Candidate | None = None, known: float = -math.inf
+) -> Tree:
+    """Search a box, from a first candidate and a bound that is `known` to hold."""
+    tree = Tree(parts, root, gap, best)
+    tree.examine(root, known, run)
+    workers = worker_count(run)
+    while True:
+        run.record(tree.splits, tree.lower_bound, tree.value, "nodes split")
+        if tree.finished or run.expired or len(tree.open) > MOST_OPEN_BOXES:
+            return tree
+        if workers > 1 and len(tree.open) >= 4 * workers and run.seconds > SLICE_SECONDS:
+            _share_out(tree, workers, run)
+        else:
+            tree.split(run)
+
+
+def _share_out(tree: Tree, workers: int, run: Run) -> None:
+    """Deal the best boxes to the workers. A share that does not come back stays open."""
+    dealt = [heapq.heappop(tree.open) for _ in range(min(len(tree.open), 2000 * workers))]
+    shares = {
+        k: Tree(tree.parts, tree.root, tree.gap, tree.best, open=dealt[k::workers])
+        for k in range(workers)
+    }
+    for k, share in in_order(_search_share, list(shares.items()), run):
+        shares[k] = share
+    for share in shares.values():
+        tree.offer(share.best)
+        tree.splits += share.splits
+        tree.settled = min(tree.settled, share.settled)
+        for bound, _, *rest in share.open:
+            heapq.heappush(tree.open, (bound, next(_arrivals), *rest))  # type: ignore[misc]
+
+
+def _search_share(task: tuple[int, Tree], run: Run) -> tuple[int, Tree]:
+    k, share = task
+    share.open = [(bound, next(_arrivals), *rest) for bound, _, *rest in share.open]  # type: ignore[misc]
+    until = run.seconds + SLICE_SECONDS
+    while not (share.finished or run.expired or run.seconds > until):
+        share.split(run)
+    return k, share
+
+
+def relative_widths(box: Box, root: Box) -> Array:
+    """Each side as a share of the root's."""
+    return box.widths / np.where(root.widths > 0, root.widths, np.inf)
+
+
+def bisection(box: Box, estimate: Estimate, root: Box) -> tuple[int, float]:
+    """Halve the longest side."""
+    axis = int(relative_widths(box, root).argmax())
+    return axis, box.centre[axis]
+
+
+def at_relaxed_point(box: Box, estimate: Estimate, root: Box) -> tuple[int, float]:
+    """Rule (25) of Tuan and Apkarian: cut through the relaxed point where it is deepest inside.
+
+    Depths are relative to the root's sides, and a cut that would leave a sliver is a bisection.
+    """
+    if estimate.point is not None:
+        depths = np.minimum(estimate.point - box.lower, box.upper - estimate.point)
+        depths = depths / np.where(root.widths > 0, root.widths, np.inf)
+        axis = int(depths.argmax())
+        if depths[axis] > 0.02 * relative_widths(box, root).max():
+            return axis, estimate.point[axis]
+    return bisection(box, estimate, root)
+
+
+def by_error(box: Box, estimate: Estimate, root: Box) -> tuple[int, float]:
+    """Cut the side with the largest error times width, between its middle and the relaxed point."""
+    widths = relative_widths(box, root)
+    if estimate.scores is None or estimate.point is None or not estimate.scores.max() > 0:
+        return bisection(box, estimate, root)
+    axis = int(((estimate.scores + 1e-3 * estimate.scores.max()) * widths).argmax())
+    return axis, (box.centre[axis] + estimate.point[axis]) / 2

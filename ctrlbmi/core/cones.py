@@ -1,0 +1,117 @@
+"""Convex cones, and symmetric matrices packed as vectors."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from ctrlbmi.runtime.arrays import Array
+
+Kind = Literal["zero", "nonnegative", "second-order", "semidefinite", "exponential", "power"]
+
+
+@dataclass(frozen=True)
+class Cone:
+    """`count` cones of one kind, one after the other. Scalar kinds have a `size` of one."""
+
+    kind: Kind
+    size: int = 1  # the side of a matrix, or the length of a vector
+    count: int = 1
+    strict: bool = False
+    power: float = 0.5
+
+    @property
+    def width(self) -> int:
+        """The rows of one cone."""
+        return self.size * (self.size + 1) // 2 if self.kind == "semidefinite" else self.size
+
+    @property
+    def rows(self) -> int:
+        return self.width * self.count
+
+    def identity(self) -> Array:
+        """The rows of a point well inside the cones; zero for equalities."""
+        if self.kind == "semidefinite":
+            return np.tile(pack(np.eye(self.size)), self.count)
+        inner = {"zero": [0.0], "exponential": [-1.0, 1.0, 1.0], "power": [1.0, 1.0, 0.0]}
+        return np.tile(inner.get(self.kind, np.eye(1, self.size)[0]), self.count)
+
+    def slack(self, values: Array) -> Array:
+        """How far inside each cone its rows are, negative outside; leading axes are kept."""
+        v = values.reshape(*values.shape[:-1], self.count, self.width)
+        if self.kind == "semidefinite":
+            return np.linalg.eigvalsh(unpack(v, self.size))[..., 0]
+        if self.kind == "second-order":
+            return v[..., 0] - np.linalg.norm(v[..., 1:], axis=-1)
+        if self.kind == "exponential":
+            b, c = np.maximum(v[..., 1], 1e-150), np.maximum(v[..., 2], 1e-150)
+            gap = np.maximum(b * np.log(c / b) - v[..., 0], c - b * np.exp(np.minimum(v[..., 0] / b, 300)))
+            return np.minimum(gap, v[..., 1:].min(axis=-1))
+        if self.kind == "power":
+            a, b = np.maximum(v[..., 0], 0), np.maximum(v[..., 1], 0)
+            gap = a**self.power * b ** (1 - self.power) - abs(v[..., 2])
+            return np.minimum(gap, v[..., :2].min(axis=-1))
+        return -abs(v[..., 0]) if self.kind == "zero" else v[..., 0]
+
+    def into_dual(self, values: Array) -> Array:
+        """A nearby point of the dual cones."""
+        z = values.reshape(self.count, self.width).copy()
+        if self.kind == "nonnegative":
+            z = np.maximum(z, 0)
+        elif self.kind == "semidefinite":
+            eigenvalues, V = np.linalg.eigh(unpack(z, self.size))
+            z -= pack((V * np.minimum(eigenvalues, 0)[:, None, :]) @ V.swapaxes(1, 2))
+        elif self.kind == "second-order":
+            z[:, 0] = np.maximum(z[:, 0], np.linalg.norm(z[:, 1:], axis=1))
+        elif self.kind == "exponential":
+            z[:, 0] = np.minimum(z[:, 0], -1e-150)
+            z[:, 1] = np.maximum(z[:, 1], 300 * z[:, 0])
+            z[:, 2] = np.maximum(z[:, 2], -z[:, 0] * np.exp(z[:, 1] / z[:, 0] - 1))
+        elif self.kind == "power":
+            z[:, :2] = np.maximum(z[:, :2], 0)
+            most = (z[:, 0] / self.power) ** self.power
+            most *= (z[:, 1] / (1 - self.power)) ** (1 - self.power)
+            z[:, 2] = np.clip(z[:, 2], -most, most)
+        return z.ravel()
+
+
+def spans(cones: Sequence[Cone], start: int = 0) -> Iterator[tuple[Cone, slice]]:
+    """Each cone with its rows."""
+    for cone in cones:
+        yield cone, slice(start, start + cone.rows)
+        start += cone.rows
+
+
+def identities(cones: Sequence[Cone]) -> Array:
+    """`Cone.identity` of all the cones, joined."""
+    return np.concatenate([np.zeros(0), *(cone.identity() for cone in cones)])
+
+
+@functools.cache
+def triangle(side: int) -> tuple[Array, Array, Array]:
+    """The rows, columns and weights of the packed entries, in Clarabel's order."""
+    rows, columns = np.tril_indices(side)
+    return rows, columns, np.where(rows == columns, 1.0, np.sqrt(2))
+
+
+@functools.cache
+def positions(side: int) -> Array:
+    """Where each entry of a symmetric matrix lies in its packed form."""
+    rows, columns, _ = triangle(side)
+    pattern = np.zeros((side, side), int)
+    pattern[rows, columns] = pattern[columns, rows] = np.arange(len(rows))
+    return pattern
+
+
+def pack(M: Array) -> Array:
+    """Symmetric matrices as vectors with the same inner products."""
+    side = M.shape[-1]
+    rows, columns, weights = triangle(side)
+    return M.reshape(*M.shape[:-2], side * side).take(rows * side + columns, axis=-1) * weights
+
+
+def unpack(v: Array, side: int) -> Array:
+    """The inverse of `pack`."""
+    return (v / triangle(side)[2]).take(positions(side), axis=-1)
