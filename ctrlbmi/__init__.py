@@ -24,6 +24,9 @@ _HOMES = {
     "plants.parameters": ["Parameter"],
     "analysis.norms": ["h2_norm", "hinf_norm"],
     "analysis.verification": ["Verification", "verify"],
+    "tuning.structures": ["FixedOrder", "Form", "LeadLag", "P", "PI", "PID"],
+    "synthesis.limits": ["Limit"],
+    "synthesis.mixed": ["makeweight", "mixsyn"],
     "synthesis.design": ["Design"],
     "synthesis.functions": ["h2syn", "hinfsyn", "stabilize"],
 }

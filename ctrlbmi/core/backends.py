@@ -23,12 +23,15 @@ WATCHED = 1e5  # from here a solve is long enough to be worth a look at Ctrl-C b
 Backend = Callable[[Conic, Run], Reply]
 
 
-def backends(problem: Conic, target: float = np.inf) -> list[Backend]:
-    """The back ends to try, in order. They may stop once the optimum is compared with `target`."""
+def backends(problem: Conic, target: float = np.inf, *, wide: bool = False) -> list[Backend]:
+    """The back ends to try, in order. They may stop once the optimum is compared with `target`.
+
+    `wide` says that the solution's entries differ by many decades, where Clarabel stops early.
+    """
     density, (rows, columns) = _density(problem), problem.rows.shape
     chosen: list[Backend] = [scs] if density > CLARABEL_LARGEST else [clarabel, clarabel_rescaled, scs]
     fits = rows * columns <= SCHUR_LARGEST and all(map(schur.takes, problem.cones))
-    if fits and density >= SCHUR_FROM + columns**3 / 2000:
+    if fits and (wide or density >= SCHUR_FROM + columns**3 / 2000):
         chosen.insert(0, functools.partial(schur.solve, target=target))
     return chosen
 

@@ -180,6 +180,7 @@ def evolve(
     run: Run,
     start: Point | None = None,
     watch: Callable[[Array], object] | None = None,
+    enough: float = -math.inf,
 ) -> Outcome:
     """Let this many populations live and die. `watch` sees the x of each one's best member."""
     landscape = Landscape(problem, with_lmi)
@@ -199,7 +200,7 @@ def evolve(
             if watch is not None:
                 watch(population.champion[: problem.nx])
         run.record(max(generations, 0), -math.inf, best.value if best else math.inf, "generations")
-        if not alive or run.expired or (best and not problem.has_cost):
+        if not alive or run.expired or (best and (best.value <= enough or not problem.has_cost)):
             return Outcome(best, iterations=max(generations, 0))
         alive = _survivors(alive, landscape)
 

@@ -18,6 +18,8 @@ from ctrlbmi.runtime.run import Run
 Descent = Callable[[Problem, Point, Run], Iterator[Point]]
 ACCURACY = 1e-7
 MOST_STEPS = 400
+SIZES = (30.0, 1e3, np.inf)  # bounds on y, in turn, while a feasible point is sought
+SLACKS = (0.3, 0.03, 0.003, 0.0)
 WINDOW, WINDOW_GAIN = 10, 1e-5  # so many steps must gain this share, or the descent is over
 
 
@@ -53,23 +55,33 @@ def alternate(problem: Problem, point: Point, run: Run) -> Iterator[Point]:
     """Yield ever better points, by solving for x with y fixed and then for y with x fixed.
 
     Entries of y that multiply no x are free in both steps. Where the problem is not affine in x,
-    the first step is a linearization, and is shortened until it helps.
+    the first step is a linearization, and is shortened until it helps. The best y leaves x little
+    room, so the x-step starts from a slightly worse and more central one, by an ever smaller margin.
     """
     reach = np.r_[np.full(problem.nx, np.inf), np.where(problem.coupled, 0, np.inf)]
     lengths = (1.0,) if problem.exponents.sum(axis=1).max() <= 1 else (1.0, 0.3, 0.1, 0.01)
-    values = [point.value]
-    while not (run.expired or len(values) > MOST_STEPS or _levelled(values)):
-        step = sdp.guess(_linearized(problem, point.x, point.y, reach), run)
-        if step is None:
-            return
-        trials = (problem.best_at(point.x + t * (step[: problem.nx] - point.x), run) for t in lengths)
-        wanted = point.value - ACCURACY * abs(point.value) - 1e-10
+    values, slacks = [point.value], list(SLACKS)
+    while slacks and not (run.expired or len(values) > MOST_STEPS):
+        y = _centred(problem, point, slacks[0], run) if slacks[0] else point.y
+        step = sdp.guess(_linearized(problem, point.x, y, reach), run)
+        move = 0 if step is None else step[: problem.nx] - point.x
+        trials = (problem.best_at(point.x + length * move, run) for length in lengths)
+        wanted = point.value - 100 * ACCURACY * abs(point.value) - 1e-10
         better = next((trial for trial in trials if trial and trial.value < wanted), None)
-        if better is None:
-            return
-        point = better
-        values.append(point.value)
-        yield point
+        if better is None or _levelled([*values, better.value]):
+            slacks.pop(0)
+        if better is not None:
+            point = better
+            values.append(point.value)
+            yield point
+
+
+def _centred(problem: Problem, point: Point, slack: float, run: Run) -> Array:
+    """A y well inside the constraints, whose cost is above the point's by at most a share."""
+    convex = problem.at(point.x)
+    room = (point.value + slack * abs(point.value)) * np.eye(1, len(convex.cost))[0] - convex.cost
+    y = sdp.guess(replace(convex.constrained(room[None]), cost=0 * convex.cost), run)
+    return point.y if y is None else y
 
 
 def feasible_point(problem: Problem, x: Array, run: Run, descend: Descent = convexify) -> Point | None:
@@ -78,17 +90,24 @@ def feasible_point(problem: Problem, x: Array, run: Run, descend: Descent = conv
     if point is not None:
         return point
     eased = problem.with_slack()
-    start = eased.best_at(x, run)
-    if start is None:  # x breaks a convex constraint
+    if eased.best_at(x, run) is None:  # x breaks a convex constraint
         eased = problem.with_slack(everywhere=True)
-        start = eased.best_at(x, run)
-    if start is None:
-        return None
-    last = start
-    for last in descend(eased, start, run):
-        if last.value < 1e-8 and (point := restore(problem, last.x, last.y[:-1], run)):
+    in_products = np.r_[np.zeros(problem.nx, bool), eased.coupled]
+    for size in SIZES:
+        # A free y runs off to where the products' linearization holds only for tiny steps.
+        lower = np.where(in_products & np.isinf(eased.lower), np.minimum(eased.upper, 0) - size, eased.lower)
+        upper = np.where(in_products & np.isinf(eased.upper), np.maximum(eased.lower, 0) + size, eased.upper)
+        boxed = replace(eased, lower=lower, upper=upper)
+        last = None if run.expired else boxed.best_at(x, run)
+        if last is None:
+            continue
+        for last in descend(boxed, last, run):  # noqa: B020
+            if last.value < 1e-8 and (point := restore(problem, last.x, last.y[:-1], run)):
+                return point
+        x, point = last.x, restore(problem, last.x, last.y[:-1], run)
+        if point is not None or np.array_equal([lower, upper], [eased.lower, eased.upper]):
             return point
-    return restore(problem, last.x, last.y[:-1], run)
+    return None
 
 
 def restore(problem: Problem, x: Array, y: Array, run: Run) -> Point | None:

@@ -70,7 +70,7 @@ def run_method(problem: Problem, method: str, settings: Settings, run: Run) -> t
         )
     if method in GENETIC:
         with_lmi = method == "undx-lmi"
-        return method, genetic.evolve(bounded, with_lmi, settings.populations, run, start, settings.watch)
+        return method, genetic.evolve(bounded, with_lmi, settings.populations, run, start, settings.watch, settings.gap.enough)
     method = "global" if method == "auto" else method
     return method, global_methods.search(bounded, method, settings.gap, run, start, settings.bisect)
 

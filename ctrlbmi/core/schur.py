@@ -19,7 +19,7 @@ from ctrlbmi.runtime.arrays import Array, symmetric_part
 from ctrlbmi.runtime.run import Run
 
 MOST_STEPS = 60
-ACCURACY = 1e-8
+ACCURACY, ROUGH = 1e-8, 3e-5  # what it aims for, and what it settles for
 # A second-order cone of three entries is a 2 x 2 semidefinite one, turned by this matrix.
 TURN = np.array([[1, 1, 0], [0, 0, np.sqrt(2)], [1, -1, 0]]) / np.sqrt(2)
 
@@ -120,9 +120,8 @@ def solve(problem: Conic, run: Run, target: float = np.inf) -> Reply:
     reply = Reply("failed", np.zeros(rows.shape[1] - 1), 0 * scales)
     try:
         with np.errstate(all="ignore"):
-            for reply in _iterates(problem, rows[:, 0], np.ascontiguousarray(rows[:, 1:]), target):  # noqa: B007
-                if run.expired:
-                    break
+            for better in _iterates(problem, rows[:, 0], np.ascontiguousarray(rows[:, 1:]), target, run):
+                reply = better
     except (np.linalg.LinAlgError, ValueError):
         pass  # the last iterate may still be of use
     z = reply.z / scales
@@ -132,7 +131,7 @@ def solve(problem: Conic, run: Run, target: float = np.inf) -> Reply:
     return Reply(reply.claim, reply.v, z)
 
 
-def _iterates(problem: Conic, b: Array, G: Array, target: float) -> Iterator[Reply]:
+def _iterates(problem: Conic, b: Array, G: Array, target: float, run: Run) -> Iterator[Reply]:
     """Follow the central path of: minimize c v with ``s = b + G v`` in the cones."""
     c, unit = problem.cost[1:], np.abs(problem.cost[1:]).max() or 1.0
     sides = np.concatenate([np.full(cone.rows, _side(cone)) for cone in problem.cones])
@@ -153,23 +152,29 @@ def _iterates(problem: Conic, b: Array, G: Array, target: float) -> Iterator[Rep
     v, s = np.zeros(len(c)), np.zeros(len(b))
     for group in groups:
         s[group.rows] = group.identity
-    z = s * unit
+    z, least_error = s * unit, np.inf
     for _ in range(MOST_STEPS):
         primal, dual = b + G @ v - s, c - z @ G
         value, bound = problem.value(v), problem.cost[0] - b @ z
         primal_error, dual_error = np.abs(primal).max(), np.abs(dual).max() / unit
         gap = max(s @ z, abs(value - bound))
         near = 1 + np.abs(v).max()
-        converged = max(primal_error / near, dual_error, gap / (unit + abs(value))) < ACCURACY
+        error = max(primal_error / near, dual_error, gap / (unit + abs(value)))
         above = bound > target + 1e-7 * abs(target) and dual_error < 1e-10 * (1 + np.abs(z).max())
         below = max(primal_error, 100 * dual_error) < 1e-4 and gap < 0.1 * (target - value) < np.inf
-        if converged or above or below:
+        if error < ACCURACY or above or below:
             yield Reply("solved", v, z)
             return
         if bound > 1e9 * (unit + np.abs(z @ G).max()):
             yield Reply("infeasible", v, z)
             return
-        yield Reply("failed", v, z)
+        if error < least_error:
+            least_error = error
+            yield Reply("solved" if error < ROUGH else "failed", v, z)
+        elif least_error < ROUGH and error > 10 * least_error:
+            return  # rounding has taken over
+        if run.expired:
+            return
 
         normal = sum(group.prepare(s[group.rows], z[group.rows]) for group in groups)
         weight = np.trace(normal) / len(c)

@@ -79,9 +79,9 @@ def minimize(problem: Conic, run: Run, *, prove: bool = False) -> Answer:
     return best
 
 
-def guess(problem: Conic, run: Run) -> Array | None:
+def guess(problem: Conic, run: Run, *, wide: bool = False) -> Array | None:
     """A solver's point, unchecked: for a step whose outcome the caller tests itself."""
-    for backend in _backends(problem)[:2]:
+    for backend in _backends(problem, wide=wide)[:2]:
         reply = backend(problem, run)
         if reply.claim == "solved" and np.isfinite(reply.v).all():
             return reply.v
@@ -90,9 +90,9 @@ def guess(problem: Conic, run: Run) -> Array | None:
     return reply.v if np.isfinite(reply.v).all() and reply.v.any() else None
 
 
-def _backends(problem: Conic, target: float = np.inf) -> list[backends.Backend]:
+def _backends(problem: Conic, target: float = np.inf, *, wide: bool = False) -> list[backends.Backend]:
     empty = problem.rows.shape[0] == 0 or len(problem.lower) == 0
-    return [_by_hand] if empty else backends.backends(problem, target)
+    return [_by_hand] if empty else backends.backends(problem, target, wide=wide)
 
 
 def _by_hand(problem: Conic, run: Run) -> Reply:

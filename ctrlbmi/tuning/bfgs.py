@@ -18,10 +18,13 @@ TRIALS = 25
 
 
 class Descent:
-    """The state of one descent, in coordinates whose typical size is one."""
+    """The state of one descent, in coordinates whose typical size is one.
 
-    def __init__(self, x: Array, value: float, gradient: Array) -> None:
-        self.x, self.value, self.gradient = x, value, gradient
+    It takes no step that promises less than `accuracy`.
+    """
+
+    def __init__(self, x: Array, value: float, gradient: Array, accuracy: float) -> None:
+        self.x, self.value, self.gradient, self.accuracy = x, value, gradient, accuracy
         self._inverse_hessian: Array | None = None
         self._last_step = 1.0
 
@@ -34,7 +37,7 @@ class Descent:
         longest = 10 * (1 + abs(self.x).max())
         direction *= min(1.0, longest / (abs(direction).max() + 1e-300))
         slope = float(g @ direction)
-        if not slope < 0:
+        if not slope < -self.accuracy:
             return False
         low, high, t = 0.0, math.inf, min(1.0, 4 * self._last_step)
         accepted = None
@@ -47,7 +50,7 @@ class Descent:
                 low, accepted = t, (t, value, gradient)
                 if gradient @ direction >= WOLFE * slope:
                     break
-            if stop() or t > 1e3:
+            if stop() or t > 1e3 or (min(high, 3 * t) - low) * slope > -self.accuracy:
                 break
             t = 3 * t if high == math.inf else (low + high) / 2 if low else t / 3
         if accepted is None:

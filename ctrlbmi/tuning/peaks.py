@@ -1,5 +1,7 @@
 """Follows the peaks of a loop's gain from one iterate to the next, with no Hamiltonian test."""
 
+import math
+
 import numpy as np
 
 from ctrlbmi.analysis.response import Gains, half_plane_poles, local_maxima
@@ -7,10 +9,10 @@ from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.tuning.loop import ModalResponse
 
 INFINITE = 1e30
-SWEEP = np.linspace(0, 1, 14)
+SWEEPS = [np.linspace(0, 1, count) for count in range(10, 41)]  # about four points a decade
 AROUND = np.array([[1 - 2e-3], [1.0], [1 + 2e-3]])
 RESONANCES = 24
-RIVALS = 3  # how many peaks are refined
+RIVALS = 5  # how many peaks are refined
 ACCURACY = 1e-8
 
 Point = tuple[float, float]  # a frequency and its gain
@@ -25,7 +27,7 @@ class PeakTracker:
 
     def add_missed(self, omega: float) -> None:
         """Always look at this frequency, where an exact norm found a higher peak."""
-        self.missed = np.append(self.missed[-5:], min(omega, INFINITE))
+        self.missed = np.append(self.missed[-9:], min(omega, INFINITE))
 
     def highest(self, response: ModalResponse, ceiling: float) -> Point:
         """The highest peak; or any point above `ceiling`, when one turns up."""
@@ -47,12 +49,13 @@ class PeakTracker:
         if len(poles) == 0:
             return np.zeros(1)
         moduli = abs(poles)
-        low, high = moduli.min() / 4, moduli.max() * 4
+        low, high = moduli.min() / 4 + 1e-100, moduli.max() * 4 + 1e-99
         sharp = poles[poles.imag > -poles.real]
         if len(sharp) > RESONANCES:
             sharp = sharp[(-sharp.real).argsort()[:RESONANCES]]
         at, width = sharp.imag, sharp.real
-        parts = [low * (high / low) ** SWEEP, at, at + width, at - width, self.missed]
+        sweep = SWEEPS[min(max(int(4 * math.log10(high / low)) - 10, 0), len(SWEEPS) - 1)]
+        parts = [low * (high / low) ** sweep, at, at + width, at - width, self.missed]
         grid = np.concatenate([(0.0, INFINITE), *parts, (AROUND * self.recent).ravel()])
         grid.sort()
         distinct = grid[1:] > grid[:-1] * (1 + 1e-11)

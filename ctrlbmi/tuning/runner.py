@@ -11,6 +11,7 @@ from ctrlbmi.tuning.bfgs import Descent
 from ctrlbmi.tuning.cost import Cost, Evaluation
 
 STALL = 1e-4  # a descent that gains less than this over a window of steps has converged
+ACCURACY = 1e-6
 STRONGEST_PENALTY = 1e4
 
 
@@ -29,6 +30,7 @@ class Runner:
         self._bounded = bool(np.isfinite([cost.form.lower, cost.form.upper]).any())
         self._descent: Descent | None = None
         self._unit = typical
+        self._missed = 0
         self._merits: list[float] = []
         self._merit_at_restart = math.inf
 
@@ -63,7 +65,7 @@ class Runner:
     def finish(self) -> None:
         """Make sure that `value` is a true norm, so that it can be compared."""
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            if not self.done and not self._confirmed():
+            while not (self.done or self._confirmed()):
                 self._restart()
 
     def _has_room(self, moved: bool) -> bool:
@@ -75,14 +77,16 @@ class Runner:
         window = 6 + len(self.theta)
         if len(self._merits) <= window:
             return False
-        relative = not self.stable or self.cost.goal.objective is None
-        unit = 10 * abs(self.merit) if relative else 1.0
-        return self._merits[-window - 1] - self.merit < STALL * unit
+        return self._merits[-window - 1] - self.merit < STALL * self._yardstick
+
+    @property
+    def _yardstick(self) -> float:
+        """The size of a large change in merit: a norm's is a logarithm, a growth rate's is not."""
+        return 1.0 if self.stable and self.cost.goal.objective else 3 * min(abs(self.merit), 1e100)
 
     def _converged(self) -> None:
         """Restart with fresh curvature while that pays; then mend what the merit has hidden."""
-        unit = 1.0 if self.stable and self.cost.goal.objective else 10 * abs(self.merit)
-        if self._merit_at_restart - self.merit > 3 * STALL * unit:
+        if self._merit_at_restart - self.merit > 10 * STALL * self._yardstick:
             self._descent = None
         elif not self.stable:
             self.done = True
@@ -107,8 +111,8 @@ class Runner:
         for theta in points:
             self._evaluate(theta, math.inf)
         self._begin_again(stable=True)
-        self._missed = getattr(self, "_missed", 0) + 1
-        return self._missed > 8
+        self._missed += 1
+        return self._missed > 20
 
     def _begin_again(self, *, stable: bool) -> None:
         self.stable, self._descent, self.merit = stable, None, math.inf
@@ -124,7 +128,7 @@ class Runner:
         elif gradient is None or (self.value <= self.cost.goal.enough and self._confirmed()):
             self.done = True
         else:
-            self._descent = Descent(x, self.merit, gradient)
+            self._descent = Descent(x, self.merit, gradient, ACCURACY * self._yardstick)
             self._merits, self._merit_at_restart = [self.merit], self.merit
 
     def _clipped(self, x: Array) -> Array:

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,6 +32,7 @@ class Heat:
     stable: bool
     last: Array
     evaluations: int
+    finishers: list[float]  # the values at which runners converged
 
     @property
     def value(self) -> float:
@@ -49,7 +50,7 @@ class Race:
     initial: Sequence[Array] = ()
 
 
-def heats(race: Race, run: Run, count: int | None = None) -> Iterator[Heat]:
+def heats(race: Race, run: Run, count: int | None = None) -> Generator[Heat, None, None]:
     """Yield each heat's winner: `count` of them, or as many as the problem seems to need."""
     values: list[float] = []
     evaluations = 0
@@ -60,11 +61,13 @@ def heats(race: Race, run: Run, count: int | None = None) -> Iterator[Heat]:
             values.append(heat.value)
             evaluations += heat.evaluations
             best = min(values)
-            agreeing = sum(value <= best + AGREEMENT * abs(best) < math.inf for value in values)
+            near = best + AGREEMENT * abs(best)
+            agreeing = sum(value <= near < math.inf for value in values)
+            unanimous = len(heat.finishers) >= 3 and max(heat.finishers) <= near < math.inf
             spent = evaluations * _seconds_per_evaluation(race)
             if best <= race.goal.enough:
                 return
-            if count is None and (agreeing >= 2 or spent > EFFORT):
+            if count is None and (agreeing >= 2 or unanimous or spent > EFFORT and evaluations > 6000):
                 return
 
 
@@ -96,7 +99,8 @@ def _run_heat(race: Race, index: int, run: Run) -> Heat:
     if not run.expired:
         winner.finish()
     evaluations = sum(runner.evaluations for runner in everyone)
-    return Heat(form, winner.trail, winner.merit, winner.stable, winner.theta, evaluations)
+    finishers = [runner.value for runner in everyone if runner.done and runner.trail]
+    return Heat(form, winner.trail, winner.merit, winner.stable, winner.theta, evaluations, finishers)
 
 
 def _field(

@@ -6,7 +6,8 @@ where D is the loop's characteristic polynomial at s, and both are affine in eac
 makes it negative. Instability has tests of the same shape:
 
 * a stable polynomial is larger at s than at the mirror image of s in the boundary;
-* and it is positive on the real axis beyond the boundary.
+* it is positive on the real axis beyond the boundary;
+* and the sum of its roots is negative.
 
 If a weighted sum of such functions is positive at every vertex, the box holds no gain that is
 stable with a norm below g. The sums are what close the gap where two peaks are equally high.
@@ -23,7 +24,7 @@ from ctrlbmi.analysis.poles import continuous_poles, extent
 from ctrlbmi.analysis.requirements import Channel
 from ctrlbmi.analysis.response import boundary_points
 from ctrlbmi.core.branch_and_bound import Box, Estimate, relative_widths
-from ctrlbmi.plants.partition import Partition, effective_gain, shift
+from ctrlbmi.plants.partition import EPS, Partition, effective_gain, shift
 from ctrlbmi.plants.system import System
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
@@ -94,6 +95,8 @@ class VertexBound:
         strongest = np.argsort(-levels)[:3]
         N = joint.N[strongest] / np.abs(joint.N[strongest].mean(axis=1, keepdims=True))
         scores = self._variation(np.vstack([N, joint.D[strongest]]))
+        if centre == np.inf and len(unstable := np.vstack(forbidden)):
+            scores = self._variation(_unit_rows(unstable))
         return Estimate(bound, scores=scores, detail=centre)
 
     def _growth(self, loops: list[Partition], steps: Array, target: float) -> Estimate:
@@ -110,7 +113,8 @@ class VertexBound:
 
     def _variation(self, values: Array) -> Array:
         """How much some functions on the vertices change along each side."""
-        return np.nan_to_num(np.abs(values @ self._signs).sum(axis=0))
+        changes = np.nan_to_num(np.abs(values @ self._signs))
+        return (changes / (changes.max(axis=1, keepdims=True) + 1e-300)).sum(axis=0)
 
 
 def by_sensitivity(box: Box, estimate: Estimate, root: Box) -> tuple[int, float]:
@@ -187,7 +191,21 @@ def _instability(loop: Partition, poles: Array, decay: float, steps: Array) -> A
     ratios = abs(mirrors[:, None] - poles) / abs(points[:, None] - poles)
     ratios = np.prod(ratios * (abs(points[:, None]) if dt else 1), axis=1)
     mirrored = _Tests(at_mirrors * ratios[:, None], at_points).margins(1 + 1e-7)
-    return np.vstack([mirrored, on_axis.real - SAFETY * abs(on_axis).max(axis=1, keepdims=True)])
+    signs = on_axis.real - SAFETY * abs(on_axis).max(axis=1, keepdims=True)
+    return np.vstack([mirrored, signs, *([] if path.D.any() else _coefficient_tests(path, steps))])
+
+
+def _coefficient_tests(path: System, steps: Array) -> list[Array]:
+    """A stable loop has a negative trace or, in discrete time, a determinant inside (-1, 1).
+
+    These also rule out loops that stay on the boundary at every gain, as undamped ones do. A loop
+    within rounding of the boundary counts as unstable, here as in the verification.
+    """
+    if path.dt:
+        determinants = np.linalg.det(path.A + path.B @ steps @ path.C) if path.order <= 30 else 0 * steps[:, 0, 0]
+        return [sign * determinants - 1 + 10 * EPS for sign in (1, -1)]
+    traces = np.trace(path.A) + np.tensordot(steps, (path.C @ path.B).T, 2)
+    return [traces + 10 * EPS * np.linalg.norm(path.A) + 1e-300]
 
 
 def _unit_rows(margins: Array) -> Array:

@@ -1,0 +1,180 @@
+"""The result of every design function."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ctrlbmi.analysis.poles import extent
+from ctrlbmi.analysis.requirements import NORM_NAMES, Channel, Check
+from ctrlbmi.analysis.verification import balanced_loop, describe_poles, named_loop, sorted_poles
+from ctrlbmi.plants.plant import Plant, named_controller, partition
+from ctrlbmi.plants.system import System
+from ctrlbmi.runtime.arrays import Array
+from ctrlbmi.runtime.hooks import hook
+from ctrlbmi.runtime.status import Status, Step
+from ctrlbmi.runtime.summary import Summarized
+
+if TYPE_CHECKING:
+    import control
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design(Summarized):
+    """A verified stabilizing controller, u = +K y. It is immutable.
+
+    Attributes
+    ----------
+    controller : control.StateSpace
+        With the plant's time base and signal names.
+    closed_loop : control.StateSpace
+        From w to z. With several plants it is the worst one's, and `closed_loops` has them all.
+    poles : ndarray
+        Of `closed_loop`, the least stable first.
+    value : float
+        The norm, recomputed from `controller` on the plant as it was given; for `stabilize`, the
+        spectral abscissa, or in discrete time the radius. `values` has it for each plant.
+    lower_bound : float or None
+        No admissible design does better. None if there is no trustworthy bound.
+    gap : float or None
+        ``value - lower_bound``.
+    status : Status
+        "optimal" (the gap is closed), "local", "feasible", or "limit" (the best so far).
+    objective : str
+        "hinf", "h2" or "stabilize".
+    method : str
+    iterations : int
+        Splits in a branch and bound, evaluations in a descent, and otherwise steps.
+    seconds : float
+    history : tuple
+        Entries with ``seconds``, ``iteration``, ``lower_bound`` and ``upper_bound``.
+    parameters : dict
+        The tuned values of a structure, or of a co-design's plant, by name.
+    constraints : tuple
+        Entries with ``name``, ``value``, ``limit`` and ``active``. All of them are met.
+    plants : tuple of Plant
+        What the controller was verified on; after a co-design, at the chosen parameters.
+    notes : tuple of str
+        What the bound covers, and anything else that qualifies the result.
+
+    Examples
+    --------
+    >>> import ctrlbmi as cb
+    >>> print(cb.hinfsyn(cb.examples.two_mass()))
+    Verified controller of order 4: optimal
+      H-infinity norm  0.36...
+      lower bound      0.360... (gap 0.3%), for any controller
+    ...
+    """
+
+    objective: str
+    status: Status
+    method: str
+    values: tuple[float, ...]
+    lower_bound: float | None
+    iterations: int
+    seconds: float
+    history: tuple[Step, ...]
+    constraints: tuple[Check, ...]
+    plants: tuple[Plant, ...]
+    notes: tuple[str, ...]
+    _parameters: Mapping[str, Any]
+    _K: System
+    _channel: Channel | None  # that of the objective
+    _scope: str  # which designs the lower bound is for
+    _weights: tuple[System | None, ...] = ()  # w1, w2 and w3 of a mixed-sensitivity design
+
+    @property
+    def value(self) -> float:
+        return max(self.values)
+
+    @property
+    def gap(self) -> float | None:
+        return None if self.lower_bound is None else self.value - self.lower_bound
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {name: np.copy(v) if np.ndim(v) else v for name, v in self._parameters.items()}
+
+    @property
+    def controller(self) -> "control.StateSpace":
+        return named_controller(self.plants[0], self._K)
+
+    @property
+    def closed_loops(self) -> "tuple[control.StateSpace, ...]":
+        return tuple(named_loop(plant, self._K) for plant in self.plants)
+
+    @property
+    def closed_loop(self) -> "control.StateSpace":
+        return named_loop(self._worst, self._K)
+
+    @property
+    def poles(self) -> Array:
+        return sorted_poles(balanced_loop(partition(self._worst).balanced(), self._K))
+
+    @property
+    def _worst(self) -> Plant:
+        return self.plants[int(np.argmax(self.values))]
+
+    def plot(self, panel: str | None = None, ax: Any = None) -> Any:
+        """Draw the design, and return the matplotlib figure.
+
+        Parameters
+        ----------
+        panel : str, optional
+            One panel alone: "response", "effort", "singular_values" or "poles"; after `mixsyn`
+            also "S", "KS", "T" and "step"; and "history" for the bounds over time.
+        ax : matplotlib axes, optional
+            Where to draw that panel.
+
+        Examples
+        --------
+        >>> import ctrlbmi as cb
+        >>> cb.hinfsyn(cb.examples.two_mass()).plot().savefig("design.png")
+        """
+        return hook("plot_design")(self, panel, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the design to a .mat, .npz or .json file, which `load_design` reads.
+
+        An existing file is replaced only once the new one is complete.
+
+        Examples
+        --------
+        >>> import ctrlbmi as cb
+        >>> cb.hinfsyn(cb.examples.two_mass()).save("controller.mat")
+        """
+        hook("save_design")(self, path)
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        dt = self._K.dt
+        measure = NORM_NAMES.get(self.objective, "spectral radius" if dt else "spectral abscissa")
+        label = self._channel.label if self._channel else ""
+        rows = [(measure, f"{self.value:.6g}{label}")]
+        if len(self.values) > 1:
+            rows.append(("for each plant", ", ".join(f"{value:.6g}" for value in self.values)))
+        if self.lower_bound is not None:
+            share = (self.value - self.lower_bound) / abs(self.value) if self.value else 0.0
+            gap = f"{100 * share:.{1 if share < 0.1 else 3}g}%"
+            rows.append(("lower bound", f"{self.lower_bound:.6g} (gap {gap}), for {self._scope}"))
+        rows += [(name, _numbers(value)) for name, value in self._parameters.items()]
+        if self._K.order == 0 and self._K.D.size <= 12 and "kp" not in self._parameters:
+            rows.append(("gain", _numbers(self._K.D)))
+        rows.append(("loop's poles", describe_poles(self.poles, dt)))
+        rows += [("constraint", f"{c}: {'active' if c.active else 'not active'}") for c in self.constraints]
+        rows.append(("method", f"{self.method}, {self.iterations} iterations, {self.seconds:.2f} s"))
+        rows += [("note", note) for note in self.notes]
+        return f"Verified controller of order {self._K.order}: {self.status}", rows
+
+
+def measured(loop: System, poles: Array, channel: Channel | None) -> float:
+    """A stable, balanced loop's value: the channel's norm or, with none, the poles' extent."""
+    return extent(poles, loop.dt) if channel is None else channel.measure(loop)
+
+
+def _numbers(value: float | Sequence[Any] | Array) -> str:
+    if np.ndim(value) == 0:
+        return f"{value:.6g}"
+    return "[" + ", ".join(map(_numbers, value)) + "]"  # type: ignore[arg-type]

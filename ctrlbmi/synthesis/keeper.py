@@ -1,0 +1,163 @@
+"""The one gate between a route's candidates and the user: nothing unverified gets past it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ctrlbmi.analysis.poles import continuous_poles, extent, is_stable
+from ctrlbmi.analysis.requirements import Check
+from ctrlbmi.analysis.response import Response
+from ctrlbmi.analysis.verification import balanced_loop
+from ctrlbmi.plants.balancing import balance
+from ctrlbmi.plants.system import System
+from ctrlbmi.runtime.run import Run
+from ctrlbmi.synthesis.design import measured
+from ctrlbmi.synthesis.task import Task
+from ctrlbmi.tuning.forms import FreeEntries
+
+JITTER = 1e-14  # a controller must work when its entries are off by this share
+STEADY = 2e-6  # and its loop's gains may then move by this share of the norm
+
+
+@dataclass(frozen=True)
+class Verified:
+    """A controller that stabilizes every plant and meets every requirement."""
+
+    K: System
+    values: tuple[float, ...]
+    checks: tuple[Check, ...]
+    parameters: Mapping[str, Any]
+
+    @property
+    def value(self) -> float:
+        return max(self.values)
+
+
+@dataclass
+class Keeper:
+    """Holds a call's best verified controller and best proved bound."""
+
+    task: Task
+    run: Run
+    best: Verified | None = None
+    bound: float = -math.inf
+    scope: str = "any controller"
+    negligible: float = 0.0  # a norm this small is zero, as far as the plant's numbers can tell
+    iterations: int = 0
+    notes: list[str] = field(default_factory=list)
+    nearest: tuple[int, float, str] = (3, math.inf, "")  # the best failure: its kind, size and words
+
+    @property
+    def value(self) -> float:
+        return math.inf if self.best is None else self.best.value
+
+    @property
+    def closed(self) -> bool:
+        """Whether the best design is as near the bound as was asked."""
+        is_zero = self.task.channel is not None and self.value <= self.negligible
+        return is_zero or self.task.gap.closed(self.bound, self.value)
+
+    @property
+    def satisfied(self) -> bool:
+        """Whether more work could gain no more than the tolerance."""
+        if self.task.channel is None and not self.task.fastest:
+            return self.best is not None
+        near = self.value <= max(self.bound + 1.6 * self.task.tol * abs(self.bound), self.negligible or -math.inf)
+        return near and self.closed
+
+    def raise_bound(self, bound: float, scope: str = "any controller") -> None:
+        """Note a proved bound, and which designs it is for."""
+        if bound > self.bound:
+            self.bound, self.scope = float(bound), scope
+            self.run.record(self.iterations, self.bound, self.value)
+
+    def offer(self, K: System, parameters: Mapping[str, Any] | None = None) -> Verified | None:
+        """Verify a controller, and keep it if it is the best."""
+        found = self.verify(K, parameters)
+        self.keep(found)
+        return found
+
+    def keep(self, found: Verified | None) -> None:
+        """Keep a verified controller if it is the best."""
+        if found is not None and found.value < self.value:
+            self.best = found
+            self.run.record(self.iterations, self.bound, self.value)
+
+    def verify(self, K: System, parameters: Mapping[str, Any] | None = None) -> Verified | None:
+        """Recompute everything from K's numbers and the user's plants."""
+        if not np.isfinite(K.matrix).all():
+            return None
+        task = self.task
+        K = _padded(System(K.A, K.B, K.C, K.D, task.dt), task.order)
+        K = balance(K) if task.unstructured else K
+        if not _admissible(K, task):
+            return None
+        try:
+            with np.errstate(all="ignore"):
+                return self._measured(K, parameters or {})
+        except np.linalg.LinAlgError:
+            return None
+
+    def _measured(self, K: System, parameters: Mapping[str, Any]) -> Verified | None:
+        task = self.task
+        loops = [balanced_loop(plant, K) for plant in task.numbers]
+        poles = [np.linalg.eigvals(loop.A).astype(complex) for loop in loops]
+        if not all(map(is_stable, loops, poles)):
+            worst = extent(np.concatenate(poles), task.dt)
+            name = "radius" if task.dt else "abscissa"
+            self._failed(2, worst, f"the closest loop has the spectral {name} {worst:.4g}")
+            return None
+        checks = task.requirements.checks(loops, np.concatenate(poles), K)
+        broken = [check for check in checks if not check.met]
+        if broken:
+            size = sum(abs(check.value - check.limit) / (abs(check.limit) + 1e-9) for check in broken)
+            self._failed(0, size, "the closest stable loop has " + "; ".join(map(str, broken)))
+            return None
+        values = tuple(measured(loop, p, task.channel) for loop, p in zip(loops, poles, strict=True))
+        if max(values) == math.inf:
+            self._failed(1, 1, "the stable loops that were found have an infinite norm")
+            return None
+        if max(values) < self.value and not self._is_steady(K, loops, poles, max(values)):
+            self._failed(1, 0, "the stable loops that were found hang on rounding errors")
+            return None
+        return Verified(K, values, tuple(checks), parameters)
+
+    def _is_steady(self, K: System, loops: list[System], poles: list[Any], value: float) -> bool:
+        """Whether the result survives errors in the last digits of the controller."""
+        noise = 1 + JITTER * np.cos(np.arange(K.matrix.size) ** 2.0).reshape(K.matrix.shape)
+        shaken = System.from_matrix(K.matrix * noise, K.order, K.dt)
+        channel = self.task.channel
+        for plant, loop, own in zip(self.task.numbers, loops, poles, strict=True):
+            other = balanced_loop(plant, shaken)
+            if not is_stable(other, np.linalg.eigvals(other.A)):
+                return False
+            if channel is not None and channel.norm == "hinf" and 0 < loop.order <= 150:
+                rates = np.abs(continuous_poles(own, 1 if K.dt else 0))
+                omega = np.append(0, np.geomspace(rates.min(), rates.max(), 4))
+                first, second = (Response(channel.of(each)).gains(omega) for each in (loop, other))
+                if np.abs(first - second).max() > STEADY * max(value, 100 * self.negligible):
+                    return False
+        return True
+
+    def _failed(self, kind: int, size: float, words: str) -> None:
+        self.nearest = min(self.nearest, (kind, size, words))
+
+
+def _padded(K: System, order: int) -> System:
+    """K with stable, unconnected states up to the order that was asked for."""
+    if K.order >= order:
+        return K
+    extra = order - K.order
+    M = np.pad(K.matrix, ((extra, 0), (extra, 0)))
+    if not K.dt:
+        M[range(extra), range(extra)] = -np.abs(np.linalg.eigvals(K.A)).max(initial=1)
+    return System.from_matrix(M, order, K.dt)
+
+
+def _admissible(K: System, task: Task) -> bool:
+    """Whether K obeys the mask, the bounds and the fixed entries. A formula does so by itself."""
+    boxes = [form.box for form in task.forms if isinstance(form, FreeEntries)]
+    return not boxes or any(np.all((low <= K.matrix) & (K.matrix <= high)) for low, high in boxes)

@@ -1,0 +1,154 @@
+"""Chooses a route for a task, runs it, and turns what was verified into a `Design`."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ctrlbmi.core import methods, reciprocal
+from ctrlbmi.runtime.arguments import choice
+from ctrlbmi.runtime.errors import InputError, NotFoundError
+from ctrlbmi.runtime.run import Run, running
+from ctrlbmi.runtime.status import Status
+from ctrlbmi.synthesis import full_order, inequalities, obstacles
+from ctrlbmi.synthesis.applicability import METHODS, check_method, takes_vertex_bound
+from ctrlbmi.synthesis.bounded_gains import by_vertices
+from ctrlbmi.synthesis.descent import by_descent
+from ctrlbmi.synthesis.design import Design
+from ctrlbmi.synthesis.keeper import Keeper
+from ctrlbmi.synthesis.task import MOST_PARAMETERS, Task, read_task
+
+SHARED = ("time_limit", "seed", "n_jobs", "progress")
+NAMES = {"hinf": "hinfsyn", "h2": "h2syn", "stabilize": "stabilize"}
+
+
+def synthesize(objective: str, given: Mapping[str, Any]) -> Design:
+    """Run a design function on its arguments."""
+    method = choice("method", given["method"], METHODS)
+    with running(NAMES[objective], *(given[name] for name in SHARED)) as run:
+        return solve_task(read_task(objective, given), method, run)
+
+
+def solve_task(task: Task, method: str, run: Run) -> Design:
+    """Design a controller, or raise the reason why there is none."""
+    check_method(task, method)
+    obstacles.check_modes(task)
+    keeper = Keeper(obstacles.with_finite_h2(task), run)
+    with np.errstate(all="ignore"):
+        used = _run_route(keeper, method, run)
+    if keeper.best is None:
+        raise NotFoundError(_failure(keeper, used))
+    return finished(keeper, used)
+
+
+def _run_route(keeper: Keeper, method: str, run: Run) -> str:
+    task = keeper.task
+    by_equations = method in ("riccati", "lmi") or (method == "auto" and task.full_order)
+    if task.fastest:
+        fixed = obstacles.fixed_extent(task)
+        if fixed is None and task.full_order and not task.dt and not task.requirements.beyond_decay:
+            raise InputError(
+                "decay='max' has no maximum at full order: every pole can be placed at will; "
+                "give a rate, a lower order, bounds or max_pole"
+            )
+        keeper.raise_bound(-math.inf if fixed is None else fixed)
+    accuracy = min(task.tol, task.gap.relative or 1e-4) / 8 if by_equations else task.tol / 4
+    optima = full_order.bound_by_full_order(keeper, accuracy, run.part(0.6 if by_equations else 0.25))
+    if by_equations:
+        _by_equations(keeper, method, optima, run)
+        tunable = len(task.forms[0].lower) <= MOST_PARAMETERS
+        if method != "auto" or not tunable or (keeper.best and not (task.fastest and task.requirements.beyond_decay)):
+            return "riccati" if method == "auto" else method
+    if method in reciprocal.METHODS:
+        inequalities.by_reciprocal(keeper, method, run)
+    elif method == "global":
+        by_descent(keeper, optima, run.part(0.3), heats_wanted=2)
+        keeper.iterations = 0
+        if not (keeper.closed or keeper.satisfied):
+            by_vertices(keeper, run) if takes_vertex_bound(task) else inequalities.by_bmi(keeper, method, run)
+    elif method in methods.METHODS:
+        inequalities.by_bmi(keeper, method, run)
+    else:
+        by_descent(keeper, optima, run)
+        return "nonsmooth"
+    return method
+
+
+def _by_equations(keeper: Keeper, method: str, optima: list[full_order.Optimum], run: Run) -> None:
+    task = keeper.task
+    if optima:
+        (full_order.by_lmi if method == "lmi" else full_order.by_riccati)(keeper, optima[0], run)
+        return
+
+    def attempt(decay: float) -> None:
+        if method == "lmi":
+            candidates = full_order.stabilizing_by_lmi(task.numbers[0], decay, run)
+        else:
+            candidates = full_order.stabilizing_controllers(task.numbers[0], decay)
+        for K in candidates:
+            keeper.iterations += 1
+            if keeper.offer(K) or run.expired:
+                return
+
+    if task.fastest:
+        inequalities.maximize_decay(keeper, attempt, run)
+    else:
+        attempt(task.requirements.decay)
+
+
+def finished(keeper: Keeper, method: str) -> Design:
+    """The keeper's best controller as a `Design`."""
+    task, run, best = keeper.task, keeper.run, keeper.best
+    assert best is not None
+    if keeper.bound > best.value + 1e-6 * abs(best.value) + keeper.negligible:
+        keeper.bound = -math.inf
+        keeper.notes.append("a lower bound was dropped: rounding had put it above this design")
+    bound = min(keeper.bound, best.value)
+    run.record(keeper.iterations, bound, best.value)
+    if task.channel is None and not task.fastest:
+        status = Status.FEASIBLE
+    elif keeper.closed:
+        status = Status.OPTIMAL
+    elif run.expired:
+        status = Status.LIMIT
+    else:
+        status = Status.LOCAL if method in ("nonsmooth", *methods.LOCAL) else Status.FEASIBLE
+    return Design(
+        objective=task.channel.norm if task.channel else "stabilize",
+        status=status,
+        method=method,
+        values=best.values,
+        lower_bound=bound if math.isfinite(bound) else None,
+        iterations=keeper.iterations,
+        seconds=run.seconds,
+        history=tuple(run.history),
+        constraints=best.checks,
+        plants=task.plants,
+        notes=tuple(keeper.notes),
+        _parameters=best.parameters,
+        _K=best.K,
+        _channel=task.channel,
+        _scope=keeper.scope,
+    )
+
+
+def _failure(keeper: Keeper, method: str) -> str:
+    task, run = keeper.task, keeper.run
+    advice = ["a longer time_limit"] if run.expired else []
+    if keeper.nearest[0] == 0:
+        advice.append("looser requirements")
+    if not task.full_order:
+        advice += ["a higher order" if task.unstructured else "a freer structure", "more starts"]
+    if method not in ("nonsmooth", "riccati"):
+        advice.append("method='auto'")
+    if task.order == 0 and task.entries is not None and method != "global":
+        advice.append("method='global' with bounds, which can prove that there is none")
+    ending = " before Ctrl-C" if run.interrupted else " in the time limit" if run.expired else ""
+    what = "that meets the requirements " if keeper.nearest[0] == 0 else ""
+    return (
+        f"no stabilizing controller of order {task.order} {what}was found{ending}"
+        + (f": {keeper.nearest[2]}." if keeper.nearest[2] else ".")
+        + obstacles.weak_modes_hint(task)
+        + f" Try {'; '.join(advice) or 'a better scaled or smaller model'}."
+    )
