@@ -27,6 +27,11 @@ _HOMES = {
     "tuning.structures": ["FixedOrder", "Form", "LeadLag", "P", "PI", "PID"],
     "synthesis.limits": ["Limit"],
     "synthesis.mixed": ["makeweight", "mixsyn"],
+    "synthesis.codesign": ["codesign"],
+    "synthesis.lpv": ["LpvResult", "lpv_margin", "lpv_stability"],
+    "synthesis.orders": ["OrderSweep", "order_sweep"],
+    "files.plants": ["load"],
+    "files.designs": ["load_design"],
     "synthesis.design": ["Design"],
     "synthesis.functions": ["h2syn", "hinfsyn", "stabilize"],
 }
@@ -39,6 +44,8 @@ __version__ = "0.1.0"
 _cvxpy_method.register()
 _hooks.provide(
     plot_history="ctrlbmi.plots.searches:plot_history",
+    plot_orders="ctrlbmi.plots.searches:plot_orders",
+    plot_lpv="ctrlbmi.plots.level_sets:plot_lpv",
     plot_design="ctrlbmi.plots.design:plot_design",
     save_design="ctrlbmi.files.designs:save_design",
 )

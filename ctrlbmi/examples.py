@@ -1,6 +1,6 @@
 """The plants and problems of the papers that ctrlbmi implements."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from ctrlbmi.plants.plant import Plant
 from ctrlbmi.runtime.arrays import Array
 
 __all__ = [
+    "codesign_studies",
     "helicopter",
     "mass_spring_damper",
     "pendulum",
@@ -69,6 +70,57 @@ def two_mass(k: Any = 1.0, m1: Any = 1.0, m2: Any = 0.5) -> Plant:
         inputs=["d", "v", "u"],
         outputs=["position", "effort", "y"],
     )
+
+
+class _Study(NamedTuple):
+    table: int
+    name: str
+    plant: Plant
+    constraints: list[Any]
+    printed_point: dict[str, float]
+    printed_gamma: float
+    printed_iterations: int
+
+
+def codesign_studies() -> list[_Study]:
+    """The rows of Tables 1 and 2 in Tuan and Apkarian, as problems for `codesign`.
+
+    Returns
+    -------
+    list
+        Each has ``table``, ``name``, ``plant`` and ``constraints``, and the paper's figures as
+        ``printed_point``, ``printed_gamma`` and ``printed_iterations``. Table 1 has the
+        constraints of the paper's (38), since its (36) misprints the last.
+
+    Examples
+    --------
+    >>> import ctrlbmi as cb
+    >>> study = cb.examples.codesign_studies()[1]
+    >>> round(cb.codesign(study.plant, study.constraints, abs_gap=1e-3).value, 3)
+    0.489
+    """
+    from ctrlbmi.plants.parameters import Parameter
+
+    def first(name: str, k: Any, c: Any, m: Any, printed: list[Any]) -> _Study:
+        limits = [k / 8 + c >= 2, k / 8 + c <= 2.5, k + 1 / m <= 8.5, c + 1 / m <= 1.5]
+        point = dict(zip(("k", "c", "m"), printed, strict=False))
+        return _Study(1, name, mass_spring_damper(k, c, m), limits, point, *printed[3:])
+
+    def second(name: str, k: Any, m1: Any, m2: Any, printed: list[Any]) -> _Study:
+        limits = [(k - 0.5) * m1 <= 1, (k - 3.5) * m2 + 1 <= 0]
+        point = dict(zip(("k", "m1", "m2"), printed, strict=False))
+        return _Study(2, name, two_mass(k, m1, m2), limits, point, *printed[3:])
+
+    k, c, m = Parameter("k", 4, 12), Parameter("c", 0.5, 1.5), Parameter("m", 3, 5)
+    spring, m1, m2 = Parameter("k", 0.5, 1.5), Parameter("m1", 0.5, 1.5), Parameter("m2", 0.25, 0.75)
+    return [
+        first("nominal", 8, 1, 4, [8, 1, 4, 0.5791, 1]),
+        first("k, c", k, c, 4, [8.2510, 1.2510, 4, 0.4885, 15]),
+        first("k, c, m", k, c, m, [8.1595, 1.1779, 3.0953, 0.4659, 29]),
+        second("nominal", 1, 1, 0.5, [1, 1, 0.5, 0.3907, 1]),
+        second("k, m1", spring, m1, 0.5, [1.4251, 1.0785, 0.5, 0.3440, 21]),
+        second("k, m1, m2", spring, m1, m2, [1.4635, 1.0390, 0.7642, 0.3396, 34]),
+    ]
 
 
 def pendulum() -> Plant:

@@ -31,7 +31,7 @@ def backends(problem: Conic, target: float = np.inf, *, wide: bool = False) -> l
     density, (rows, columns) = _density(problem), problem.rows.shape
     chosen: list[Backend] = [scs] if density > CLARABEL_LARGEST else [clarabel, clarabel_rescaled, scs]
     fits = rows * columns <= SCHUR_LARGEST and all(map(schur.takes, problem.cones))
-    if fits and (wide or density >= SCHUR_FROM + columns**3 / 2000):
+    if fits and (wide or density >= SCHUR_FROM + columns**3 / 5000):
         chosen.insert(0, functools.partial(schur.solve, target=target))
     return chosen
 

@@ -58,13 +58,12 @@ def alternate(problem: Problem, point: Point, run: Run) -> Iterator[Point]:
     the first step is a linearization, and is shortened until it helps. The best y leaves x little
     room, so the x-step starts from a slightly worse and more central one, by an ever smaller margin.
     """
-    reach = np.r_[np.full(problem.nx, np.inf), np.where(problem.coupled, 0, np.inf)]
     lengths = (1.0,) if problem.exponents.sum(axis=1).max() <= 1 else (1.0, 0.3, 0.1, 0.01)
     values, slacks = [point.value], list(SLACKS)
     while slacks and not (run.expired or len(values) > MOST_STEPS):
         y = _centred(problem, point, slacks[0], run) if slacks[0] else point.y
-        step = sdp.guess(_linearized(problem, point.x, y, reach), run)
-        move = 0 if step is None else step[: problem.nx] - point.x
+        x = best_x(problem, point.x, y, run)
+        move = 0 if x is None else x - point.x
         trials = (problem.best_at(point.x + length * move, run) for length in lengths)
         wanted = point.value - 100 * ACCURACY * abs(point.value) - 1e-10
         better = next((trial for trial in trials if trial and trial.value < wanted), None)
@@ -74,6 +73,13 @@ def alternate(problem: Problem, point: Point, run: Run) -> Iterator[Point]:
             point = better
             values.append(point.value)
             yield point
+
+
+def best_x(problem: Problem, x: Array, y: Array, run: Run) -> Array | None:
+    """The best x, unchecked, for the entries of y that multiply it; linearized at `x` if need be."""
+    held = np.r_[np.zeros(problem.nx, bool), problem.coupled]
+    step = sdp.guess(_linearized(problem, x, y, np.where(held, 0, np.inf)), run)
+    return None if step is None else step[: problem.nx]
 
 
 def _centred(problem: Problem, point: Point, slack: float, run: Run) -> Array:

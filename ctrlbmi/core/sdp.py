@@ -34,7 +34,7 @@ def relax(problem: Conic, run: Run, target: float = np.inf) -> Answer:
     best = Answer()
     for backend in _backends(problem, target):
         reply = backend(problem, run)
-        if reply.claim == "infeasible" and proves_infeasible(problem, reply.z):
+        if reply.claim in ("infeasible", "failed") and proves_infeasible(problem, reply.z):
             return Answer(np.inf)
         if reply.claim == "unbounded":
             return best

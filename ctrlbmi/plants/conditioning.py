@@ -32,13 +32,13 @@ class Conditioned:
         root = np.full(order, np.sqrt(self.rate))
         return np.outer(np.r_[root, self._u], np.r_[root, self._y])
 
-    def like(self, other: Partition) -> Partition:
-        """Another plant without D22 in the same units, so that one controller serves both."""
+    def rescaled(self, other: Partition) -> Partition:
+        """Another plant in the same units of time and signals; its states are left alone."""
         s, root = other.system, np.sqrt(self.rate)
         left = np.r_[np.full(other.nz, self.gain**-0.5), self._y][:, None]
         right = np.r_[np.full(other.nw, self.gain**-0.5), self._u]
         s = System(s.A / self.rate, s.B * right / root, left * s.C / root, left * s.D * right, s.dt)
-        return replace(other, system=s).balanced()
+        return replace(other, system=s)
 
     def restore(self, K: System) -> System:
         """The controller for the original plant."""

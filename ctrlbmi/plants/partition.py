@@ -1,5 +1,6 @@
 """A numeric plant as the solvers use it: unchecked, unnamed and cheap to transform."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -63,6 +64,13 @@ class Partition:
             "D22": s.D[z:, w:],
         }
 
+    @functools.cached_property
+    def corners(self) -> tuple[Array, Array, Array, Array]:
+        """The matrix cut before y and u: a loop is the first + second @ gain @ third."""
+        top, bottom = np.vsplit(self.system.matrix, [self.order + self.nz])
+        cut = self.order + self.nw
+        return top[:, :cut].copy(), top[:, cut:].copy(), bottom[:, :cut].copy(), bottom[:, cut:].copy()
+
     @property
     def control_path(self) -> System:
         """The system from u to y."""
@@ -101,8 +109,9 @@ class Partition:
         This is equation (6) of Balandin and Kogan.
         """
         n, z, w = self.order, self.nz, self.nw
-        rows = np.r_[:n, n + order : n + order + z, n + 2 * order + z + np.arange(self.nmeas)]
-        columns = np.r_[:n, n + order : n + order + w, n + 2 * order + w + np.arange(self.ncon)]
+        if order == 0:
+            return self
+        rows, columns = self.places_when_augmented(order)
         M = np.zeros((rows[-1] + 1, columns[-1] + 1))
         M[np.ix_(rows, columns)] = self.system.matrix
         new = n + np.arange(order)
@@ -110,12 +119,19 @@ class Partition:
         system = System.from_matrix(M, n + order, self.dt)
         return Partition(system, self.nmeas + order, self.ncon + order)
 
+    def places_when_augmented(self, order: int) -> tuple[Array, Array]:
+        """The rows and columns of the augmented plant's matrix that hold this plant's."""
+        n, (rows, columns) = self.order, (self.order + np.arange(size) for size in self.system.D.shape)
+        return (
+            np.r_[:n, rows + order * (1 + (rows >= n + self.nz))],
+            np.r_[:n, columns + order * (1 + (columns >= n + self.nw))],
+        )
+
     def close(self, K: System) -> System:
         """The loop from w to z under u = +K y, with the plant's states first."""
         plant = self.augmented(K.order)
-        M, rows, columns = plant.system.matrix, plant.order + self.nz, plant.order + self.nw
-        gain = effective_gain(K.matrix, M[rows:, columns:])
-        direct, left, right = M[:rows, :columns], M[:rows, columns:], M[rows:, :columns]
+        direct, left, right, D22 = plant.corners
+        gain = effective_gain(K.matrix, D22)
         loop = System.from_matrix(direct + left @ gain @ right, plant.order, self.dt)
         # A feedthrough that cancels to rounding is zero; otherwise no H2 norm would be finite.
         n = plant.order

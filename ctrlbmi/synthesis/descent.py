@@ -42,9 +42,11 @@ def by_descent(keeper: Keeper, optima: Sequence[Optimum], run: Run, heats_wanted
     task = keeper.task
     scales = Scales.of(task.numbers[0])
     initial = [task.forms[0].from_named(task.initial_values or {})]
-    seeds = _seeds(task, optima, run) if task.entries is not None else []
+    seeds = seeds_for(task, optima, run) if task.entries is not None else []
     if task.initial is not None and task.entries is not None:
         keeper.offer(task.initial)
+        if keeper.satisfied:
+            return
         initial = [task.entries.fit(task.initial, scales.choices[4], run.rng(0))]
     race = Race(goal_of(keeper, scales), task.forms, scales, seeds, [t for t in initial if t is not None])
     winner = None
@@ -80,7 +82,7 @@ def _back_off(keeper: Keeper, heat: Heat) -> None:
             return
 
 
-def _seeds(task: Task, optima: Sequence[Optimum], run: Run) -> list[System]:
+def seeds_for(task: Task, optima: Sequence[Optimum], run: Run) -> list[System]:
     """No feedback at all, and full-order designs cut down to the order."""
     plant = task.numbers[0]
     seeds = [System.from_matrix(np.zeros((plant.ncon, plant.nmeas)), 0, task.dt)]

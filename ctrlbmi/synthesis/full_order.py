@@ -128,11 +128,16 @@ def _from_pairs(plant: Partition, tol: float, run: Run) -> Iterator[System]:
 
 def scaled_for_lmis(plant: Partition, level: float) -> Partition:
     """The plant with its norms divided by `level`, in states where R and S are of like size."""
-    b, root = plant.blocks, math.sqrt(level)
-    scaled = {name: b[name] / root for name in ("B1", "C1", "D12", "D21")}
-    plant = plant.with_blocks(**scaled, D11=b["D11"] / level)
+    plant = at_level(plant, level)
     T = lmi_coordinates(plant)
     return plant if T is None else replace(plant, system=transformed(plant.system, T))
+
+
+def at_level(plant: Partition, level: float) -> Partition:
+    """The plant with its norms divided by `level`."""
+    b, root = plant.blocks, math.sqrt(level)
+    scaled = {name: b[name] / root for name in ("B1", "C1", "D12", "D21")}
+    return plant.with_blocks(**scaled, D11=b["D11"] / level)
 
 
 def lmi_coordinates(plant: Partition) -> Array | None:

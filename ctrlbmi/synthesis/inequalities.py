@@ -126,7 +126,7 @@ class _GainSolver:
         task = keeper.task
         assert task.entries is not None
         self.image = condition(task.objective_plants[0])
-        self.plants = [self.image.plant, *map(self.image.like, task.objective_plants[1:])]
+        self.plants = [self.image.plant, *(self.image.rescaled(p).balanced() for p in task.objective_plants[1:])]
         self.units = self.image.units(task.order)
         self.box = task.entries.box[0] / self.units, task.entries.box[1] / self.units
         self.exact = method in (*methods.LOCAL, "global")  # no box of ours narrows the problem

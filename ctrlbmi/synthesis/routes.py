@@ -56,6 +56,8 @@ def _run_route(keeper: Keeper, method: str, run: Run) -> str:
     accuracy = min(task.tol, task.gap.relative or 1e-4) / 8 if by_equations else task.tol / 4
     optima = full_order.bound_by_full_order(keeper, accuracy, run.part(0.6 if by_equations else 0.25))
     if by_equations:
+        if task.initial is not None and keeper.offer(task.initial) and keeper.satisfied:
+            return "riccati" if method == "auto" else method
         _by_equations(keeper, method, optima, run)
         tunable = len(task.forms[0].lower) <= MOST_PARAMETERS
         if method != "auto" or not tunable or (keeper.best and not (task.fastest and task.requirements.beyond_decay)):

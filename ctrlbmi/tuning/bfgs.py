@@ -20,20 +20,24 @@ TRIALS = 25
 class Descent:
     """The state of one descent, in coordinates whose typical size is one.
 
-    It takes no step that promises less than `accuracy`.
+    `metric` is the shape of the first curvature, none of it below `floor`. It takes no step
+    that promises less than `accuracy`.
     """
 
-    def __init__(self, x: Array, value: float, gradient: Array, accuracy: float) -> None:
+    def __init__(self, x: Array, value: float, gradient: Array, accuracy: float, metric: Array, floor: float) -> None:
         self.x, self.value, self.gradient, self.accuracy = x, value, gradient, accuracy
-        self._inverse_hessian: Array | None = None
-        self._last_step = 1.0
+        self._last_step, self._learnt = 1.0, False
+        values, vectors = np.linalg.eigh(metric)
+        self._inverse_hessian = vectors / np.maximum(values, floor) @ vectors.T
 
     def step(self, function: Function, stop: Callable[[], bool]) -> bool:
         """Take one step; False if none descends."""
         g, H = self.gradient, self._inverse_hessian
         if not g.any():
             return False
-        direction = -g * (FIRST_STEP / math.sqrt(g @ g + 1e-300)) if H is None else -H @ g
+        direction = -H @ g
+        if not self._learnt:
+            direction *= FIRST_STEP / math.sqrt(abs(g @ direction) + 1e-300)
         longest = 10 * (1 + abs(self.x).max())
         direction *= min(1.0, longest / (abs(direction).max() + 1e-300))
         slope = float(g @ direction)
@@ -65,8 +69,8 @@ class Descent:
         if curvature <= 1e-300:
             return
         H = self._inverse_hessian
-        if H is None:
-            H = np.eye(len(s)) * math.sqrt((s @ s) / (y @ y))
+        if not self._learnt:
+            H, self._learnt = H * (curvature / (y @ H @ y + 1e-300)), True
         Hy = H @ y / curvature
         half = s[:, None] * (s * (0.5 * (1 + y @ Hy) / curvature) - Hy)
         self._inverse_hessian = H + half + half.T

@@ -11,20 +11,22 @@ from ctrlbmi.analysis.norms import peak_gain
 from ctrlbmi.analysis.poles import continuous_poles
 from ctrlbmi.analysis.requirements import Channel, Requirements
 from ctrlbmi.plants.balancing import balance
-from ctrlbmi.plants.partition import Partition, effective_gain
-from ctrlbmi.plants.system import System
+from ctrlbmi.plants.partition import Partition
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.tuning.forms import Parametrization
-from ctrlbmi.tuning.loop import ModalResponse, Modes
+from ctrlbmi.tuning.loop import Loop, Modes
+from ctrlbmi.tuning.metric import gain_metric
+from ctrlbmi.tuning.modal import ModalResponse, free_energy
 from ctrlbmi.tuning.peaks import PeakTracker
 
 MARGIN = 2e-4  # requirements are tightened by this share, so that the iterates come to meet them
 FASTEST = 1e7  # times the plant's fastest rate: no pole goes beyond, so that none drowns the rest
+BARRIER = 1e-6  # times the plant's rate: poles slower than about this are pushed back
 
 
 @dataclass(frozen=True)
 class Goal:
-    """Minimize the worst `objective` over `plants`; with none, their slowest decay.
+    """Minimize the worst `objective` over `plants`; with none, their growth rate.
 
     A value of `enough` or less ends the search.
     """
@@ -36,109 +38,112 @@ class Goal:
 
 
 class Evaluation(NamedTuple):
-    """A merit and its gradient. `value` is the objective, or inf where a requirement is broken."""
+    """A merit and its gradient. `value` is the objective, or inf where a requirement is broken.
+
+    `softened` is how much of the merit comes from softening its maxima.
+    """
 
     merit: float
     gradient: Array | None = None
     value: float = math.inf
+    softened: float = 0.0
 
 
-class _Loop:
-    """One plant under one gain, and the chain rule back to that gain."""
+class Term(NamedTuple):
+    """A number, its exact version if it was softened, and its gradient in the loop's matrix."""
 
-    def __init__(self, parts: tuple[Array, Array, Array, Array], n: int, K: Array, dt: float):
-        direct, self.left, self.right, self.D22 = parts
-        self.gain = effective_gain(K, self.D22)
-        self.matrix = direct + self.left @ self.gain @ self.right
-        if not math.isfinite(self.matrix.sum()):
-            raise np.linalg.LinAlgError
-        self.system = System.from_matrix(self.matrix, n, dt)
-        self.modes = Modes(self.system.A)
-        self.rates = continuous_poles(self.modes.poles, dt)
-
-    def of_rates(self, slopes: Array) -> Array:
-        """The gradient of a function whose change is ``Re(slopes @ change of rates)``."""
-        n, dt = self.system.order, self.system.dt
-        G = np.zeros(self.matrix.shape)
-        G[:n, :n] = self.modes.gradient(slopes / (dt * np.exp(dt * self.rates)) if dt else slopes)
-        return G
-
-    def of_rate(self, index: int, slope: complex) -> Array:
-        slopes = np.zeros(len(self.rates), complex)
-        slopes[index] = slope
-        return self.of_rates(slopes)
-
-    def in_gain(self, G: Array) -> Array:
-        G = self.left.T @ G @ self.right.T
-        if self.D22.any():
-            G = G + (self.gain @ self.D22).T @ G
-            G = G + G @ (self.D22 @ self.gain).T
-        return G
+    value: float
+    exact: float
+    gradient: Callable[[], Array]
 
 
-Term = tuple[float, Callable[[], Array]]  # a value, and its gradient in the loop's matrix
+Pieces = list[tuple[Loop, Array]]  # gradients in the loops' matrices
 
 
 class Cost:
-    """The merit of one start's parameters. It learns the loop's peaks as it goes."""
+    """The merit of one start's parameters. It learns the loop's peaks as it goes.
+
+    At a finite `sharpness` p, the largest of several peaks, singular values and plants is
+    replaced by their p-norm. That treats them all at once, and has no kink to stall at.
+    """
 
     def __init__(self, goal: Goal, form: Parametrization, rate: float, fastest: float) -> None:
         self.goal, self.form, self.rate = goal, form, rate
-        self.penalty, self.barrier = 10.0, 1e-6
+        self.penalty, self.sharpness, self.shift = 10.0, math.inf, 0.0
         self._max_pole = goal.requirements.max_pole
         if not goal.plants[0].dt:
             self._max_pole = min(self._max_pole, FASTEST * fastest)
         self._trackers: dict[tuple[int, Channel], PeakTracker] = {}
-        self._parts = [split(plant.augmented(form.order)) for plant in goal.plants]
+        self._plants = [plant.augmented(form.order) for plant in goal.plants]
+
+    def growth(self, theta: Array) -> float:
+        """The growth rate of the worst loop."""
+        return max(loop.growth for loop in self._loops(theta))
 
     def instability(self, theta: Array, ceiling: float) -> Evaluation:
-        """The growth rate of the worst loop; `value` is finite once all of them are stable."""
+        """The growth rate of the worst loop, in units of the plant's rate."""
+        worst = max(self._loops(theta), key=lambda loop: loop.growth)
+        if worst.growth / self.rate > ceiling:
+            return Evaluation(worst.growth / self.rate)
+        pieces = [(worst, worst.of_growth() / self.rate)]
+        return Evaluation(worst.growth / self.rate, self._in_parameters(theta, pieces))
+
+    def energy(self, theta: Array, ceiling: float) -> Evaluation:
+        """The logarithm of the free response's energy, with the poles moved left by `shift`.
+
+        Unlike the growth rate it is smooth, and pushes every slow pole at once.
+        """
         loops = self._loops(theta)
-        worst = max(loops, key=_abscissa)
-        growth = _abscissa(worst)
-        if growth / self.rate > ceiling:
-            return Evaluation(growth / self.rate)
-        G = worst.of_rate(int(worst.rates.real.argmax()), 1 / self.rate)
-        value = growth if growth < -1e-9 * self.rate else math.inf
-        return Evaluation(growth / self.rate, self._in_parameters(theta, [(worst, G)]), value)
+        if max(loop.growth for loop in loops) >= self.shift:
+            return Evaluation(math.inf)
+        energies, gradients = zip(*(free_energy(loop, self.shift) for loop in loops), strict=True)
+        gradient = self._in_parameters(theta, list(zip(loops, gradients, strict=True)))
+        return Evaluation(math.log(sum(energies)), gradient / sum(energies))
 
     def merit(self, theta: Array, ceiling: float) -> Evaluation:
         """The objective and penalties. Above `ceiling`, the work may stop short of a gradient."""
         loops = self._loops(theta)
-        objective = self.goal.objective
-        if objective is None:
-            worst = max(loops, key=_abscissa)
-            value = _abscissa(worst)
+        worst = max(loops, key=lambda loop: loop.growth)
+        softened = 0.0
+        if self.goal.objective is None:
+            value = worst.growth
             merit = max(value, self.goal.enough) / self.rate
-            slope = (value > self.goal.enough) / self.rate
-            pieces = [(worst, worst.of_rate(int(worst.rates.real.argmax()), slope))]
-        elif max(map(_abscissa, loops)) >= 0:
+            pieces = [(worst, worst.of_growth() * (value > self.goal.enough) / self.rate)]
+        elif worst.growth >= 0:
             return Evaluation(math.inf)
         else:
-            terms = [self._norm(k, loop, objective, ceiling) for k, loop in enumerate(loops)]
-            (merit, gradient), worst = max(zip(terms, loops, strict=True), key=lambda t: t[0][0])
+            objective, sharpness = self.goal.objective, self.sharpness
+            terms = [self._norm(k, loop, objective, ceiling, sharpness) for k, loop in enumerate(loops)]
+            merit, shares = _soft_maximum([term.value for term in terms], sharpness)
             if merit > ceiling:
                 return Evaluation(merit)
-            value, pieces = math.exp(merit), [(worst, gradient())]
-            for loop in loops:  # the norm may stay finite as a hidden pole nears the boundary
-                near, room = self.barrier * self.rate, -loop.rates.real
-                if 0 < len(room) and room.min() < 1e3 * near:
-                    share = np.maximum(near / room - 1e-3, 0)
-                    merit += 0.01 * np.log1p(share).sum()
-                    slopes = (share > 0) * 0.01 * near / (room * room * (1 + share))
-                    pieces.append((loop, loop.of_rates(slopes)))
+            exact = max(term.exact for term in terms)
+            value, softened = math.exp(exact), merit - exact
+            weighted = zip(loops, terms, shares, strict=True)
+            pieces = [(loop, share * term.gradient()) for loop, term, share in weighted if share > 1e-9]
+            merit += self._barrier(loops, pieces)
+        excesses = []
         for k, loop in enumerate(loops):
-            for excess, gradient in self._violations(k, loop):
+            for excess, _, slope in self._violations(k, loop):
                 if excess + MARGIN > 0:
-                    merit += self.penalty * (excess + MARGIN)
-                    pieces.append((loop, self.penalty * gradient()))
-                    value = value if excess < -MARGIN / 100 else math.inf
-        total = self._in_parameters(theta, pieces)
-        for excess, slope in self._own_violations(theta):
+                    excesses.append(excess)
+                    pieces.append((loop, self.penalty * slope()))
+        gradient = self._in_parameters(theta, pieces)
+        for excess, own_slope in self._own_violations(theta):
             if excess + MARGIN > 0:
-                merit, total = merit + self.penalty * (excess + MARGIN), total + self.penalty * slope
-                value = value if excess < -MARGIN / 100 else math.inf
-        return Evaluation(merit, total, value)
+                excesses.append(excess)
+                gradient = gradient + self.penalty * own_slope
+        merit += self.penalty * (sum(excesses) + MARGIN * len(excesses))
+        is_met = max(excesses, default=-1) < -MARGIN / 100
+        return Evaluation(merit, gradient, value if is_met else math.inf, softened)
+
+    def metric(self, theta: Array, stable: bool) -> Array:
+        """The curvature that a descent from here should assume at first."""
+        total = np.zeros((len(theta), len(theta)))
+        if len(theta) > 1:
+            jacobian, with_norm = self.form.jacobian(theta), stable and self.goal.objective is not None
+            total += sum(gain_metric(loop, jacobian, with_norm) for loop in self._loops(theta))
+        return total
 
     def confirm(self, theta: Array) -> bool:
         """Whether the tracked peaks are the true ones here. If not, the trackers learn."""
@@ -153,60 +158,58 @@ class Cost:
                 right = False
         return right
 
-    def _loops(self, theta: Array) -> Sequence[_Loop]:
-        K, order = self.form.matrix(theta), self.form.order
-        return [
-            _Loop(parts, plant.order + order, K, plant.dt)
-            for plant, parts in zip(self.goal.plants, self._parts, strict=True)
-        ]
+    def _loops(self, theta: Array) -> Sequence[Loop]:
+        K = self.form.matrix(theta)
+        return [Loop(plant, K) for plant in self._plants]
 
-    def _in_parameters(self, theta: Array, pieces: list[tuple[_Loop, Array]]) -> Array:
+    def _in_parameters(self, theta: Array, pieces: Pieces) -> Array:
         return self.form.pull_back(theta, sum(loop.in_gain(G) for loop, G in pieces))
 
-    def _norm(self, k: int, loop: _Loop, channel: Channel, ceiling: float) -> Term:
+    def _barrier(self, loops: Sequence[Loop], pieces: Pieces) -> float:
+        """A norm may stay finite as a hidden pole nears the boundary: push such poles back."""
+        total, near = 0.0, BARRIER * self.rate
+        for loop in loops:
+            if loop.growth > -1e3 * near:
+                room = -loop.rates.real
+                share = np.maximum(near / room - 1e-3, 0)
+                total += 0.01 * np.log1p(share).sum()
+                pieces.append((loop, loop.of_rates((share > 0) * 0.01 * near / (room**2 * (1 + share)))))
+        return total
+
+    def _norm(self, k: int, loop: Loop, channel: Channel, ceiling: float, sharpness: float) -> Term:
         """The logarithm of a channel's norm."""
-        n = loop.system.order
         whole = (len(channel.outputs), len(channel.inputs)) == loop.system.D.shape
         response = ModalResponse(loop.system if whole else channel.of(loop.system), loop.modes)
         if channel.norm == "h2":
-            norm, known = response.h2_gradient()
+            soft, G = response.h2_gradient()
+            norm = soft
         else:
-            tracker = self._trackers.get((k, channel)) or PeakTracker()
-            self._trackers[k, channel] = tracker
-            omega, norm = tracker.highest(response, math.exp(min(ceiling, 700)))
-        norm = max(norm, 1e-100)
+            tracker = self._trackers.get((k, channel)) or self._trackers.setdefault((k, channel), PeakTracker())
+            omega, norm = tracker.highest(response, math.exp(min(ceiling, 700)), 6 / sharpness)
+            logarithm = math.log(max(norm, 1e-100))
+            if logarithm > ceiling or norm < 1e-100:
+                return Term(logarithm, logarithm, lambda: np.zeros(loop.matrix.shape))
+            rivals = [where for where, gain in tracker.peaks if gain > norm * (1 - 12 / sharpness)]
+            soft, G = response.gain_gradient(rivals or [omega], sharpness)
+        return Term(math.log(soft), math.log(norm), lambda: G / soft if whole else loop.of_channel(channel, G / soft))
 
-        def gradient() -> Array:
-            G = (known if channel.norm == "h2" else response.gain_gradient(omega)[1]) / norm
-            if whole:
-                return G
-            rows, columns = ([*range(n), *(n + i for i in s)] for s in (channel.outputs, channel.inputs))
-            spread = np.zeros(loop.matrix.shape)
-            spread[np.ix_(rows, columns)] = G
-            return spread
-
-        return math.log(norm), gradient
-
-    def _violations(self, k: int, loop: _Loop) -> Iterator[Term]:
+    def _violations(self, k: int, loop: Loop) -> Iterator[Term]:
         """Each requirement on a loop, as a relative excess that is negative where it is met."""
         wanted, rates = self.goal.requirements, loop.rates
         if len(rates):
             moduli = abs(rates) + 1e-300
             fast = int(moduli.argmax())
-            yield (
-                math.log(moduli[fast] / self._max_pole) if self._max_pole < math.inf else -1.0,
-                lambda: loop.of_rate(fast, 1 / rates[fast]),
-            )
+            if moduli[fast] > 0.9 * self._max_pole:
+                yield _exact(math.log(moduli[fast] / self._max_pole), lambda: loop.of_rate(fast, 1 / rates[fast]))
             if wanted.decay:
-                slow = int(rates.real.argmax())
-                yield rates[slow].real / wanted.decay + 1, lambda: loop.of_rate(slow, 1 / wanted.decay)
+                yield _exact(loop.growth / wanted.decay + 1, lambda: loop.of_growth() / wanted.decay)
             if wanted.damping:
                 i = int((rates.real / moduli).argmax())
                 slope = (1 - rates[i].real / rates[i]) / moduli[i] / wanted.damping
-                yield rates[i].real / moduli[i] / wanted.damping + 1, lambda: loop.of_rate(i, slope)
+                yield _exact(rates[i].real / moduli[i] / wanted.damping + 1, lambda: loop.of_rate(i, slope))
         for channel, level in wanted.limits:
-            logarithm, gradient = self._norm(k, loop, channel, math.inf)
-            yield logarithm - math.log(level), gradient
+            term = self._norm(k, loop, channel, math.inf, math.inf)
+            yield _exact(term.value - math.log(level), term.gradient)
 
     def _own_violations(self, theta: Array) -> Iterator[tuple[float, Array]]:
         """Requirements on the parameters themselves, with gradients in them."""
@@ -222,12 +225,14 @@ class Cost:
             yield rates[slow].real / self.rate, self.form.pull_back(theta, G)
 
 
-def split(plant: Partition) -> tuple[Array, Array, Array, Array]:
-    """The four corners of a plant's matrix: the loop is the first + second @ gain @ third."""
-    M, rows, columns = plant.system.matrix, plant.order + plant.nz, plant.order + plant.nw
-    top, bottom = M[:rows], M[rows:]
-    return top[:, :columns], top[:, columns:], bottom[:, :columns], bottom[:, columns:]
+def _exact(value: float, gradient: Callable[[], Array]) -> Term:
+    return Term(value, value, gradient)
 
 
-def _abscissa(loop: _Loop) -> float:
-    return float(loop.rates.real.max(initial=-1e100))
+def _soft_maximum(values: list[float], sharpness: float) -> tuple[float, list[float]]:
+    """The softened maximum of logarithms, and each one's share in it."""
+    top = max(values)
+    if len(values) == 1 or sharpness == math.inf:
+        return top, [float(k == values.index(top)) for k in range(len(values))]
+    weights = [math.exp(sharpness * (value - top)) for value in values]
+    return top + math.log(sum(weights)) / sharpness, [weight / sum(weights) for weight in weights]

@@ -1,11 +1,13 @@
 """Controllers as functions of a vector of parameters, and the one whose entries are free."""
 
+import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from ctrlbmi.plants.reduction import reduced
 from ctrlbmi.plants.system import System
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.tuning.scales import Scale
@@ -35,6 +37,16 @@ class Parametrization(ABC):
     def sample(self, scale: Scale, rng: np.random.Generator) -> Array:
         """A random start."""
 
+    def vary(self, theta: Array, scale: Scale, rng: np.random.Generator) -> Array:
+        """A start near `theta`, far enough to leave its valley: rescaled, shaken, or partly new."""
+        spread, kind = 10 ** rng.uniform(-1.3, 0), rng.integers(4)
+        if kind == 0:
+            return theta * 10 ** rng.uniform(-1, 1.3) * (1 + 0.1 * spread * rng.normal(size=len(theta)))
+        if kind == 1:
+            return np.where(rng.random(len(theta)) < 0.25, self.sample(scale, rng), theta * (1 + 0.01 * spread))
+        noise = np.abs(theta) + (self.typical(scale) if kind == 2 else 0)
+        return theta + spread * noise * rng.normal(size=len(theta))
+
     def fit(self, K: System, scale: Scale, rng: np.random.Generator) -> Array | None:
         """Parameters that imitate K, if there is a direct way to them."""
         return None
@@ -46,6 +58,12 @@ class Parametrization(ABC):
     def from_named(self, values: Mapping[str, Any]) -> Array | None:
         """The inverse of `named`, if every name is there."""
         return None
+
+    def jacobian(self, theta: Array) -> Array:
+        """The derivative of the matrix in each parameter, stacked."""
+        shape = self.matrix(theta).shape
+        units = np.eye(shape[0] * shape[1]).reshape(-1, *shape)
+        return np.array([self.pull_back(theta, unit) for unit in units]).T.reshape(len(theta), *shape)
 
     def controller(self, theta: Array) -> System:
         """The controller."""
@@ -87,15 +105,26 @@ class FreeEntries(Parametrization):
             gradient.flat[places] = gradient.flat[places] @ projector
         return gradient[self.free]
 
+    def jacobian(self, theta: Array) -> Array:
+        if self.cancel is not None:
+            return super().jacobian(theta)
+        return 1.0 * (np.arange(self.free.size) == np.flatnonzero(self.free)[:, None]).reshape(-1, *self.free.shape)
+
     def typical(self, scale: Scale) -> Array:
         return self._sizes(np.full(self.order, scale.omega), scale)[self.free]
 
     def sample(self, scale: Scale, rng: np.random.Generator) -> Array:
-        static = scale.gains * rng.normal(size=scale.gains.shape) * 10 ** rng.uniform(-1, 0.5)
+        static = scale.gains * rng.normal(size=scale.gains.shape) * 10 ** rng.uniform(-1.5, 1.5)
         return self._padded(System.from_matrix(static, 0, self.dt), scale, rng, 1.0)
 
     def fit(self, K: System, scale: Scale, rng: np.random.Generator) -> Array | None:
         return self._padded(K, scale, rng, 0.0) if K.order <= self.order else None
+
+    def vary(self, theta: Array, scale: Scale, rng: np.random.Generator) -> Array:
+        if self.order and rng.random() < 0.4:  # trade the least useful state for a new one
+            with contextlib.suppress(np.linalg.LinAlgError):
+                return self._padded(reduced(self.controller(theta), self.order - 1), scale, rng, 0.0)
+        return super().vary(theta, scale, rng)
 
     def _sizes(self, rates: Array, scale: Scale) -> Array:
         root = np.sqrt(-np.expm1(-rates * self.dt) if self.dt else rates)

@@ -1,18 +1,15 @@
-"""A closed loop in modal form, with its norms and their gradients.
+"""One plant under one gain: its modes, and the chain rule back to that gain."""
 
-Every gradient here is with respect to the loop's own matrix ``[[A, B], [C, D]]``.
-"""
+import math
 
 import numpy as np
-from scipy.linalg import lapack, solve_continuous_lyapunov, solve_discrete_lyapunov
+from scipy.linalg import lapack
 
-from ctrlbmi.analysis.response import boundary_points, largest_singular_values
+from ctrlbmi.analysis.poles import continuous_poles
+from ctrlbmi.analysis.requirements import Channel
+from ctrlbmi.plants.partition import Partition, effective_gain
 from ctrlbmi.plants.system import System
 from ctrlbmi.runtime.arrays import Array
-
-ILL_CONDITIONED = 1e7  # beyond this, eigenvectors lose too many digits and dense solves take over
-MANY_SIGNALS = 32  # with more inputs and outputs than this, gains come from a Lanczos iteration
-LANCZOS_STEPS = 10
 
 
 class Modes:
@@ -45,92 +42,50 @@ class Modes:
         return ((V * slopes) @ W).real.T
 
 
-class ModalResponse:
-    """One channel of a loop."""
+class Loop:
+    """The closed loop ``direct + left @ gain @ right``. `rates` are its poles in continuous time.
 
-    def __init__(self, system: System, modes: Modes) -> None:
-        self.system, self.poles = system, modes.poles
-        self._V, self._W = modes.vectors
-        self._C, self._B = system.C @ self._V, self._W @ system.B
-        self._sound = system.order == 0 or abs(self._W).max() < ILL_CONDITIONED
-        if not self._sound:  # unless it is only the scale of the states
-            self._sound = np.vecdot(abs(self._W), abs(self._V.T)).max() < ILL_CONDITIONED / 10
-        self._residues: Array | None = None
+    The methods named ``of_...`` give gradients in the loop's matrix.
+    """
 
-    def gains(self, omega: Array) -> Array:
-        """The largest singular value at each frequency."""
-        s = self.system
-        points = boundary_points(omega, s.dt)
-        if min(s.D.shape) > MANY_SIGNALS:
-            return self._lanczos(1 / (points[:, None] - self.poles))
-        if not self._sound:
-            return largest_singular_values(s.at(points))
-        if self._residues is None:
-            products = self._C.T[:, :, None] * self._B[:, None, :]
-            self._residues = products.reshape(s.order, s.D.size)
-        T = (1 / (points[:, None] - self.poles)) @ self._residues
-        return largest_singular_values(T.reshape(len(omega), *s.D.shape) + s.D)
+    def __init__(self, plant: Partition, K: Array) -> None:
+        direct, self.left, self.right, self.D22 = plant.corners
+        self.gain = effective_gain(K, self.D22)
+        self.matrix = direct + self.left @ self.gain @ self.right
+        if not math.isfinite(self.matrix.sum()):
+            raise np.linalg.LinAlgError
+        self.system = System.from_matrix(self.matrix, plant.order, plant.dt)
+        self.modes = Modes(self.system.A)
+        self.rates = continuous_poles(self.modes.poles, plant.dt)
+        self.growth = float(self.rates.real.max(initial=-1e100))
+        self._is_plain = self.gain is K
 
-    def gain_gradient(self, omega: float) -> tuple[float, Array]:
-        """The gain at one frequency, and its gradient."""
-        s = self.system
-        point = boundary_points(np.float64(omega), s.dt)  # type: ignore[arg-type]
-        if self._sound:
-            resolvent = 1 / (point - self.poles)
-            seen = self._C * resolvent
-            gain, u, v = _top_singular(seen @ self._B + s.D)
-            left, right = u @ seen @ self._W, self._V @ (resolvent * (self._B @ v))
-        else:
-            inverse = np.linalg.inv(point * np.eye(s.order) - s.A)
-            gain, u, v = _top_singular(s.C @ inverse @ s.B + s.D)
-            left, right = u @ s.C @ inverse, inverse @ (s.B @ v)
-        return gain, (np.concatenate([left, u])[:, None] * np.concatenate([right, v])).real
+    def of_rates(self, slopes: Array) -> Array:
+        """For a function whose change is ``Re(slopes @ change of rates)``."""
+        n, dt = self.system.order, self.system.dt
+        G = np.zeros(self.matrix.shape)
+        G[:n, :n] = self.modes.gradient(slopes / (dt * np.exp(dt * self.rates)) if dt else slopes)
+        return G
 
-    def h2_gradient(self) -> tuple[float, Array]:
-        """The H2 norm, without the feedthrough in continuous time, and its gradient."""
-        s = self.system
-        P, Q = self._gramians()
-        D = s.D if s.dt else 0 * s.D
-        CP = s.C @ P
-        norm = np.sqrt(max(np.vdot(CP, s.C) + np.vdot(D, D), 1e-300))
-        top = np.hstack([Q @ s.A @ P if s.dt else Q @ P, Q @ s.B])
-        return norm, np.vstack([top, np.hstack([CP, D])]) / norm
+    def of_rate(self, index: int, slope: complex) -> Array:
+        """For a function of one rate."""
+        return self.of_rates(slope * (np.arange(len(self.rates)) == index))
 
-    def _gramians(self) -> tuple[Array, Array]:
-        s, V, W, poles = self.system, self._V, self._W, self.poles
-        if abs(W).max(initial=0) > np.sqrt(ILL_CONDITIONED) * 10:  # the error goes as its square
-            sides = ((s.A, s.B @ s.B.T), (s.A.T, s.C.T @ s.C))
-            if s.dt:
-                P, Q = (solve_discrete_lyapunov(A, R, "bilinear") for A, R in sides)
-            else:
-                P, Q = (solve_continuous_lyapunov(A, -R) for A, R in sides)
-            return P, Q
-        gaps = 1 - poles[:, None] * poles.conj() if s.dt else -(poles[:, None] + poles.conj())
-        P = V @ (self._B @ self._B.conj().T / gaps) @ V.conj().T
-        Q = W.T @ (self._C.T @ self._C.conj() / gaps) @ W.conj()
-        return P.real, Q.real
+    def of_growth(self) -> Array:
+        """For the growth rate."""
+        return self.of_rate(int(self.rates.real.argmax()), 1.0) if len(self.rates) else 0 * self.matrix
 
-    def _lanczos(self, resolvents: Array) -> Array:
-        """Largest singular values at all frequencies together, without forming the responses."""
-        B, C, D = self._B, self._C, self.system.D
-        start = np.cos(np.arange(D.shape[1]) ** 2.0) + 0j
-        vector = np.tile(start / np.linalg.norm(start), (len(resolvents), 1))
-        previous, length = 0 * vector, np.zeros((len(vector), 1))
-        tridiagonal = np.zeros((len(vector), LANCZOS_STEPS + 1, LANCZOS_STEPS + 1))
-        for k in range(LANCZOS_STEPS):
-            image = (((vector @ B.T) * resolvents) @ C.T + vector @ D.T).conj()
-            new = (((image @ C) * resolvents) @ B + image @ D).conj()
-            tridiagonal[:, k, k] = np.vecdot(image, image).real
-            new -= tridiagonal[:, k, k, None] * vector + length * previous
-            length = np.linalg.norm(new, axis=1, keepdims=True)
-            tridiagonal[:, k + 1, k] = length[:, 0]
-            previous, vector = vector, new / np.maximum(length, 1e-150)
-        return np.sqrt(np.abs(np.linalg.eigvalsh(tridiagonal[:, :-1, :-1])[:, -1]))
+    def of_channel(self, channel: Channel, G: Array) -> Array:
+        """For a function of one channel, given its gradient in that channel's matrix."""
+        n, spread = self.system.order, np.zeros(self.matrix.shape)
+        rows, columns = (np.r_[:n, n + np.array(s)] for s in (channel.outputs, channel.inputs))
+        spread[np.ix_(rows, columns)] = G
+        return spread
 
-
-def _top_singular(T: Array) -> tuple[float, Array, Array]:
-    """The largest singular value, with u and v such that it equals ``u @ T @ v``."""
-    U, values, Vh, failed = lapack.zgesdd(T, full_matrices=0)
-    if failed:
-        raise np.linalg.LinAlgError
-    return values[0], U[:, 0].conj(), Vh[0].conj()
+    def in_gain(self, G: Array) -> Array:
+        """The gradient in the controller's matrix, from one in the loop's."""
+        G = self.left.T @ G @ self.right.T
+        if not self._is_plain:
+            G = G + (self.gain @ self.D22).T @ G
+            G = G + G @ (self.D22 @ self.gain).T
+        return G

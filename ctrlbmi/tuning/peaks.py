@@ -6,7 +6,7 @@ import numpy as np
 
 from ctrlbmi.analysis.response import Gains, half_plane_poles, local_maxima
 from ctrlbmi.runtime.arrays import Array
-from ctrlbmi.tuning.loop import ModalResponse
+from ctrlbmi.tuning.modal import ModalResponse
 
 INFINITE = 1e30
 SWEEPS = [np.linspace(0, 1, count) for count in range(10, 41)]  # about four points a decade
@@ -24,13 +24,17 @@ class PeakTracker:
     def __init__(self) -> None:
         self.recent = np.zeros(0)
         self.missed = np.zeros(0)
+        self.peaks: list[Point] = []  # the local maxima at the last full look
 
     def add_missed(self, omega: float) -> None:
         """Always look at this frequency, where an exact norm found a higher peak."""
         self.missed = np.append(self.missed[-9:], min(omega, INFINITE))
 
-    def highest(self, response: ModalResponse, ceiling: float) -> Point:
-        """The highest peak; or any point above `ceiling`, when one turns up."""
+    def highest(self, response: ModalResponse, ceiling: float, rivalry: float = 0.0) -> Point:
+        """The highest peak; or any point above `ceiling`, when one turns up.
+
+        Peaks within the share `rivalry` of the highest are located as well as it is.
+        """
         grid = self._grid(half_plane_poles(response.poles, response.system.dt))
         gains = response.gains(grid)
         order = local_maxima(gains)[:RIVALS].tolist()
@@ -41,8 +45,9 @@ class PeakTracker:
         if best[1] > ceiling:
             return best
         inner = [i for i in order if 0 < i < len(grid) - 2 and gains[i] > 0.6 * best[1] > 0]
-        peaks = _refine(response.gains, [points[i - 1 : i + 2] for i in inner], best[1])
+        peaks = _refine(response.gains, [points[i - 1 : i + 2] for i in inner], best[1], rivalry)
         self.recent = np.array([omega for omega, _ in peaks])
+        self.peaks = peaks + [points[i] for i in order if i not in inner]
         return max([best, *peaks], key=_gain)
 
     def _grid(self, poles: Array) -> Array:
@@ -66,7 +71,7 @@ def _gain(point: Point) -> float:
     return point[1]
 
 
-def _refine(gains: Gains, brackets: list[list[Point]], best: float) -> list[Point]:
+def _refine(gains: Gains, brackets: list[list[Point]], best: float, rivalry: float) -> list[Point]:
     """Close three-point brackets in on their peaks, all in the same calls to `gains`."""
     active = list(range(len(brackets)))
     for turn in range(8):
@@ -77,7 +82,7 @@ def _refine(gains: Gains, brackets: list[list[Point]], best: float) -> list[Poin
             drop = 1 - min(fa, fc) / fb
             if promise < ACCURACY and (turn > 0 or drop < 1e-3):
                 continue
-            if fb * (1 + 4 * promise + (drop if turn == 0 else 0)) < best:
+            if fb * (1 + 4 * promise + (drop if turn == 0 else 0)) < best * (1 - rivalry):
                 continue
             spread = min(max(abs(vertex - b) / 4, 1e-3 * (c - a)), (vertex - a) / 2, (c - vertex) / 2)
             trials[k] = [vertex - spread, vertex, vertex + spread]

@@ -1,7 +1,9 @@
 """One start on its way down: first to stability, then to a local optimum."""
 
+import contextlib
 import math
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,27 +14,42 @@ from ctrlbmi.tuning.cost import Cost, Evaluation
 
 STALL = 1e-4  # a descent that gains less than this over a window of steps has converged
 ACCURACY = 1e-6
+SOFTEST, SHARPENING, SHARPEST = 30.0, 8.0, 1500.0
 STRONGEST_PENALTY = 1e4
+WARM_UP_STAGES = 12
+MOST_MISSES = 20
+FAILURES = (np.linalg.LinAlgError, OverflowError, ZeroDivisionError, ValueError)
+
+Measure = Callable[[Array, float], Evaluation]
 
 
 class Runner:
     """A descent that can be paused, ranked against others, and resumed.
 
     `trail` holds the points that met every requirement, as (value, parameters), the best last.
+    `boldness` is how many times further than its own size a parameter may go, in a first step,
+    if the loop hardly feels it. A `warm` runner begins by lowering the free response's energy.
     """
 
-    def __init__(self, cost: Cost, theta: Array, typical: Array) -> None:
-        self.cost, self.typical = cost, typical
-        self.theta = np.clip(theta, cost.form.lower, cost.form.upper)
+    def __init__(
+        self,
+        cost: Cost,
+        theta: Array,
+        typical: Array,
+        *,
+        boldness: float = 10.0,
+        patience: int = 1,
+        warm: bool = False,
+    ) -> None:
+        self.cost, self.theta = cost, np.clip(theta, cost.form.lower, cost.form.upper)
         self.trail: list[tuple[float, Array]] = []
-        self.evaluations, self.stable, self.done = 0, False, False
-        self.merit = math.inf
+        self.evaluations, self.stable, self.done, self.merit = 0, False, False, math.inf
+        self._typical, self._boldness, self._patience, self._warm = typical, boldness, patience, warm
         self._bounded = bool(np.isfinite([cost.form.lower, cost.form.upper]).any())
         self._descent: Descent | None = None
-        self._unit = typical
-        self._missed = 0
-        self._merits: list[float] = []
-        self._merit_at_restart = math.inf
+        self._unit, self._misses = typical, 0
+        self._merits: list[float] = []  # since the last restart
+        cost.sharpness = SOFTEST
 
     @property
     def value(self) -> float:
@@ -41,120 +58,162 @@ class Runner:
 
     @property
     def rank(self) -> tuple[bool, float]:
-        """Lower is more promising."""
-        return not self.stable, self.merit
+        """Lower is more promising. Merits of different sharpness do not compare, but norms do."""
+        is_norm = self.trail and self.cost.goal.objective
+        return not self.stable, math.log(self.value + 1e-300) if is_norm else self.merit
 
     def advance(self, evaluations: int, run: Run) -> None:
         """Descend for about this many more evaluations."""
         limit = self.evaluations + evaluations
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            if self._warm and len(self.theta):
+                self._warm = False
+                with contextlib.suppress(*FAILURES):
+                    self._warm_up(run)
             while not self.done and self.evaluations < limit and not run.expired:
                 if self._descent is None:
                     self._restart()
                     continue
-                moved = self._descent.step(self._function, lambda: run.expired)
+                moved = self._descent.step(self._function(self._measure), lambda: run.expired)
                 self.theta, self.merit = self._clipped(self._descent.x), self._descent.value
                 self._merits.append(self.merit)
                 if self.value <= self.cost.goal.enough:
                     self.done = self._confirmed()
                 elif not self.stable and self.merit < 0 and self._has_room(moved):
-                    self._begin_again(stable=True)
+                    self._begin_again()
                 elif not moved or self._stalled():
                     self._converged()
 
-    def finish(self) -> None:
+    def finish(self, run: Run) -> None:
         """Make sure that `value` is a true norm, so that it can be compared."""
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            while not (self.done or self._confirmed()):
+            while not (self.done or run.expired or self._confirmed()):
                 self._restart()
+
+    def _warm_up(self, run: Run) -> None:
+        """Lower the free response's energy, under a shift that follows the growth rate down."""
+        cost = self.cost
+        growth, room = cost.growth(self.theta), 0.1 * cost.rate
+        for _ in range(WARM_UP_STAGES):
+            cost.shift = 0.0 if growth < 0 else growth + min(room, 0.3 * growth + 1e-3 * cost.rate)
+            descent = self._new_descent(cost.energy, lambda _: 1e-2)
+            if descent is None:
+                return
+            for _ in range(8 + len(self.theta)):
+                if run.expired or not descent.step(self._function(cost.energy), lambda: run.expired):
+                    break
+            self.theta = self._clipped(descent.x)
+            if growth < 0 or run.expired:
+                return
+            growth = cost.growth(self.theta)
+            room = max(cost.shift - growth, 1e-9 * cost.rate) / 3
 
     def _has_room(self, moved: bool) -> bool:
         """Whether a stable loop is far enough inside, or as far as it will readily go."""
         stable_steps = sum(merit < 0 for merit in self._merits[-6:])
         return self.merit < -1e-2 or stable_steps >= 6 or not moved
 
-    def _stalled(self) -> bool:
-        window = 6 + len(self.theta)
-        if len(self._merits) <= window:
-            return False
-        return self._merits[-window - 1] - self.merit < STALL * self._yardstick
-
-    @property
-    def _yardstick(self) -> float:
+    def _yardstick(self, merit: float) -> float:
         """The size of a large change in merit: a norm's is a logarithm, a growth rate's is not."""
-        return 1.0 if self.stable and self.cost.goal.objective else 3 * min(abs(self.merit), 1e100)
+        return 1.0 if self.stable and self.cost.goal.objective else 3 * min(abs(merit), 1e100)
+
+    def _stalled(self) -> bool:
+        window = (6 + len(self.theta)) * self._patience
+        gained = self._merits[-window - 1] - self.merit if len(self._merits) > window else math.inf
+        return gained < STALL * self._yardstick(self.merit) * (1 + 300 / self.cost.sharpness)
 
     def _converged(self) -> None:
-        """Restart with fresh curvature while that pays; then mend what the merit has hidden."""
-        if self._merit_at_restart - self.merit > 10 * STALL * self._yardstick:
+        """Sharpen the merit, or restart while that pays; then mend what the merit has hidden."""
+        cost = self.cost
+        here = self._attempt(self._measure, self.theta, math.inf)
+        if here.softened > ACCURACY:
+            cost.sharpness = cost.sharpness * SHARPENING if cost.sharpness < SHARPEST else math.inf
+            self._begin_again()
+        elif self._merits[0] - self.merit > 10 * STALL * self._yardstick(self.merit):
             self._descent = None
         elif not self.stable:
             self.done = True
-        elif self._breaks_requirement() and self.cost.penalty < STRONGEST_PENALTY:
-            self.cost.penalty *= 10
-            self._begin_again(stable=True)
+        elif math.isinf(here.value) and cost.penalty < STRONGEST_PENALTY:
+            cost.penalty *= 10
+            self._begin_again()
         else:
             self.done = self._confirmed()
-
-    def _breaks_requirement(self) -> bool:
-        return math.isinf(self._evaluate(self.theta, math.inf).value)
 
     def _confirmed(self) -> bool:
         """Check the best point's norms exactly; if a peak was missed, value the trail anew."""
         try:
             if not self.trail or self.cost.confirm(self.trail[-1][1]):
                 return True
-        except np.linalg.LinAlgError:
+        except FAILURES:
             self.trail.pop()
             return True
         points, self.trail = [theta for _, theta in self.trail[-8:]], []
+        self._begin_again()
         for theta in points:
-            self._evaluate(theta, math.inf)
-        self._begin_again(stable=True)
-        self._missed += 1
-        return self._missed > 20
+            self._attempt(self._measure, theta, math.inf)
+        self._misses += 1
+        return self._misses > MOST_MISSES
 
-    def _begin_again(self, *, stable: bool) -> None:
-        self.stable, self._descent, self.merit = stable, None, math.inf
+    def _begin_again(self) -> None:
+        self.stable, self._descent = True, None
 
     def _restart(self) -> None:
-        self._unit = np.maximum(np.abs(self.theta), self.typical)
-        if self._bounded:
-            self._unit = np.minimum(self._unit, self.cost.form.upper - self.cost.form.lower)
+        if not self.stable and self._attempt(self._measure, self.theta, -math.inf).merit < -1e-2:
+            self.stable = True
+        finest = ACCURACY / self._patience**4
+        self._descent = self._new_descent(self._measure, lambda merit: finest * self._yardstick(merit))
+        self.merit = math.inf if self._descent is None else self._descent.value
+        self._merits = [self.merit]
+        self.done = self._descent is None or (self.value <= self.cost.goal.enough and self._confirmed())
+
+    def _new_descent(self, measure: Measure, accuracy: Callable[[float], float]) -> Descent | None:
+        """A descent from `theta`, in units of each parameter's own size."""
+        form = self.cost.form
+        unit = np.minimum(np.maximum(np.abs(self.theta), self._typical), form.upper - form.lower)
+        self._unit = np.where(unit > 0, unit, 1)
         x = self.theta / self._unit
-        self.merit, gradient = self._function(x, math.inf)
-        if not self.stable and self.merit < -1e-2:
-            self._begin_again(stable=True)
-        elif gradient is None or (self.value <= self.cost.goal.enough and self._confirmed()):
-            self.done = True
-        else:
-            self._descent = Descent(x, self.merit, gradient, ACCURACY * self._yardstick)
-            self._merits, self._merit_at_restart = [self.merit], self.merit
+        merit, gradient = self._function(measure)(x, math.inf)
+        if gradient is None:
+            return None
+        metric = np.eye(len(x)) / self._boldness**2
+        with contextlib.suppress(*FAILURES):
+            own = self.cost.metric(self.theta, self.stable) * self._unit * self._unit[:, None]
+            metric = metric + own if np.isfinite(own).all() else metric
+        return Descent(x, merit, gradient, accuracy(merit), metric, self._boldness**-2)
 
     def _clipped(self, x: Array) -> Array:
         theta = x * self._unit
         return np.clip(theta, self.cost.form.lower, self.cost.form.upper) if self._bounded else theta
 
-    def _function(self, x: Array, ceiling: float) -> tuple[float, Array | None]:
+    def _function(self, measure: Measure) -> Callable[[Array, float], tuple[float, Array | None]]:
         """Outside the bounds: the merit at the nearest point inside, plus the distance to it."""
-        theta = self._clipped(x)
-        merit, gradient, _ = self._evaluate(theta, ceiling)
-        if gradient is None or not math.isfinite(merit + gradient.sum()):
-            return merit if merit > ceiling else math.inf, None
-        gradient = gradient * self._unit
-        if self._bounded:
-            beyond = np.where(theta == x * self._unit, 0.0, x - theta / self._unit)
-            merit, gradient = merit + abs(beyond).sum(), np.where(beyond, np.sign(beyond), gradient)
-        return merit, gradient
 
-    def _evaluate(self, theta: Array, ceiling: float) -> Evaluation:
+        def function(x: Array, ceiling: float) -> tuple[float, Array | None]:
+            theta = self._clipped(x)
+            merit, gradient, *_ = self._attempt(measure, theta, ceiling)
+            if gradient is None or not math.isfinite(merit + gradient.sum()):
+                return merit if merit > ceiling else math.inf, None
+            gradient = gradient * self._unit
+            if self._bounded:
+                beyond = np.where(theta == x * self._unit, 0.0, x - theta / self._unit)
+                merit += abs(beyond).sum()
+                gradient = np.where(beyond, np.sign(beyond), gradient)
+            return merit, gradient
+
+        return function
+
+    def _attempt(self, measure: Measure, theta: Array, ceiling: float) -> Evaluation:
         self.evaluations += 1
         try:
-            if not self.stable:
-                return self.cost.instability(theta, ceiling)
-            found = self.cost.merit(theta, ceiling)
-        except (np.linalg.LinAlgError, OverflowError, ZeroDivisionError):
+            return measure(theta, ceiling)
+        except FAILURES:
             return Evaluation(math.inf)
+
+    def _measure(self, theta: Array, ceiling: float) -> Evaluation:
+        """The merit of the present phase. It keeps the trail."""
+        if not self.stable:
+            return self.cost.instability(theta, ceiling)
+        found = self.cost.merit(theta, ceiling)
         if found.value < self.value:
             if len(self.trail) > 1 and self.trail[-2][0] - found.value < 3e-4 * abs(found.value):
                 self.trail.pop()

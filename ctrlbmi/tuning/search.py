@@ -1,4 +1,9 @@
-"""Many starts, raced in heats, until the best value stops changing."""
+"""Many starts, raced in heats, until the best value stops changing.
+
+Heats come in rounds. Within a round they are independent, and are judged in their order, so the
+result does not depend on how many run at once. After the first round, every other heat starts
+from variations of the best controller of the rounds before.
+"""
 
 import contextlib
 import functools
@@ -17,22 +22,24 @@ from ctrlbmi.tuning.forms import Parametrization
 from ctrlbmi.tuning.runner import Runner
 from ctrlbmi.tuning.scales import Scales
 
-AGREEMENT = 2e-3
-MOST_HEATS = 40
-EFFORT = 12.0  # seconds of the cost model below: a count of work, so that a seed repeats
+AGREEMENT = 3e-3
+FIRST_ROUND, LATER_ROUNDS, MOST_HEATS = 2, 6, 44
+STAGES = ((1, 4), (2, 2), (4, 1), (60, 1))  # laps of evaluations, and how many runners go on
+# Effort is counted in the seconds of a cost model, not of the clock, so that a seed repeats.
+EFFORT, LEAST_EVALUATIONS = 14.0, 8000
 
 
 @dataclass(frozen=True)
 class Heat:
-    """The winner of one heat."""
+    """The winner of one heat: its admissible points, the best last, and where it ended."""
 
     form: Parametrization
     trail: list[tuple[float, Array]]
-    merit: float
-    stable: bool
     last: Array
+    merit: float
     evaluations: int
-    finishers: list[float]  # the values at which runners converged
+    finishers: list[float]  # the values at which the heat's runners converged
+    fresh: bool  # whether it owes nothing to earlier heats
 
     @property
     def value(self) -> float:
@@ -48,74 +55,96 @@ class Race:
     scales: Scales
     seeds: Sequence[System] = ()
     initial: Sequence[Array] = ()
+    cost: type[Cost] = Cost
 
 
 def heats(race: Race, run: Run, count: int | None = None) -> Generator[Heat, None, None]:
     """Yield each heat's winner: `count` of them, or as many as the problem seems to need."""
-    values: list[float] = []
-    evaluations = 0
-    work = functools.partial(_run_heat, race)
-    with contextlib.closing(in_order(work, range(count or MOST_HEATS), run)) as results:
-        for heat in results:
-            yield heat
-            values.append(heat.value)
-            evaluations += heat.evaluations
-            best = min(values)
-            near = best + AGREEMENT * abs(best)
-            agreeing = sum(value <= near < math.inf for value in values)
-            unanimous = len(heat.finishers) >= 3 and max(heat.finishers) <= near < math.inf
-            spent = evaluations * _seconds_per_evaluation(race)
-            if best <= race.goal.enough:
-                return
-            if count is None and (agreeing >= 2 or unanimous or spent > EFFORT and evaluations > 6000):
-                return
+    done: list[Heat] = []
+    start, total = 0, count or MOST_HEATS
+    while start < total and not run.expired:
+        stop = min(total, start + (LATER_ROUNDS if start else FIRST_ROUND))
+        leader = min(done, key=lambda heat: (heat.value, heat.merit), default=None)
+        work = functools.partial(_run_heat, race, leader)
+        with contextlib.closing(in_order(work, range(start, stop), run)) as results:
+            for heat in results:
+                yield heat
+                done.append(heat)
+                if heat.value <= race.goal.enough or (count is None and _settled(race, done)):
+                    return
+        start = stop
+
+
+def _settled(race: Race, done: list[Heat]) -> bool:
+    """Whether independent descents agree on the best value, or the effort is spent."""
+    evaluations = sum(heat.evaluations for heat in done)
+    if evaluations > LEAST_EVALUATIONS and evaluations * _seconds_per_evaluation(race) > EFFORT:
+        return True
+    best = min(heat.value for heat in done)
+    if best == math.inf:
+        return False
+    near = best + AGREEMENT * abs(best)
+    finishers = [value for heat in done for value in heat.finishers]
+    if len(done) <= FIRST_ROUND:
+        unanimous = max(*finishers, *(heat.value for heat in done), best) <= near
+        return unanimous and len(finishers) >= (2 if len(done) > 1 else 3)
+    agreeing = [heat.value <= near for heat in done]
+    since_found = len(done) - 1 - agreeing.index(True)
+    fresh = sum(heat.value <= near for heat in done if heat.fresh)
+    return since_found >= (2 if fresh >= 3 else 4 if fresh == 2 else 10 if sum(agreeing) > 2 else 20)
 
 
 def _seconds_per_evaluation(race: Race) -> float:
     total = 0.0
     for plant in race.goal.plants:
         n, signals = plant.order + race.forms[0].order, min(plant.nw, plant.nz, 40)
-        total += 2.5e-4 + 5e-7 * n**2 + 2e-9 * n**3 + 4e-6 * signals**2
+        total += 3e-4 + 5e-7 * n**2 + 2e-9 * n**3 + 4e-6 * signals**2
     return total
 
 
-def _run_heat(race: Race, index: int, run: Run) -> Heat:
-    rng = run.rng(index)
-    form = race.forms[index % len(race.forms)]
-    size = len(form.lower)
-    lap = 20 + 4 * size
-    runners = _field(race, form, index, min(3 + size, 8), rng)
-    everyone = list(runners)
-    for keep, laps in ((4, 1), (2, 2), (1, 4), (1, 60)):
+def _run_heat(race: Race, leader: Heat | None, index: int, run: Run) -> Heat:
+    parent = leader if index % 2 == 0 else None
+    form = parent.form if parent else race.forms[(index + 1) // 2 % len(race.forms)]
+    everyone = runners = _field(race, form, parent, index, run.rng(index))
+    for laps, keep in STAGES:
         for runner in runners:
-            runner.advance(laps * lap, run)
+            runner.advance(laps * (20 + 4 * len(form.lower)), run)
             if runner.done and runner.value <= race.goal.enough:
                 runners = [runner]
                 break
         runners = sorted(runners, key=lambda runner: runner.rank)[:keep]
-    winner = runners[0]
-    if not winner.trail:
-        winner = min(everyone, key=lambda runner: (runner.value, runner.rank))
-    if not run.expired:
-        winner.finish()
-    evaluations = sum(runner.evaluations for runner in everyone)
-    finishers = [runner.value for runner in everyone if runner.done and runner.trail]
-    return Heat(form, winner.trail, winner.merit, winner.stable, winner.theta, evaluations, finishers)
+    winner = min(everyone, key=lambda runner: (runner.value, runner.rank))
+    winner.finish(run)
+    return Heat(
+        form=form,
+        trail=winner.trail,
+        last=winner.theta,
+        merit=winner.merit if winner.stable else 1e100 * winner.merit,
+        evaluations=sum(runner.evaluations for runner in everyone),
+        finishers=[runner.value for runner in everyone if runner.done and runner.trail],
+        fresh=parent is None,
+    )
 
 
-def _field(
-    race: Race, form: Parametrization, index: int, count: int, rng: np.random.Generator
-) -> list[Runner]:
-    scales = race.scales
-    starts: list[Array | None] = list(race.initial) if index == 0 else []
-    seeds = list(race.seeds)
-    if index > 0:
-        seeds = [seeds[i] for i in rng.permutation(len(seeds))]
-    starts += [form.fit(K, scales.draw(rng), rng) for K in seeds[: count // 2]]
+def _field(race: Race, form: Parametrization, parent: Heat | None, index: int, rng: np.random.Generator) -> list[Runner]:
+    """A heat's runners: the user's start, seeds and random draws, or else variations of a parent."""
+    given = race.initial if index == 0 else []
+    count = min(3 + len(form.lower), 8)
+    seeds = [race.seeds[i] for i in rng.permutation(len(race.seeds))] if index else race.seeds
     runners = []
-    for start in [*(s for s in starts if s is not None), *[None] * count][:count]:
-        scale = scales.draw(rng)
-        theta = form.sample(scale, rng) if start is None else start
-        cost = Cost(race.goal, form, scales.rate, scales.fastest)
-        runners.append(Runner(cost, theta, form.typical(scale)))
+    for k in range(count):
+        scale = race.scales.draw(rng)
+        theta: Array | None = None
+        if parent is not None:
+            theta = parent.trail[-1][1] if parent.trail else parent.last
+            theta = form.vary(theta, scale, rng) if k or index % LATER_ROUNDS != FIRST_ROUND else theta
+        elif k < len(given):
+            theta = given[k]
+        elif k - len(given) < min(len(seeds), count // 2 if index < FIRST_ROUND else 1):
+            theta = form.fit(seeds[k - len(given)], scale, rng)
+        warm = theta is None and rng.random() < 0.5
+        theta = form.sample(scale, rng) if theta is None else theta
+        cost = race.cost(race.goal, form, race.scales.rate, race.scales.fastest)
+        boldness, patience = 10 ** rng.uniform(0.5, 2), 3 if parent and k == 0 else 1
+        runners.append(Runner(cost, theta, form.typical(scale), boldness=boldness, patience=patience, warm=warm))
     return runners

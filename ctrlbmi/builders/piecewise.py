@@ -1,0 +1,53 @@
+"""Piecewise quadratic Lyapunov functions for ``dx = A(t) x``, after (31)-(34) of Tuan and Apkarian.
+
+For the maximum of the forms ``x' P_i x``, each vertex A and each piece i need multipliers
+``tau >= 0`` with ``A' P_i + P_i A + sum_j tau_j (P_i - P_j) < 0``. The minimum flips that sum's sign.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ctrlbmi.core.expressions import Model, negative_semidefinite, plus_transpose, positive_semidefinite, zero
+from ctrlbmi.core.problem import Problem
+from ctrlbmi.runtime.arrays import Array
+
+SIGNS = {"max": 1, "min": -1}
+FLOOR = 1e-6  # on each piece, whose traces average one for each state
+
+
+def derivatives(vertices: Array, pieces: Sequence[Any], multiplier: Any, form: str) -> Iterator[Any]:
+    """The matrices that must be negative definite. ``multiplier(k, i, j)`` gives tau."""
+    for k, A in enumerate(vertices):
+        for i, P in enumerate(pieces):
+            others = (multiplier(k, i, j) * (P - Q) for j, Q in enumerate(pieces) if j != i)
+            yield sum((SIGNS[form] * term for term in others), plus_transpose(P @ A))
+
+
+def piecewise_problem(vertices: Array, count: int, form: str) -> Problem:
+    """Minimize the largest eigenvalue t of the derivatives; x is the multipliers off the diagonal."""
+    model, I = Model(), np.eye(vertices.shape[1])
+    places = [place for place in np.ndindex(len(vertices), count, count) if place[1] != place[2]]
+    tau = {place: model.complicating(f"tau{place}", 0.0, np.inf) for place in places}
+    pieces, t = [model.symmetric(f"P{i}", len(I)) for i in range(count)], model.scalar("t")
+    inequalities = [negative_semidefinite(M - t * I) for M in derivatives(vertices, pieces, lambda *p: tau[p], form)]
+    inequalities += [positive_semidefinite(P - FLOOR * I) for P in pieces]
+    size = sum((P.trace() for P in pieces[1:]), pieces[0].trace())
+    return model.problem([*inequalities, zero(size - count * len(I))], t)
+
+
+def multipliers_of(x: Array, vertices: int, count: int) -> Array:
+    """The problem's x as the array ``tau[k, i, j]``."""
+    tau = np.zeros((vertices, count, count))
+    tau[:, ~np.eye(count, dtype=bool)] = np.maximum(x, 0).reshape(vertices, -1)
+    return tau
+
+
+def certifies(vertices: Array, pieces: Array, tau: Array, form: str) -> bool:
+    """Whether the inequalities hold for these numbers, by more than rounding."""
+    d = 1 / np.sqrt(np.abs(pieces.diagonal(axis1=1, axis2=2)).max(axis=0) + 1e-300)
+    vertices, pieces = vertices * d / d[:, None], pieces * d * d[:, None]
+    noise = 1e-13 * len(d) * (np.abs(vertices).max() + tau.sum(axis=2).max())
+    slopes = np.array(list(derivatives(vertices, pieces, lambda *place: tau[place], form)))
+    return bool(np.linalg.eigvalsh(pieces).min() > 1e-13 * len(d) and np.linalg.eigvalsh(slopes).max() < -noise)
