@@ -1,13 +1,16 @@
 """The H-infinity and H2 norms."""
 
+import contextlib
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.linalg import eigvals, rsf2csf, schur, solve_triangular
 
+from ctrlbmi.analysis.modes import enclosed_peak
+from ctrlbmi.analysis.peaks import gain_of, local_maxima, refine
 from ctrlbmi.analysis.poles import is_stable
-from ctrlbmi.analysis.response import Response, climb, half_plane_poles, local_maxima
+from ctrlbmi.analysis.response import DIRECT_ORDER, Response, half_plane_poles
 from ctrlbmi.plants.balancing import balance
 from ctrlbmi.plants.realization import as_system
 from ctrlbmi.plants.system import System, bilinear, to_half_plane
@@ -35,6 +38,7 @@ def hinf_norm(sys: Any) -> float:
     -----
     The level-set method of Boyd and Balakrishnan, and of Bruinsma and Steinbuch, on the balanced
     system. Each peak is climbed before the next Hamiltonian test, so one test is usually enough.
+    A large system with well-conditioned modes needs none: bounds from its residues enclose the peak.
 
     Examples
     --------
@@ -73,6 +77,10 @@ def h2_norm(sys: Any) -> float:
 
 def peak_gain(system: System) -> tuple[float, float]:
     """The H-infinity norm of a balanced system, and the frequency of its peak."""
+    if system.order > DIRECT_ORDER and system.D.size <= 400:
+        with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            if found := enclosed_peak(to_half_plane(system) if system.dt else system, 10 * ACCURACY):
+                return found
     response = Response(system)
     if not is_stable(system, response.poles):
         return np.inf, 0.0
@@ -147,12 +155,11 @@ def _first_guesses(poles: Array) -> Array:
 def _best_peak(response: Response, grid: Array, known: float) -> tuple[float, float]:
     """Climb from the grid's highest points, if they come near the `known` gain."""
     gains = response.gains(grid)
-    peaks = [(float(gains.max()), float(grid[gains.argmax()]))]
-    for i in local_maxima(gains)[:3]:
-        if i > 0 and gains[i] > 0.9 * max(known, max(peaks)[0]):
-            high = grid[min(i + 1, len(grid) - 1)]
-            peaks.append(climb(response.gains, grid[i - 1], grid[i], high, gains[i]))
-    return max(peaks)
+    points = list(zip(grid.tolist(), gains.tolist(), strict=True))
+    top = max(points, key=gain_of)
+    inner = [i for i in local_maxima(gains)[:4] if 0 < i < len(grid) - 1 and gains[i] > 0.8 * max(known, top[1])]
+    peaks = refine(response.gains, [points[i - 1 : i + 2] for i in inner], top[1], 0, ACCURACY / 100, 25)
+    return max([top, *peaks], key=gain_of)[::-1]
 
 
 def _views(system: System, poles: Array) -> list[tuple[System, int]]:

@@ -4,15 +4,12 @@ Frequencies run from 0 to infinity in discrete time too: there, omega stands for
 ``(1 + j omega) / (1 - j omega)`` of the unit circle.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.linalg import lapack, rsf2csf, schur
 
 from ctrlbmi.plants.system import System
 from ctrlbmi.runtime.arrays import Array
 
-Gains = Callable[[Array], Array]
 DIRECT_ORDER = 24  # up to here, batched dense solves beat a triangular form
 
 
@@ -69,26 +66,3 @@ class Response:
             np.fill_diagonal(self._pencil, point - self.poles)
             T[k] = self._C @ lapack.ztrtrs(self._pencil, self._B)[0]
         return T + self._system.D
-
-
-def climb(gains: Gains, low: float, start: float, high: float, level: float) -> tuple[float, float]:
-    """The gain and frequency of a local peak between two frequencies, at least `level` at `start`."""
-    from scipy.optimize import minimize_scalar
-
-    # The search runs on an offset, because its tolerance is relative to its argument.
-    found = minimize_scalar(
-        lambda offset: -gains(np.array([start + offset]))[0],
-        bounds=(low - start, high - start),
-        method="bounded",
-        options={"xatol": 1e-6 * (high - low), "maxiter": 40},
-    )
-    return (-found.fun, start + found.x) if -found.fun > level else (level, start)
-
-
-def local_maxima(values: Array) -> Array:
-    """The indices of the local maxima of a sequence, highest first."""
-    is_peak = np.ones(len(values), bool)
-    is_peak[1:] = values[1:] > values[:-1]
-    is_peak[:-1] &= values[:-1] >= values[1:]
-    peaks = is_peak.nonzero()[0]
-    return peaks[(-values[peaks]).argsort()]

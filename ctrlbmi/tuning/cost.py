@@ -14,7 +14,8 @@ from ctrlbmi.plants.balancing import balance
 from ctrlbmi.plants.partition import Partition
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.tuning.forms import Parametrization
-from ctrlbmi.tuning.loop import Loop, Modes
+from ctrlbmi.analysis.modes import Modes
+from ctrlbmi.tuning.loop import Loop
 from ctrlbmi.tuning.metric import gain_metric
 from ctrlbmi.tuning.modal import ModalResponse, free_energy
 from ctrlbmi.tuning.peaks import PeakTracker

@@ -3,43 +3,13 @@
 import math
 
 import numpy as np
-from scipy.linalg import lapack
 
+from ctrlbmi.analysis.modes import Modes
 from ctrlbmi.analysis.poles import continuous_poles
 from ctrlbmi.analysis.requirements import Channel
 from ctrlbmi.plants.partition import Partition, effective_gain
 from ctrlbmi.plants.system import System
 from ctrlbmi.runtime.arrays import Array
-
-
-class Modes:
-    """``A = V diag(poles) W``. The eigenvectors are assembled only if they are asked for."""
-
-    def __init__(self, A: Array) -> None:
-        self.poles, self._packed = np.zeros(0, complex), A
-        if len(A):
-            real, imaginary, _, self._packed, failed = lapack.dgeev(A, compute_vl=0, lwork=40 * len(A))
-            if failed:
-                raise np.linalg.LinAlgError
-            self.poles = real + 1j * imaginary
-        self._vectors: tuple[Array, Array] | None = None
-
-    @property
-    def vectors(self) -> tuple[Array, Array]:
-        """V and W."""
-        if self._vectors is None:
-            V = self._packed.astype(complex)
-            pairs = (self.poles.imag > 0).nonzero()[0]
-            if len(pairs):
-                upper = V[:, pairs] + 1j * V[:, pairs + 1]
-                V[:, pairs], V[:, pairs + 1] = upper, upper.conj()
-            self._vectors = V, np.linalg.inv(V)
-        return self._vectors
-
-    def gradient(self, slopes: Array) -> Array:
-        """The gradient in A of a function whose change is ``Re(slopes @ change of poles)``."""
-        V, W = self.vectors
-        return ((V * slopes) @ W).real.T
 
 
 class Loop:

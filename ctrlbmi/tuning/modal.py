@@ -9,7 +9,8 @@ from scipy.linalg import solve_continuous_lyapunov, solve_discrete_lyapunov
 from ctrlbmi.analysis.response import boundary_points, largest_singular_values
 from ctrlbmi.plants.system import System
 from ctrlbmi.runtime.arrays import Array
-from ctrlbmi.tuning.loop import Loop, Modes
+from ctrlbmi.analysis.modes import Modes
+from ctrlbmi.tuning.loop import Loop
 
 ILL_CONDITIONED = 1e7  # beyond this, eigenvectors lose too many digits and dense solves take over
 MANY_SIGNALS = 32  # with more inputs and outputs than this, gains come from a Lanczos iteration

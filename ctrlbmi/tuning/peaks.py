@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from ctrlbmi.analysis.response import Gains, half_plane_poles, local_maxima
+from ctrlbmi.analysis.peaks import Point, gain_of, local_maxima, refine
+from ctrlbmi.analysis.response import half_plane_poles
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.tuning.modal import ModalResponse
 
@@ -13,9 +14,7 @@ SWEEPS = [np.linspace(0, 1, count) for count in range(10, 41)]  # about four poi
 AROUND = np.array([[1 - 2e-3], [1.0], [1 + 2e-3]])
 RESONANCES = 24
 RIVALS = 5  # how many peaks are refined
-ACCURACY = 1e-8
-
-Point = tuple[float, float]  # a frequency and its gain
+ACCURACY, TURNS = 2e-8, 8
 
 
 class PeakTracker:
@@ -40,15 +39,19 @@ class PeakTracker:
         order = local_maxima(gains)[:RIVALS].tolist()
         if not order:
             raise np.linalg.LinAlgError
-        points = list(zip(grid.tolist(), gains.tolist(), strict=True))
-        best = points[order[0]]
+
+        def point(i: int) -> Point:
+            return grid.item(i), gains.item(i)
+
+        best = point(order[0])
         if best[1] > ceiling:
             return best
-        inner = [i for i in order if 0 < i < len(grid) - 2 and gains[i] > 0.6 * best[1] > 0]
-        peaks = _refine(response.gains, [points[i - 1 : i + 2] for i in inner], best[1], rivalry)
+        inner = [i for i in order if 0 < i < len(grid) - 2 and gains.item(i) > 0.6 * best[1] > 0]
+        brackets = [[point(i - 1), point(i), point(i + 1)] for i in inner]
+        peaks = refine(response.gains, brackets, best[1], rivalry, ACCURACY, TURNS)
         self.recent = np.array([omega for omega, _ in peaks])
-        self.peaks = peaks + [points[i] for i in order if i not in inner]
-        return max([best, *peaks], key=_gain)
+        self.peaks = peaks + [point(i) for i in order if i not in inner]
+        return max([best, *peaks], key=gain_of)
 
     def _grid(self, poles: Array) -> Array:
         if len(poles) == 0:
@@ -65,49 +68,3 @@ class PeakTracker:
         grid.sort()
         distinct = grid[1:] > grid[:-1] * (1 + 1e-11)
         return grid if distinct.all() else grid[np.append(True, distinct)]
-
-
-def _gain(point: Point) -> float:
-    return point[1]
-
-
-def _refine(gains: Gains, brackets: list[list[Point]], best: float, rivalry: float) -> list[Point]:
-    """Close three-point brackets in on their peaks, all in the same calls to `gains`."""
-    active = list(range(len(brackets)))
-    for turn in range(8):
-        trials: dict[int, list[float]] = {}
-        for k in active:
-            (a, fa), (b, fb), (c, fc) = brackets[k]
-            vertex, promise = _vertex(brackets[k])
-            drop = 1 - min(fa, fc) / fb
-            if promise < ACCURACY and (turn > 0 or drop < 1e-3):
-                continue
-            if fb * (1 + 4 * promise + (drop if turn == 0 else 0)) < best * (1 - rivalry):
-                continue
-            spread = min(max(abs(vertex - b) / 4, 1e-3 * (c - a)), (vertex - a) / 2, (c - vertex) / 2)
-            trials[k] = [vertex - spread, vertex, vertex + spread]
-        if not trials:
-            break
-        active = list(trials)
-        values = gains(np.array(list(trials.values())).ravel()).reshape(-1, 3).tolist()
-        for k, found in zip(active, values, strict=True):
-            points = sorted((dict(zip(trials[k], found, strict=True)) | dict(brackets[k])).items())
-            top = points.index(max(points[1:-1], key=_gain))
-            brackets[k] = points[top - 1 : top + 2]
-            best = max(best, points[top][1])
-    return [bracket[1] for bracket in brackets]
-
-
-def _vertex(bracket: list[Point]) -> tuple[float, float]:
-    """Where the peak should be, and the share that it should gain.
-
-    The parabola is fitted to the inverse square of the gain, which is exact for one resonance.
-    """
-    (a, fa), (b, fb), (c, fc) = bracket
-    left = ((fb / max(fa, 1e-9 * fb)) ** 2 - 1) / (b - a)
-    right = ((fb / max(fc, 1e-9 * fb)) ** 2 - 1) / (c - b)
-    curvature = (left + right) / (c - a)
-    if not curvature > 0:
-        return b, 0.0
-    step = (left / curvature - (b - a)) / 2
-    return b + step, curvature * step * step / 2

@@ -48,6 +48,7 @@ class Runner:
         self._bounded = bool(np.isfinite([cost.form.lower, cost.form.upper]).any())
         self._descent: Descent | None = None
         self._unit, self._misses = typical, 0
+        self._true: Array | None = None  # the last point whose norms were confirmed
         self._merits: list[float] = []  # since the last restart
         cost.sharpness = SOFTEST
 
@@ -61,6 +62,13 @@ class Runner:
         """Lower is more promising. Merits of different sharpness do not compare, but norms do."""
         is_norm = self.trail and self.cost.goal.objective
         return not self.stable, math.log(self.value + 1e-300) if is_norm else self.merit
+
+    def follows(self, other: "Runner") -> bool:
+        """Whether this one is so near the other that both would end in the same place."""
+        if not (self.trail and other.trail) or self.value > other.value + 0.01 * abs(other.value):
+            return False
+        size = np.maximum(abs(self.theta), abs(other.theta))
+        return bool(np.all(abs(self.theta - other.theta) <= 0.1 * size + 0.003 * size.max(initial=0)))
 
     def advance(self, evaluations: int, run: Run) -> None:
         """Descend for about this many more evaluations."""
@@ -84,11 +92,12 @@ class Runner:
                 elif not moved or self._stalled():
                     self._converged()
 
-    def finish(self, run: Run) -> None:
-        """Make sure that `value` is a true norm, so that it can be compared."""
+    def finish(self, evaluations: int, run: Run) -> None:
+        """Make sure that `value` is a true norm; descend on if a peak was missed."""
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            while not (self.done or run.expired or self._confirmed()):
-                self._restart()
+            while not (run.expired or self._confirmed()):
+                self.done = False
+                self.advance(evaluations, run)
 
     def _warm_up(self, run: Run) -> None:
         """Lower the free response's energy, under a shift that follows the growth rate down."""
@@ -137,12 +146,13 @@ class Runner:
             cost.penalty *= 10
             self._begin_again()
         else:
-            self.done = self._confirmed()
+            self.done = True
 
     def _confirmed(self) -> bool:
         """Check the best point's norms exactly; if a peak was missed, value the trail anew."""
         try:
-            if not self.trail or self.cost.confirm(self.trail[-1][1]):
+            if not self.trail or self.trail[-1][1] is self._true or self.cost.confirm(self.trail[-1][1]):
+                self._true = self.trail[-1][1] if self.trail else None
                 return True
         except FAILURES:
             self.trail.pop()

@@ -22,7 +22,7 @@ from ctrlbmi.tuning.forms import Parametrization
 from ctrlbmi.tuning.runner import Runner
 from ctrlbmi.tuning.scales import Scales
 
-AGREEMENT = 3e-3
+AGREEMENT, NEARLY = 3e-3, 1.03
 FIRST_ROUND, LATER_ROUNDS, MOST_HEATS = 2, 6, 44
 STAGES = ((1, 4), (2, 2), (4, 1), (60, 1))  # laps of evaluations, and how many runners go on
 # Effort is counted in the seconds of a cost model, not of the clock, so that a seed repeats.
@@ -84,14 +84,16 @@ def _settled(race: Race, done: list[Heat]) -> bool:
     if best == math.inf:
         return False
     near = best + AGREEMENT * abs(best)
-    finishers = [value for heat in done for value in heat.finishers]
-    if len(done) <= FIRST_ROUND:
-        unanimous = max(*finishers, *(heat.value for heat in done), best) <= near
-        return unanimous and len(finishers) >= (2 if len(done) > 1 else 3)
+    size = len(race.forms[0].lower)
+    finishers = [value <= near for heat in done if heat.fresh for value in heat.finishers]
     agreeing = [heat.value <= near for heat in done]
+    if size <= 2 and sum(finishers) >= 2 + size // 2:
+        return True
+    if all(agreeing) and sum(finishers) >= (3 if size <= 4 else 4) and sum(finishers) >= 0.75 * len(finishers):
+        return True
     since_found = len(done) - 1 - agreeing.index(True)
     fresh = sum(heat.value <= near for heat in done if heat.fresh)
-    return since_found >= (2 if fresh >= 3 else 4 if fresh == 2 else 10 if sum(agreeing) > 2 else 20)
+    return since_found >= (3 if fresh >= 2 else 6 if sum(agreeing) > 2 else 12)
 
 
 def _seconds_per_evaluation(race: Race) -> float:
@@ -106,24 +108,42 @@ def _run_heat(race: Race, leader: Heat | None, index: int, run: Run) -> Heat:
     parent = leader if index % 2 == 0 else None
     form = parent.form if parent else race.forms[(index + 1) // 2 % len(race.forms)]
     everyone = runners = _field(race, form, parent, index, run.rng(index))
+    lap, enough = 16 + 4 * len(form.lower), race.goal.enough
+    followers: list[tuple[Runner, Runner]] = []
     for laps, keep in STAGES:
         for runner in runners:
-            runner.advance(laps * (20 + 4 * len(form.lower)), run)
-            if runner.done and runner.value <= race.goal.enough:
+            runner.advance(laps * lap, run)
+            if 0 < runner.value < NEARLY * enough:  # it may spare all the others their work
+                runner.advance(4 * lap, run)
+            if runner.done and runner.value <= enough:
                 runners = [runner]
                 break
-        runners = sorted(runners, key=lambda runner: runner.rank)[:keep]
+        runners = _distinct(sorted(runners, key=lambda runner: runner.rank), followers)[:keep]
     winner = min(everyone, key=lambda runner: (runner.value, runner.rank))
-    winner.finish(run)
+    winner.finish(4 * lap, run)
+    led = dict(followers)
+    ends = [led.get(runner, runner) for runner in everyone]
     return Heat(
         form=form,
         trail=winner.trail,
         last=winner.theta,
         merit=winner.merit if winner.stable else 1e100 * winner.merit,
         evaluations=sum(runner.evaluations for runner in everyone),
-        finishers=[runner.value for runner in everyone if runner.done and runner.trail],
+        finishers=[runner.value for runner in ends if runner.done and runner.trail],
         fresh=parent is None,
     )
+
+
+def _distinct(ranked: list[Runner], followers: list[tuple[Runner, Runner]]) -> list[Runner]:
+    """Drop each runner that is at a better one's heels, and note whom it follows."""
+    leaders: list[Runner] = []
+    for runner in ranked:
+        leader = next((other for other in leaders if runner.follows(other)), None)
+        if leader is None:
+            leaders.append(runner)
+        else:
+            followers.append((runner, leader))
+    return leaders
 
 
 def _field(race: Race, form: Parametrization, parent: Heat | None, index: int, rng: np.random.Generator) -> list[Runner]:

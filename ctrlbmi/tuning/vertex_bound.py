@@ -30,7 +30,7 @@ from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
 from ctrlbmi.tuning.cost import Goal
 from ctrlbmi.tuning.forms import FreeEntries
-from ctrlbmi.tuning.loop import Modes
+from ctrlbmi.analysis.modes import Modes
 from ctrlbmi.tuning.modal import ModalResponse
 from ctrlbmi.tuning.peaks import PeakTracker
 

@@ -1,0 +1,127 @@
+"""What each command does. Each returns whether it succeeded."""
+
+import json
+import sys
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ctrlbmi import examples
+from ctrlbmi.analysis import verification
+from ctrlbmi.files.designs import SUFFIXES, checked_target, finite_or_none, to_record
+from ctrlbmi.files.plants import load, load_controller
+from ctrlbmi.plants.system import System
+from ctrlbmi.runtime.errors import InputError
+from ctrlbmi.synthesis.design import Design
+from ctrlbmi.synthesis.functions import h2syn, hinfsyn, stabilize
+
+PICTURES = (".png", ".pdf", ".svg", ".jpg")
+BULKY = ("format_version", "history", "channel", "weights", "plants", "values")  # left out of --json
+GAP = 1e-3
+
+
+def design(options: Namespace) -> bool:
+    """``hinf``, ``h2`` and ``stabilize``."""
+    _check_outputs(options)
+    plant = load(options.file, options.nmeas, options.ncon)
+    if plant.D11.size == 0 and options.command != "stabilize":
+        raise InputError(
+            f"{options.file} has no disturbance w or no error z; for A, B, C, D, say with --nmeas "
+            "and --ncon how many of the last outputs and inputs go to the controller"
+        )
+    function: Any = {"hinf": hinfsyn, "h2": h2syn, "stabilize": stabilize}[options.command]
+    names = ("order", "decay", "bounds", "method", "time_limit", "seed")
+    return _report(function(plant, n_jobs=options.jobs, **{name: getattr(options, name) for name in names}), options)
+
+
+def demo(options: Namespace) -> bool:
+    """``demo``."""
+    _check_outputs(options)
+    return _report(hinfsyn(examples.two_mass()), options)
+
+
+def verify(options: Namespace) -> bool:
+    """``verify``."""
+    plant = load(options.plant, options.nmeas, options.ncon)
+    K, has_period = load_controller(options.controller)
+    if K.order == 0 and K.D.shape == (1, plant.ncon) and plant.nmeas == 1:  # a flattened column
+        K = System.from_matrix(K.D.T, 0, K.dt)
+    split = (None, None) if plant.D11.size else K.D.shape[::-1]
+    found = verification.verify(
+        plant if plant.D11.size else plant.to_system(), K if has_period else replace(K, dt=plant.dt), *split
+    )
+    record = {
+        "status": "stable" if found.stable else "unstable",
+        "stable": found.stable,
+        "hinf_norm": finite_or_none(found.hinf_norm),
+        "h2_norm": finite_or_none(found.h2_norm),
+        "poles": [[pole.real, pole.imag] for pole in found.poles],
+    }
+    print(json.dumps(record) if options.json else found)
+    return found.stable
+
+
+def reproduce(options: Namespace) -> bool:
+    """``reproduce``."""
+    from ctrlbmi.synthesis.codesign import codesign
+
+    rows = []
+    for study in examples.codesign_studies():
+        found = codesign(study.plant, study.constraints, abs_gap=GAP)
+        point = study.printed_point | found.parameters
+        rows.append(
+            {name: getattr(study, name) for name in ("table", "name", "printed_point", "printed_gamma", "printed_iterations")}
+            | {name: getattr(found, name) for name in ("status", "value", "lower_bound", "iterations", "seconds")}
+            | {"parameters": point}
+        )
+        if not options.json:
+            if study.name == "nominal":
+                print(f"\nTable {study.table}".ljust(13), f"paper's ({', '.join(point)})".ljust(25), " gamma iter |", "ours".ljust(24), "   norm    bound splits")
+            print(
+                f"{study.name:12} {_point(study.printed_point):25} {study.printed_gamma:.4f} {study.printed_iterations:4} | "
+                f"{_point(point):24} {found.value:.5f}  {found.lower_bound:.5f} {found.iterations if found.parameters else 0:6}",
+                flush=True,
+            )
+    closed = all(row["status"] == "optimal" for row in rows)
+    if options.json:
+        print(json.dumps({"status": "optimal" if closed else "limit", "rows": rows}))
+    else:
+        print(
+            "\nEach norm is recomputed from its controller; no parameters and controller beat the bound."
+            "\nThe gammas printed in Table 2 do not follow from the paper's own model, which does better."
+        )
+    return closed
+
+
+def _point(values: dict[str, float]) -> str:
+    return "(" + ", ".join(f"{value:.4f}" for value in values.values()) + ")"
+
+
+def _check_outputs(options: Namespace) -> None:
+    """Before the work, so that none is lost to a mistyped name."""
+    for path, suffixes in ((options.out, SUFFIXES), (options.plot, PICTURES)):
+        if path is not None:
+            target, source = checked_target(path, suffixes), getattr(options, "file", None)
+            if source is not None and target.resolve() == Path(source).resolve():
+                raise InputError(f"{target} is the plant's own file; choose another name")
+
+
+def _report(found: Design, options: Namespace) -> bool:
+    record = {name: value for name, value in to_record(found).items() if name not in BULKY}
+    print(json.dumps(record) if options.json else found, flush=True)
+    if options.out is not None:
+        found.save(options.out)
+        print(f"wrote {options.out}", file=sys.stderr)
+    elif found._K.order and not options.json and options.command != "demo":
+        print("add --out FILE or --json for the controller's matrices", file=sys.stderr)
+    if options.plot is not None:
+        import matplotlib
+
+        matplotlib.use("Agg")
+        try:
+            found.plot().savefig(options.plot, dpi=110)
+        except OSError as error:
+            raise InputError(f"{options.plot} cannot be written: {error.strerror}") from None
+        print(f"wrote {options.plot}", file=sys.stderr)
+    return True

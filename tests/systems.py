@@ -1,0 +1,74 @@
+"""Random systems, and references that owe nothing to ctrlbmi."""
+
+import control
+import numpy as np
+import pytest
+from hypothesis import strategies as st
+
+import ctrlbmi as cb
+
+seeds = st.integers(0, 2**31)
+BLOCKS = ("A", "B1", "B2", "C1", "C2", "D11", "D12", "D21", "D22")
+
+
+def stable_system(rng, n, outputs=2, inputs=2, dt=0, proper=True):
+    A = rng.normal(size=(n, n))
+    poles = np.linalg.eigvals(A)
+    margin = 10 ** rng.uniform(-2, -0.3)
+    A = A * (1 - margin) / abs(poles).max() if dt else A - (poles.real.max() + margin) * np.eye(n)
+    D = rng.normal(size=(outputs, inputs)) * proper
+    return control.ss(A, rng.normal(size=(n, inputs)), rng.normal(size=(outputs, n)), D, dt)
+
+
+def random_plant(rng, n=3, nw=2, nu=1, nz=2, ny=1, dt=0, zero=("D22",), stable=False):
+    sizes = {"A": (n, n), "B1": (n, nw), "B2": (n, nu), "C1": (nz, n), "C2": (ny, n)}
+    sizes |= {"D11": (nz, nw), "D12": (nz, nu), "D21": (ny, nw), "D22": (ny, nu)}
+    blocks = {name: rng.normal(size=size) * (name not in zero) for name, size in sizes.items()}
+    if stable:
+        blocks["A"] = stable_system(rng, n, dt=dt).A
+    elif dt:
+        blocks["A"] /= np.sqrt(max(n, 1))
+    return cb.Plant(**blocks, dt=dt)
+
+
+def changed(plant, **blocks):
+    return cb.Plant(**{name: getattr(plant, name) for name in BLOCKS} | blocks, dt=plant.dt)
+
+
+def loop_of(plant, K):
+    return plant.to_system().lft(K, nu=plant.ncon, ny=plant.nmeas)
+
+
+def gain(matrix, dt=0):
+    return control.ss([], [], [], np.atleast_2d(matrix), dt)
+
+
+def extent(loop):
+    poles = np.linalg.eigvals(loop.A)
+    return abs(poles).max(initial=0) if loop.dt else poles.real.max(initial=-np.inf)
+
+
+def reference_norm(loop, norm="hinf"):
+    """By SLICOT; inf for an unstable loop."""
+    if extent(loop) >= (1 if loop.dt else 0):
+        return np.inf
+    if loop.nstates == 0:
+        return np.linalg.norm(loop.D, 2 if norm == "hinf" else "fro")
+    if norm == "hinf":
+        return control.linfnorm(loop, 1e-10)[0]
+    if not loop.dt:
+        assert abs(loop.D).max() < 1e-9
+        loop = control.ss(loop.A, loop.B, loop.C, 0 * loop.D)
+    return control.norm(loop, 2, print_warning=False)
+
+
+def assert_true(design, plants, rel=1e-5):
+    """The design's value is that of its controller, and its bound is not above it."""
+    loops = [loop_of(plant, design.controller) for plant in np.atleast_1d(plants)]
+    if design.objective == "stabilize":
+        assert max(map(extent, loops)) < (1 if loops[0].dt else 0)
+        expected, rel = max(map(extent, loops)), 1e-2
+    else:
+        expected = max(reference_norm(loop, design.objective) for loop in loops)
+    assert design.value == pytest.approx(expected, rel=rel, abs=1e-7)
+    assert design.lower_bound is None or design.lower_bound <= design.value

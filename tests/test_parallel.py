@@ -1,0 +1,59 @@
+import os
+
+import joblib
+import numpy as np
+import pytest
+from systems import random_plant
+
+import ctrlbmi as cb
+from ctrlbmi.core import branch_and_bound
+from ctrlbmi.runtime.parallel import in_order
+from ctrlbmi.runtime.run import running
+
+PLANT = random_plant(np.random.default_rng(3), 4, 2, 2, 3, 1, stable=True)
+
+
+def gain(**options):
+    return cb.hinfsyn(PLANT, order=0, starts=4, seed=5, **options).controller.D
+
+
+def test_starts_and_populations_do_not_depend_on_the_workers():
+    assert np.array_equal(gain(), gain(n_jobs=2))
+    alone, shared = (cb.solve(cb.examples.three_by_three(), "undx", populations=5, n_jobs=n) for n in (1, 2))
+    assert (alone.value, alone.iterations) == (shared.value, shared.iterations)
+
+
+def test_boxes_are_shared_out(monkeypatch):
+    monkeypatch.setattr(branch_and_bound, "SLICE_SECONDS", 0.0)
+    F = np.random.default_rng(1).uniform(-1, 1, (3, 3, 8, 8))
+    bmi = cb.BMI.eigenvalue((F + F.swapaxes(2, 3)) / 2, (-1, 1), (-1, 1))
+    solution = cb.solve(bmi, "fukuda-kojima", abs_gap=1e-3, n_jobs=2)
+    assert solution.status == "optimal"
+    assert 1.3751 <= solution.lower_bound <= 1.37617 <= solution.value + 1e-5
+
+
+def test_a_dask_cluster():
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        distributed.LocalCluster(**options) as cluster,
+        distributed.Client(cluster) as client,
+        distributed.get_task_stream(client) as stream,
+        joblib.parallel_config(backend="dask"),
+    ):
+        shared = gain(n_jobs=2)
+    assert np.array_equal(shared, gain())
+    assert len(stream.data) >= 2
+
+
+def test_a_dead_worker_loses_nothing():
+    home = os.getpid()
+
+    def square(number, run):
+        if number == 3 and os.getpid() != home:
+            os._exit(1)
+        return number**2
+
+    with running("test", n_jobs=2) as run:
+        assert list(in_order(square, range(6), run)) == [0, 1, 4, 9, 16, 25]
+        assert list(in_order(square, [1, 2], run)) == [1, 4]
