@@ -5,6 +5,7 @@ import matplotlib.pyplot as plt
 import pytest
 from hypothesis import HealthCheck, settings
 
+pytest.register_assert_rewrite("systems")
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded",

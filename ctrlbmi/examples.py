@@ -112,7 +112,11 @@ def codesign_studies() -> list[_Study]:
         return _Study(2, name, two_mass(k, m1, m2), limits, point, *printed[3:])
 
     k, c, m = Parameter("k", 4, 12), Parameter("c", 0.5, 1.5), Parameter("m", 3, 5)
-    spring, m1, m2 = Parameter("k", 0.5, 1.5), Parameter("m1", 0.5, 1.5), Parameter("m2", 0.25, 0.75)
+    spring, m1, m2 = (
+        Parameter("k", 0.5, 1.5),
+        Parameter("m1", 0.5, 1.5),
+        Parameter("m2", 0.25, 0.75),
+    )
     return [
         first("nominal", 8, 1, 4, [8, 1, 4, 0.5791, 1]),
         first("k, c", k, c, 4, [8.2510, 1.2510, 4, 0.4885, 15]),

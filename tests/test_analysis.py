@@ -15,7 +15,13 @@ def test_norms_match_slicot_whatever_the_units(seed, n, dt, proper):
     rng = np.random.default_rng(seed)
     system = stable_system(rng, n, *rng.integers(1, 4, 2), dt, proper)
     d, rate = 10 ** rng.uniform(-6, 6, n), 1 if dt else 10 ** rng.uniform(-8, 12)
-    scaled = (rate * system.A * d / d[:, None], rate * system.B / d[:, None], system.C * d, system.D, dt)
+    scaled = (
+        rate * system.A * d / d[:, None],
+        rate * system.B / d[:, None],
+        system.C * d,
+        system.D,
+        dt,
+    )
     assert cb.hinf_norm(scaled) == pytest.approx(reference_norm(system), rel=1e-6)
     expected = reference_norm(system, "h2") * np.sqrt(rate) if dt or not proper else np.inf
     assert cb.h2_norm(scaled) == pytest.approx(expected, rel=1e-6)
@@ -50,7 +56,12 @@ def test_a_small_h2_norm_does_not_cancel():
 @given(seeds)
 def test_poles_on_the_boundary_are_not_stable_in_any_coordinates(seed):
     T = np.random.default_rng(seed).normal(size=(2, 2))
-    for A, dt in (([[0, 1], [-1, 0]], 0), ([[0, 1], [0, 0]], 0), ([[0, 0], [0, -1]], 0), ([[0, 1], [-1, 0]], 1)):
+    for A, dt in (
+        ([[0, 1], [-1, 0]], 0),
+        ([[0, 1], [0, 0]], 0),
+        ([[0, 0], [0, -1]], 0),
+        ([[0, 1], [-1, 0]], 1),
+    ):
         system = (np.linalg.solve(T, A @ T), T[:, :1], T[:1], [[0]], dt)
         assert cb.hinf_norm(system) == cb.h2_norm(system) == np.inf
 

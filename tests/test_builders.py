@@ -13,7 +13,9 @@ def test_the_level_at_a_fixed_gain_is_the_norm(seed, dt, norm):
     plant = random_plant(rng, dt=dt, zero=("D22",) if dt else ("D11", "D21", "D22"), stable=True)
     K = 1e-3 * rng.normal()
     solution = cb.solve(cb.builders.output_feedback(plant, norm=norm, bounds=(K, K)).bmi, "local")
-    assert solution.value == pytest.approx(reference_norm(loop_of(plant, gain(K, dt)), norm), rel=1e-3)
+    assert solution.value == pytest.approx(
+        reference_norm(loop_of(plant, gain(K, dt)), norm), rel=1e-3
+    )
 
 
 @pytest.mark.parametrize("dt", [0, 1])
@@ -41,7 +43,13 @@ def test_a_closed_loop_lyapunov_matrix_gives_a_controller_back():
 
     plant = cb.examples.mass_spring_damper()
     loop = cb.hinfsyn(plant, order=1, tol=0.05).closed_loop
-    X = solve_continuous_are(loop.A, loop.B, loop.C.T @ loop.C / 0.7 + 1e-4 * np.eye(3), -0.7 * np.eye(1), s=loop.C.T @ loop.D / 0.7)
+    X = solve_continuous_are(
+        loop.A,
+        loop.B,
+        loop.C.T @ loop.C / 0.7 + 1e-4 * np.eye(3),
+        -0.7 * np.eye(1),
+        s=loop.C.T @ loop.D / 0.7,
+    )
     K = cb.builders.reciprocal(plant, 1, level=0.7).controller({"X": X})
     assert reference_norm(loop_of(plant, K)) < 0.7
 

@@ -35,7 +35,9 @@ def test_the_papers_own_points(study, level):
 
 
 def test_the_papers_method_proves_nothing():
-    design = cb.codesign(STUDIES[1].plant, STUDIES[1].constraints, method="tuan-apkarian", abs_gap=0.01)
+    design = cb.codesign(
+        STUDIES[1].plant, STUDIES[1].constraints, method="tuan-apkarian", abs_gap=0.01
+    )
     assert design.value == pytest.approx(0.48885, abs=0.01)
     assert design.lower_bound is None
     assert design.status == "local"
@@ -53,7 +55,11 @@ def test_the_bound_is_below_a_parameter_grid(seed, zero):
         blocks[name][0, 0] += term / 2
     plant = cb.Plant(**blocks)
     design = cb.codesign(plant, [p + q <= 2], rel_gap=0.02, starts=1, time_limit=4)
-    points = [(a, b) for a, b in itertools.product(np.linspace(0.5, 2, 5), np.linspace(-1, 1, 5)) if a + b <= 2]
+    points = [
+        (a, b)
+        for a, b in itertools.product(np.linspace(0.5, 2, 5), np.linspace(-1, 1, 5))
+        if a + b <= 2
+    ]
     best = min(cb.hinfsyn(plant.at(p=a, q=b)).value for a, b in points)
     assert_true(design, plant.at(**design.parameters), rel=1e-3)
     assert design.lower_bound <= best

@@ -76,7 +76,9 @@ def test_a_gain_times_itself(method):
 def test_equalities_and_whole_powers():
     x, y = cp.Variable(), cp.Variable()
     assert_optimum(cp.Problem(cp.Maximize(x + y), [x**2 + y**2 == 1]), np.sqrt(2))
-    assert_optimum(cp.Problem(cp.Minimize(x + 4 * y), [x * y == 1, x >= 0.1, x <= 9]), 4, "auto", 5e-4)
+    assert_optimum(
+        cp.Problem(cp.Minimize(x + 4 * y), [x * y == 1, x >= 0.1, x <= 9]), 4, "auto", 5e-4
+    )
     assert_optimum(cp.Problem(cp.Minimize(x**3 - 3 * x), [x >= -1.9, x <= 2]), -2)
 
 
@@ -105,10 +107,16 @@ def test_outer_and_elementwise_products():
 
 def test_the_bounded_side_is_chosen_even_if_larger():
     x, Y, t = cp.Variable(), cp.Variable(2), np.linspace(0, 2 * np.pi, 2000)
-    assert_optimum(cp.Problem(cp.Minimize(x + Y[0]), [x * cp.sum(Y) >= 2, cp.norm(Y - 1) <= 0.5]), min(2 / (2 + (np.cos(t) + np.sin(t)) / 2) + 1 + np.cos(t) / 2), "global")
+    assert_optimum(
+        cp.Problem(cp.Minimize(x + Y[0]), [x * cp.sum(Y) >= 2, cp.norm(Y - 1) <= 0.5]),
+        min(2 / (2 + (np.cos(t) + np.sin(t)) / 2) + 1 + np.cos(t) / 2),
+        "global",
+    )
 
 
-@pytest.mark.parametrize("M", [I, OSCILLATOR, 1e-3 * I + OSCILLATOR], ids=["unstable", "undamped", "barely"])
+@pytest.mark.parametrize(
+    "M", [I, OSCILLATOR, 1e-3 * I + OSCILLATOR], ids=["unstable", "undamped", "barely"]
+)
 @pytest.mark.parametrize("margin", [None, 1e-3, 1e-6, 1e-9])
 @pytest.mark.parametrize("floor", [0, 1])
 def test_no_lyapunov_matrix_for_a_system_that_is_not_stable(M, margin, floor):
@@ -154,7 +162,12 @@ def test_local_methods_from_an_infeasible_start(method):
 
 
 def test_errors_name_their_cause():
-    P, K, x, y = symmetric(), cp.Variable((2, 2), name="K"), cp.Variable(name="x"), cp.Variable(name="y")
+    P, K, x, y = (
+        symmetric(),
+        cp.Variable((2, 2), name="K"),
+        cp.Variable(name="x"),
+        cp.Variable(name="y"),
+    )
     cases = {
         r"constraint 1 .* not symmetric": cp.Problem(cp.Minimize(0), [P >> I, A @ P + P @ A << 0]),
         r"constraint 0 \(K .* symmetric=True": cp.Problem(cp.Minimize(0), [K >> 0]),
@@ -174,5 +187,7 @@ def test_the_method_is_registered_in_either_order(imports):
 x, y = cp.Variable(), cp.Variable()
 problem = cp.Problem(cp.Maximize(x * y), [x + y == 2, x >= 0, y >= 0])
 print(round(problem.solve(method="bmi"), 3), problem.status, round(problem.value, 3))"""
-    result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
+    result = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, check=True
+    )
     assert result.stdout.split() == ["1.0", "optimal", "1.0"]

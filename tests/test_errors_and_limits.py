@@ -12,7 +12,7 @@ from systems import assert_true, changed, random_plant, seeds
 import ctrlbmi as cb
 
 PLANT = cb.examples.two_mass()
-HARD = random_plant(np.random.default_rng(0), 12, 4, 3, 4, 3, stable=True)
+HARD = random_plant(np.random.default_rng(0), 16, 5, 2, 5, 2, zero=("D11", "D22"), stable=True)
 
 
 @pytest.mark.parametrize(
@@ -79,7 +79,7 @@ def test_sizes_are_refused_with_a_way_out():
 
 
 def test_the_time_limit_returns_the_best_so_far():
-    design = cb.hinfsyn(HARD, order=3, starts=10**6, time_limit=1)
+    design = cb.hinfsyn(HARD, order=1, starts=10**6, time_limit=1)
     assert design.status == "limit"
     assert_true(design, HARD)
 
@@ -88,7 +88,7 @@ def test_ctrl_c_returns_the_best_so_far():
     timer = threading.Timer(1.5, _thread.interrupt_main)
     timer.start()
     try:
-        design = cb.hinfsyn(HARD, order=3, starts=10**6, time_limit=None)
+        design = cb.hinfsyn(HARD, order=1, starts=10**6, time_limit=None)
     finally:
         timer.cancel()
     assert design.status == "limit"

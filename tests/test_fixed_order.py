@@ -52,7 +52,9 @@ def test_a_decay_rate_with_feedthrough(method, dt):
 
 def test_the_pendulum_needs_few_reciprocal_steps():
     pendulum = cb.examples.pendulum()
-    designs = [cb.stabilize(pendulum, order=1, decay=0.005, method="reciprocal", seed=s) for s in range(60)]
+    designs = [
+        cb.stabilize(pendulum, order=1, decay=0.005, method="reciprocal", seed=s) for s in range(60)
+    ]
     assert max(design.value for design in designs) <= -0.005
     assert np.mean([design.iterations <= 7 for design in designs]) >= 0.95
 
@@ -93,7 +95,9 @@ def test_the_aircraft_case():
 
 
 def test_many_signals_take_the_lanczos_route():
-    plant = random_plant(np.random.default_rng(0), 40, 36, 1, 38, 1, zero=("D11", "D21", "D22"), stable=True)
+    plant = random_plant(
+        np.random.default_rng(0), 40, 36, 1, 38, 1, zero=("D11", "D21", "D22"), stable=True
+    )
     design = cb.hinfsyn(plant, order=0, bounds=(-0.2, 0.2), starts=1)
     assert_true(design, plant)
     assert design.value <= 1.004 * grid_best(plant, np.linspace(-0.2, 0.2, 21))
@@ -110,13 +114,17 @@ def test_h2_cancels_a_feedthrough():
 
 
 @settings(max_examples=25)
-@given(seeds, st.sampled_from([0, 1]), st.sampled_from([(), ("D22",), ("D21", "D22")]), st.booleans())
+@given(
+    seeds, st.sampled_from([0, 1]), st.sampled_from([(), ("D22",), ("D21", "D22")]), st.booleans()
+)
 def test_a_global_bound_is_never_above_a_gain_in_the_box(seed, dt, zero, stable):
     plant = random_plant(np.random.default_rng(seed), nu=2, dt=dt, zero=zero, stable=stable)
     axis = np.linspace(-2, 2, 15)
     best = grid_best(plant, [[[a], [b]] for a in axis for b in axis])
     try:
-        design = cb.hinfsyn(plant, order=0, bounds=(-2, 2), method="global", starts=1, time_limit=1.5)
+        design = cb.hinfsyn(
+            plant, order=0, bounds=(-2, 2), method="global", starts=1, time_limit=1.5
+        )
     except cb.InfeasibleError:
         assert best == np.inf
     except cb.NotFoundError:
@@ -141,7 +149,13 @@ def test_global_gaps_close(name, best):
 
 @pytest.mark.parametrize(
     "G",
-    [control.tf(1, [1, 0, -1]), control.tf(1, [1, 0, 0]), control.tf(1, [1, -20]), control.tf(1, [1, -3, 3], 1), control.tf(1, [1, 1, 0, 0])],
+    [
+        control.tf(1, [1, 0, -1]),
+        control.tf(1, [1, 0, 0]),
+        control.tf(1, [1, -20]),
+        control.tf(1, [1, -3, 3], 1),
+        control.tf(1, [1, 1, 0, 0]),
+    ],
     ids=["pendulum", "double integrator", "too weak", "discrete", "no damping term"],
 )
 def test_global_proves_that_a_box_holds_no_gain(G):
@@ -168,4 +182,6 @@ def test_higher_orders_are_never_worse():
 
 def test_a_start_is_never_made_worse():
     start = cb.hinfsyn(NN2, order=0)
-    assert cb.hinfsyn(NN2, order=1, initial=start, time_limit=1e-3).value <= start.value * (1 + 1e-9)
+    assert cb.hinfsyn(NN2, order=1, initial=start, time_limit=1e-3).value <= start.value * (
+        1 + 1e-9
+    )

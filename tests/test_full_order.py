@@ -17,7 +17,8 @@ ROWS = list(csv.DictReader(TABLE.read_text().splitlines())) if TABLE.exists() el
 
 @pytest.mark.parametrize("method", ["riccati", "lmi"])
 @pytest.mark.parametrize(
-    ("plant", "optimum"), [(cb.examples.two_mass(), 0.36090), (cb.examples.mass_spring_damper(), 0.57886)]
+    ("plant", "optimum"),
+    [(cb.examples.two_mass(), 0.36090), (cb.examples.mass_spring_damper(), 0.57886)],
 )
 def test_the_papers_plants(plant, optimum, method):
     design = cb.hinfsyn(plant, method=method)
@@ -87,7 +88,9 @@ def test_coordinates_and_time_units_do_not_matter(seed, dt, zero):
     for rate in () if dt else (1e4, 1e-4):
         others.append(changed(plant, A=rate * plant.A, B1=rate * plant.B1, B2=rate * plant.B2))
     expected = cb.hinfsyn(plant).value
-    assert [cb.hinfsyn(other).value for other in others] == pytest.approx([expected] * len(others), rel=0.01)
+    assert [cb.hinfsyn(other).value for other in others] == pytest.approx(
+        [expected] * len(others), rel=0.01
+    )
 
 
 @settings(max_examples=120)
@@ -100,7 +103,9 @@ def test_coordinates_and_time_units_do_not_matter(seed, dt, zero):
     st.sampled_from([None, None, 0, 1]),
     st.booleans(),
 )
-def test_every_call_ends_with_a_true_design_or_our_error(seed, n, dt, zero, function, order, hidden):
+def test_every_call_ends_with_a_true_design_or_our_error(
+    seed, n, dt, zero, function, order, hidden
+):
     rng = np.random.default_rng(seed)
     plant = random_plant(rng, n, *rng.integers(1, 3, 4), dt=dt, zero=zero)
     if hidden and n:
@@ -148,7 +153,9 @@ def test_reported_cases(name):
 
 
 def test_poles_at_both_ends_of_the_unit_circle():
-    plant = cb.Plant(np.diag([1, -1]), np.eye(2), [1, 1], np.eye(3, 2), [1, 2], D12=[0, 0, 1], D21=[0.1, 0], dt=1)
+    plant = cb.Plant(
+        np.diag([1, -1]), np.eye(2), [1, 1], np.eye(3, 2), [1, 2], D12=[0, 0, 1], D21=[0.1, 0], dt=1
+    )
     design = cb.hinfsyn(plant)
     assert_true(design, plant)
     assert design.status == "optimal"
@@ -164,6 +171,8 @@ def test_backing_off_gives_smaller_gains():
 def test_the_controller_wires_by_name():
     plant = cb.examples.two_mass()
     design = cb.hinfsyn(plant)
-    loop = control.interconnect([plant.to_system(), design.controller], inputs=["d", "v"], outputs=["position", "effort"])
+    loop = control.interconnect(
+        [plant.to_system(), design.controller], inputs=["d", "v"], outputs=["position", "effort"]
+    )
     assert cb.hinf_norm(loop) == pytest.approx(design.value)
     assert design.closed_loop.input_labels == ["d", "v"]

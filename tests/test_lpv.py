@@ -14,8 +14,13 @@ def assert_evidence(result, vertices):
         P, sign = result.lyapunov, 1 if result.form == "max" else -1
         assert result.multipliers.min() >= 0 < np.linalg.eigvalsh(P).min()
         for k, i in np.ndindex(len(vertices), len(P)):
-            others = sum(tau * (P[i] - Q) for tau, Q in zip(result.multipliers[k, i], P, strict=True))
-            assert np.linalg.eigvalsh(vertices[k].T @ P[i] + P[i] @ vertices[k] + sign * others).max() < 0
+            others = sum(
+                tau * (P[i] - Q) for tau, Q in zip(result.multipliers[k, i], P, strict=True)
+            )
+            assert (
+                np.linalg.eigvalsh(vertices[k].T @ P[i] + P[i] @ vertices[k] + sign * others).max()
+                < 0
+            )
     if result.stable is False:
         assert_diverges(result.witness, vertices)
 
@@ -67,9 +72,14 @@ def test_what_is_neither_proved_nor_refuted_is_undecided():
 def test_every_verdict_has_its_evidence_in_any_units(seed):
     rng = np.random.default_rng(seed)
     centre, d = stable_system(rng, 3).A - 0.3 * np.eye(3), 10 ** rng.uniform(-1.5, 1.5, 3)
-    vertices = (centre + 0.3 * rng.normal(size=(3, 3, 3))) * d / d[:, None] * 10 ** rng.uniform(-3, 3)
+    vertices = (
+        (centre + 0.3 * rng.normal(size=(3, 3, 3))) * d / d[:, None] * 10 ** rng.uniform(-3, 3)
+    )
     result = cb.lpv_stability(vertices, starts=2)
-    assert (result.lyapunov is not None, result.witness is not None) == (result.stable is True, result.stable is False)
+    assert (result.lyapunov is not None, result.witness is not None) == (
+        result.stable is True,
+        result.stable is False,
+    )
     assert_evidence(result, vertices)
 
 

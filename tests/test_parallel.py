@@ -19,7 +19,9 @@ def gain(**options):
 
 def test_starts_and_populations_do_not_depend_on_the_workers():
     assert np.array_equal(gain(), gain(n_jobs=2))
-    alone, shared = (cb.solve(cb.examples.three_by_three(), "undx", populations=5, n_jobs=n) for n in (1, 2))
+    alone, shared = (
+        cb.solve(cb.examples.three_by_three(), "undx", populations=5, n_jobs=n) for n in (1, 2)
+    )
     assert (alone.value, alone.iterations) == (shared.value, shared.iterations)
 
 
@@ -34,16 +36,22 @@ def test_boxes_are_shared_out(monkeypatch):
 
 def test_a_dask_cluster():
     distributed = pytest.importorskip("distributed")
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
     with (
         distributed.LocalCluster(**options) as cluster,
-        distributed.Client(cluster) as client,
-        distributed.get_task_stream(client) as stream,
+        distributed.Client(cluster),
         joblib.parallel_config(backend="dask"),
     ):
         shared = gain(n_jobs=2)
+        with running("test", n_jobs=2) as run:
+            places = set(in_order(lambda *_: distributed.get_worker().address, range(6), run))
+        assert places <= {worker.worker_address for worker in cluster.workers.values()}
     assert np.array_equal(shared, gain())
-    assert len(stream.data) >= 2
 
 
 def test_a_dead_worker_loses_nothing():

@@ -13,7 +13,9 @@ MIMO = control.ss(control.tf([[[1], [0.5]], [[0.3], [1]]], [[[1, 1], [2, 1]], [[
 
 
 def mixed_norm(G, K, w1=None, w2=None, w3=None):
-    P = control.augw(G, *(w if w is None else control.ss(w + 0 * control.tf(1, 1, G.dt)) for w in (w1, w2, w3)))
+    P = control.augw(
+        G, *(w if w is None else control.ss(w + 0 * control.tf(1, 1, G.dt)) for w in (w1, w2, w3))
+    )
     return reference_norm(P.lft(control.ss(K), nu=G.ninputs, ny=G.noutputs))
 
 
@@ -22,7 +24,9 @@ def mixed_norm(G, K, w1=None, w2=None, w3=None):
 def test_mixsyn_means_what_python_control_means(model):
     w3 = cb.makeweight(0.5, 5, 10)
     design = cb.mixsyn(model, W1, 0.1, w3)
-    assert design.value == pytest.approx(mixed_norm(model, design.controller, W1, 0.1, w3), rel=1e-5)
+    assert design.value == pytest.approx(
+        mixed_norm(model, design.controller, W1, 0.1, w3), rel=1e-5
+    )
     assert design.status == "optimal"
 
 
@@ -34,12 +38,16 @@ def test_named_values_are_those_of_the_controller(dt):
     integral, slope = (dt / (point - 1), (point - 1) / (dt * point)) if dt else (1 / point, point)
     design = cb.mixsyn(model, w1, 0.1, structure=cb.PID())
     p = design.parameters
-    assert design.controller(point) == pytest.approx(p["kp"] + p["ki"] * integral + p["kd"] * slope / (p["tf"] * slope + 1))
+    assert design.controller(point) == pytest.approx(
+        p["kp"] + p["ki"] * integral + p["kd"] * slope / (p["tf"] * slope + 1)
+    )
     assert design.value == pytest.approx(mixed_norm(model, design.controller, w1, 0.1), rel=1e-5)
     assert "kp" in str(design)
     design = cb.mixsyn(model, w1, 0.1, structure=cb.LeadLag(lag=(0.01, 100)))
     p = design.parameters
-    assert design.controller(point) == pytest.approx(p["gain"] * (p["lead"] * slope + 1) / (p["lag"] * slope + 1))
+    assert design.controller(point) == pytest.approx(
+        p["gain"] * (p["lead"] * slope + 1) / (p["lag"] * slope + 1)
+    )
     assert 0.01 <= p["lag"] <= 100
 
 
@@ -50,7 +58,9 @@ def test_a_pi_is_as_good_as_differential_evolution():
     def norm(gains):
         K = gains[0] + gains[1] / omega
         stable = np.roots([0.5, 1.5, 1 + gains[0], gains[1]]).real.max() < 0
-        return (np.hypot(abs(weight), 0.1 * abs(K)) / abs(1 + response * K)).max() if stable else 1e3
+        return (
+            (np.hypot(abs(weight), 0.1 * abs(K)) / abs(1 + response * K)).max() if stable else 1e3
+        )
 
     best = differential_evolution(norm, [(0, 10)] * 2, rng=0, tol=1e-4).fun
     assert cb.mixsyn(G, W1, 0.1, structure=cb.PI()).value == pytest.approx(best, rel=2e-3)
@@ -59,7 +69,9 @@ def test_a_pi_is_as_good_as_differential_evolution():
 def test_a_users_form_matches_the_built_in_one():
     kp, ki = cb.Parameter("kp", -20, 20), cb.Parameter("ki", -20, 20)
     own = cb.mixsyn(G, W1, 0.1, structure=cb.Form(A=0, B=1, C=ki, D=kp))
-    assert own.parameters == pytest.approx(cb.mixsyn(G, W1, 0.1, structure=cb.PI()).parameters, rel=0.02)
+    assert own.parameters == pytest.approx(
+        cb.mixsyn(G, W1, 0.1, structure=cb.PI()).parameters, rel=0.02
+    )
 
 
 def test_diagonal_and_full_pi():
@@ -81,12 +93,16 @@ def test_masks_and_bounds_hold(mask, order):
     K = design.controller
     assert_true(design, plant)
     assert not (K(1j) * (1 - np.array(mask))).any()
-    assert all(-0.7 <= M.min(initial=0) and M.max(initial=0) <= 0.5 for M in (K.A, K.B, K.C, K.D))
+    assert all(M.min(initial=0) >= -0.7 and M.max(initial=0) <= 0.5 for M in (K.A, K.B, K.C, K.D))
 
 
 def test_a_stable_controller():
-    plant = cb.Plant([[0, 1], [-1, 0.2]], [0, 1], [0, 1], [[1, 0], [0, 0]], [1, 0], D12=[0, 0.1], D21=0.01)
-    design = cb.hinfsyn(plant, structure=cb.FixedOrder(2, stable=True, strictly_proper=True), starts=2)
+    plant = cb.Plant(
+        [[0, 1], [-1, 0.2]], [0, 1], [0, 1], [[1, 0], [0, 0]], [1, 0], D12=[0, 0.1], D21=0.01
+    )
+    design = cb.hinfsyn(
+        plant, structure=cb.FixedOrder(2, stable=True, strictly_proper=True), starts=2
+    )
     assert_true(design, plant)
     assert design.controller.poles().real.max() < 0
     assert not design.controller.D.any()
@@ -96,7 +112,9 @@ def test_several_plants():
     plants = [cb.examples.mass_spring_damper(k) for k in (4, 8, 12)]
     design = cb.hinfsyn(plants, order=1)
     assert_true(design, plants)
-    assert design.values == pytest.approx([reference_norm(loop) for loop in design.closed_loops], rel=1e-6)
+    assert design.values == pytest.approx(
+        [reference_norm(loop) for loop in design.closed_loops], rel=1e-6
+    )
     for plant in plants:
         alone = cb.hinfsyn(plant, order=1).controller
         assert design.value <= 1.004 * max(cb.verify(each, alone).hinf_norm for each in plants)
@@ -128,13 +146,17 @@ def test_mixed_h2_and_hinf():
 
 def test_an_objective_on_one_channel():
     plant = cb.examples.mass_spring_damper()
-    design = cb.hinfsyn(plant, order=1, outputs="position", limits=cb.Limit("h2", 0.5, outputs="effort"), starts=1)
+    design = cb.hinfsyn(
+        plant, order=1, outputs="position", limits=cb.Limit("h2", 0.5, outputs="effort"), starts=1
+    )
     assert design.value == pytest.approx(reference_norm(design.closed_loop[0, :]), rel=1e-6)
     assert reference_norm(design.closed_loop[1, :], "h2") <= 0.5
 
 
 def test_a_broken_constraint_is_never_a_success():
-    with pytest.raises(cb.NotFoundError, match=r"closest stable loop has decay rate 0.125, at least 1"):
+    with pytest.raises(
+        cb.NotFoundError, match=r"closest stable loop has decay rate 0.125, at least 1"
+    ):
         cb.hinfsyn(cb.examples.mass_spring_damper(), order=0, decay=1, starts=2)
 
 

@@ -17,7 +17,9 @@ class Modes:
     def __init__(self, A: Array) -> None:
         self.poles, self._packed = np.zeros(0, complex), A
         if len(A):
-            real, imaginary, _, self._packed, failed = lapack.dgeev(A, compute_vl=0, lwork=40 * len(A))
+            real, imaginary, _, self._packed, failed = lapack.dgeev(
+                A, compute_vl=0, lwork=40 * len(A)
+            )
             if failed:
                 raise np.linalg.LinAlgError
             self.poles = real + 1j * imaginary
@@ -66,7 +68,10 @@ def enclosed_peak(system: System, accuracy: float) -> tuple[float, float] | None
     ]
     searches = [_Half(*half, system.D.shape) for half in halves]
     for _ in range(12):
-        best, omega = max((half.best, half.where if k == 0 else 1 / (half.where + 1e-300)) for k, half in enumerate(searches))
+        best, omega = max(
+            (half.best, half.where if k == 0 else 1 / (half.where + 1e-300))
+            for k, half in enumerate(searches)
+        )
         counts = [half.cut(best * (1 + accuracy)) for half in searches]
         if max(counts) > MOST_INTERVALS:
             return None
@@ -82,19 +87,25 @@ class _Half:
         self._poles, self._residues, self._D, self._shape = poles, residues, D, shape
         self._sizes, self.best, self.where = np.linalg.norm(residues, axis=1), 0.0, 0.0
         sweep = np.geomspace(min(abs(poles).min(), end) / 4, end, 24)
-        self._look(np.unique(np.r_[0, sweep, poles.imag[(poles.imag > 0) & (poles.imag < end)]])[None])
+        self._look(
+            np.unique(np.r_[0, sweep, poles.imag[(poles.imag > 0) & (poles.imag < end)]])[None]
+        )
 
     def _look(self, grids: Array) -> None:
         T = (1 / (1j * grids.reshape(-1, 1) - self._poles)) @ self._residues + self._D
         gains = largest_singular_values(T.reshape(-1, *self._shape)).reshape(grids.shape)
-        self.best, self.where = max((self.best, self.where), (float(gains.max()), float(grids.flat[gains.argmax()])))
+        self.best, self.where = max(
+            (self.best, self.where), (float(gains.max()), float(grids.flat[gains.argmax()]))
+        )
         self._low, self._high = grids[:, :-1].reshape(-1, 1), grids[:, 1:].reshape(-1, 1)
         self._ends = np.maximum(gains[:, :-1], gains[:, 1:]).ravel()
 
     def cut(self, level: float) -> int:
         """Drop the intervals that stay below a level, cut the others up, and count those."""
         low, high, poles = self._low, self._high, self._poles
-        squared = np.maximum(np.maximum(low - poles.imag, poles.imag - high), 0) ** 2 + poles.real**2
+        squared = (
+            np.maximum(np.maximum(low - poles.imag, poles.imag - high), 0) ** 2 + poles.real**2
+        )
         bulge = (high - low)[:, 0] ** 2 / 4 * ((1 / (squared * np.sqrt(squared))) @ self._sizes)
         unsure = self._ends + bulge > level
         count = int(unsure.sum())

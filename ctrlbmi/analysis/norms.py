@@ -77,9 +77,11 @@ def h2_norm(sys: Any) -> float:
 
 def peak_gain(system: System) -> tuple[float, float]:
     """The H-infinity norm of a balanced system, and the frequency of its peak."""
-    if system.order > DIRECT_ORDER and system.D.size <= 400:
+    if system.order > DIRECT_ORDER and not system.former_size and system.D.size <= 400:
         with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            if found := enclosed_peak(to_half_plane(system) if system.dt else system, 10 * ACCURACY):
+            if found := enclosed_peak(
+                to_half_plane(system) if system.dt else system, 10 * ACCURACY
+            ):
                 return found
     response = Response(system)
     if not is_stable(system, response.poles):
@@ -149,7 +151,9 @@ def _first_guesses(poles: Array) -> Array:
     moduli = np.abs(poles)
     low, high = moduli.min() / 3, moduli.max() * 3
     sweep = np.geomspace(low, high, int(min(FIRST_GUESSES, 4 + 2 * np.log10(high / low))))
-    return np.unique(np.r_[0, sweep, sharp.imag, np.abs(sharp.imag + sharp.real), sharp.imag - sharp.real])
+    return np.unique(
+        np.r_[0, sweep, sharp.imag, np.abs(sharp.imag + sharp.real), sharp.imag - sharp.real]
+    )
 
 
 def _best_peak(response: Response, grid: Array, known: float) -> tuple[float, float]:
@@ -157,8 +161,14 @@ def _best_peak(response: Response, grid: Array, known: float) -> tuple[float, fl
     gains = response.gains(grid)
     points = list(zip(grid.tolist(), gains.tolist(), strict=True))
     top = max(points, key=gain_of)
-    inner = [i for i in local_maxima(gains)[:4] if 0 < i < len(grid) - 1 and gains[i] > 0.8 * max(known, top[1])]
-    peaks = refine(response.gains, [points[i - 1 : i + 2] for i in inner], top[1], 0, ACCURACY / 100, 25)
+    inner = [
+        i
+        for i in local_maxima(gains)[:4]
+        if 0 < i < len(grid) - 1 and gains[i] > 0.8 * max(known, top[1])
+    ]
+    peaks = refine(
+        response.gains, [points[i - 1 : i + 2] for i in inner], top[1], 0, ACCURACY / 100, 25
+    )
     return max([top, *peaks], key=gain_of)[::-1]
 
 

@@ -24,7 +24,14 @@ def gain_of(point: Point) -> float:
     return point[1]
 
 
-def refine(gains: Gains, brackets: list[list[Point]], best: float, rivalry: float, accuracy: float, turns: int) -> list[Point]:
+def refine(
+    gains: Gains,
+    brackets: list[list[Point]],
+    best: float,
+    rivalry: float,
+    accuracy: float,
+    turns: int,
+) -> list[Point]:
     """Close three-point brackets in on their peaks, all in the same calls to `gains`.
 
     A peak that cannot come within the share `rivalry` of the `best` gain is left where it is.
@@ -40,7 +47,9 @@ def refine(gains: Gains, brackets: list[list[Point]], best: float, rivalry: floa
                 continue
             if fb * (1 + 4 * promise + (drop if turn == 0 else 0)) < best * (1 - rivalry):
                 continue
-            spread = min(max(abs(vertex - b) / 4, 1e-3 * (c - a)), (vertex - a) / 2, (c - vertex) / 2)
+            spread = min(
+                max(abs(vertex - b) / 4, 1e-3 * (c - a)), (vertex - a) / 2, (c - vertex) / 2
+            )
             trials[k] = [vertex - spread, vertex, vertex + spread]
         if not trials:
             break

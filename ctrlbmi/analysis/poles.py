@@ -39,6 +39,7 @@ def damping_ratios(poles: Array, dt: float) -> Array:
 def is_stable(system: System, poles: Array) -> bool:
     """Whether every pole of a balanced system is stable by more than its rounding error."""
     margin = distance_inside(poles, system.dt).min(initial=np.inf)
+    margin -= 4 * EPS * system.former_size
     noise = 50 * EPS * np.linalg.norm(system.A)
     if margin > noise or margin <= 0:
         return bool(margin > 0)

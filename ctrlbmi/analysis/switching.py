@@ -36,7 +36,9 @@ class Witness:
             cause = f"vertex {self.weights.argmax()}"
         else:
             steps = zip(self.weights.argmax(axis=1), self.durations, strict=True)
-            cause = "switching between " + ", ".join(f"vertex {k} for {time:.4g}" for k, time in steps)
+            cause = "switching between " + ", ".join(
+                f"vertex {k} for {time:.4g}" for k, time in steps
+            )
         return f"{cause} grows at the rate {self.growth:.3g}"
 
 
@@ -103,7 +105,16 @@ def _tuned(vertices: Array, cycle: list[int], durations: Array, run: Run) -> Wit
 
     start = np.log(durations)
     simplex = np.vstack([start, start + 0.2 * np.eye(len(start))])
-    options = {"initial_simplex": simplex, "xatol": 1e-4, "fatol": np.inf, "maxfev": 60 * len(cycle)}
+    options = {
+        "initial_simplex": simplex,
+        "xatol": 1e-4,
+        "fatol": np.inf,
+        "maxfev": 60 * len(cycle),
+    }
     with np.errstate(all="ignore"):
-        found = minimize(shrinkage, start, method="Nelder-Mead", bounds=[limits] * len(cycle), options=options)
-    return Witness("switching", np.eye(len(vertices))[cycle], matrices, np.exp(found.x), -float(found.fun))
+        found = minimize(
+            shrinkage, start, method="Nelder-Mead", bounds=[limits] * len(cycle), options=options
+        )
+    return Witness(
+        "switching", np.eye(len(vertices))[cycle], matrices, np.exp(found.x), -float(found.fun)
+    )

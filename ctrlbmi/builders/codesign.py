@@ -66,7 +66,10 @@ class Inequalities:
                 changes.append(np.zeros((0, 0)))
         self._reciprocals: dict[sympy.Expr, sympy.Symbol] = {}
         if reciprocals:
-            halves = [([part.applyfunc(self._without_division) for part in parts], Q) for parts, Q in halves]
+            halves = [
+                ([part.applyfunc(self._without_division) for part in parts], Q)
+                for parts, Q in halves
+            ]
         self._symbols = [*family.parameters, *self._reciprocals.values()]
         self._halves, frames = [], []
         for (parts, basis), T in zip(halves, changes, strict=True):
@@ -86,11 +89,18 @@ class Inequalities:
         model = Model()
         box = dict(zip(self.family.parameters, zip(lower, upper, strict=True), strict=True))
         ranges = [np.maximum(value_range(q, box), 1e-9) for q in self._reciprocals]
-        model.complicating("p", np.r_[lower, [1 / r[1] for r in ranges]], np.r_[upper, [1 / r[0] for r in ranges]])
+        model.complicating(
+            "p", np.r_[lower, [1 / r[1] for r in ranges]], np.r_[upper, [1 / r[0] for r in ranges]]
+        )
         R, S = map(model.symmetric, "RS", self._overlap.shape)
         gamma, nothing = model.scalar("gamma", 0), Matrix.of(np.zeros((0, 0)))
-        inequalities = [*self._constraints, positive_semidefinite(block([[R, self._overlap], [None, S]]))]
-        for (*parts, denominator), variable in zip(self._halves, (R, S, nothing, nothing), strict=False):
+        inequalities = [
+            *self._constraints,
+            positive_semidefinite(block([[R, self._overlap], [None, S]])),
+        ]
+        for (*parts, denominator), variable in zip(
+            self._halves, (R, S, nothing, nothing), strict=False
+        ):
             F = projected_matrix(*parts, variable, gamma * denominator)  # type: ignore[call-arg]
             inequalities.append(negative_semidefinite(F))
         for (q, symbol), (low, high) in zip(self._reciprocals.items(), ranges, strict=True):
@@ -99,7 +109,9 @@ class Inequalities:
             inequalities += [positive_semidefinite(M) for M in (block([[t, 1], [1, value]]), chord)]
         for (centre, radius), variable in zip(trusted, (R, S), strict=False):
             I = np.eye(len(centre))
-            inequalities += [positive_semidefinite(radius * I + sign * (variable - centre)) for sign in (1, -1)]
+            inequalities += [
+                positive_semidefinite(radius * I + sign * (variable - centre)) for sign in (1, -1)
+            ]
         return model.problem(inequalities, gamma)
 
     def extended(self, point: Array) -> Array:
@@ -112,7 +124,9 @@ class Inequalities:
         constant, factors = sympy.factor_list(denominator)
         for factor, power in factors:
             sign = 1 if factor.xreplace(self._point) > 0 else -1
-            numerator *= (sign * self._reciprocals.setdefault(sign * factor, sympy.Dummy())) ** power
+            numerator *= (
+                sign * self._reciprocals.setdefault(sign * factor, sympy.Dummy())
+            ) ** power
         return numerator / constant
 
     def _scaled(self, parts: list[sympy.Matrix], T: Array) -> list[Matrix]:
@@ -121,10 +135,14 @@ class Inequalities:
         q = common_denominator([*dynamics, *forcing], self._point)
         root, rate = math.sqrt(self.units.level), math.sqrt(self.units.rate)
         at_point = [_floats(part.xreplace(self._point)) for part in (states, errors)]
-        U, values, _ = np.linalg.svd(np.hstack([rate * at_point[0] @ T, root * at_point[1]]), full_matrices=False)
-        W = (U / np.maximum(values, 1e-8 * values.max(initial=0))).T
+        basis = np.hstack([rate * at_point[0] @ T, root * at_point[1]])
+        lengths = np.linalg.norm(basis, axis=1)
+        lengths = np.where(lengths > 0, lengths, 1)
+        U, values, _ = np.linalg.svd(basis / lengths[:, None], full_matrices=False)
+        W = (U / np.maximum(values, 1e-8)).T / lengths
         dynamics, states, errors, forcing, q = (
-            _matrix(part, self._symbols) for part in (q * dynamics, states, errors, q * forcing, sympy.Matrix([q]))
+            _matrix(part, self._symbols)
+            for part in (q * dynamics, states, errors, q * forcing, sympy.Matrix([q]))
         )
         return [W @ dynamics @ T, W @ states @ T, W @ errors * root, W @ forcing * (1 / root), q]
 
@@ -134,7 +152,12 @@ def _projected_parts(plant: Partition) -> list[sympy.Matrix]:
     n, nw = plant.order, plant.nw
     M = sympy.Matrix(plant.system.matrix[: n + plant.nz]).applyfunc(exact)
     N = _null_rows(M[:, n + nw :].T)
-    return [(N * M[:, :n]).applyfunc(sympy.cancel), N[:, :n], N[:, n:], (N * M[:, n : n + nw]).applyfunc(sympy.cancel)]
+    return [
+        (N * M[:, :n]).applyfunc(sympy.cancel),
+        N[:, :n],
+        N[:, n:],
+        (N * M[:, n : n + nw]).applyfunc(sympy.cancel),
+    ]
 
 
 def _reduced(parts: list[sympy.Matrix]) -> tuple[list[sympy.Matrix], sympy.Matrix]:
@@ -149,13 +172,18 @@ def _reduced(parts: list[sympy.Matrix]) -> tuple[list[sympy.Matrix], sympy.Matri
         symbols = sorted(states.free_symbols, key=str) or [sympy.Dummy()]
         rows = [sympy.Poly(entry, *symbols).as_dict() for entry in states]
         powers = {power for row in rows for power in row} or {()}
-        stacked = sympy.Matrix.vstack(*(sympy.Matrix(*states.shape, [row.get(p, 0) for row in rows]) for p in sorted(powers)))
+        stacked = sympy.Matrix.vstack(
+            *(sympy.Matrix(*states.shape, [row.get(p, 0) for row in rows]) for p in sorted(powers))
+        )
         free = _null_rows(stacked)
         if free.rows == 0:
             break
         rest, N = _null_rows(free).T, _null_rows((dynamics * free.T).T)
         onto = rest * (rest.T * rest).inv() if rest.cols else rest
-        parts = [(N * part).applyfunc(sympy.cancel) for part in (dynamics * onto, states * onto, errors, forcing)]
+        parts = [
+            (N * part).applyfunc(sympy.cancel)
+            for part in (dynamics * onto, states * onto, errors, forcing)
+        ]
         basis = basis * rest
     return parts, basis
 
@@ -177,7 +205,9 @@ def _null_rows(M: sympy.Matrix) -> sympy.Matrix:
     rows = []
     for k in range(basis.rows):
         row = basis[k, :].applyfunc(sympy.cancel)
-        row = (row * sympy.lcm_list([sympy.fraction(entry)[1] for entry in row])).applyfunc(sympy.cancel)
+        row = (row * sympy.lcm_list([sympy.fraction(entry)[1] for entry in row])).applyfunc(
+            sympy.cancel
+        )
         row = (row / sympy.gcd_list(list(row))).applyfunc(sympy.cancel)
         rows += [row[order.index(j)] for j in range(M.cols)]
     return sympy.Matrix(basis.rows, M.cols, rows)
@@ -190,7 +220,9 @@ def _constraints(family: Family, symbols: Sequence[sympy.Symbol]) -> list[Inequa
     for slack in map(exact, family.slacks):
         polynomial = sympy.cancel(slack * common_denominator([slack], centre))
         size = max(map(abs, value_range(polynomial, box))) or 1.0
-        inequalities.append(positive_semidefinite(_matrix(sympy.Matrix([polynomial]), symbols) * (1 / size)))
+        inequalities.append(
+            positive_semidefinite(_matrix(sympy.Matrix([polynomial]), symbols) * (1 / size))
+        )
     return inequalities
 
 

@@ -76,7 +76,9 @@ class Formulation:
         except np.linalg.LinAlgError:
             K = None
         if K is None:
-            raise NotFoundError("these matrices are singular or not definite, and give no controller")
+            raise NotFoundError(
+                "these matrices are singular or not definite, and give no controller"
+            )
         return named_controller(self._plant, K)
 
 
@@ -137,11 +139,17 @@ def output_feedback(
         decay=number("decay", decay, least=0),
         lyapunov_bound=_positive("lyapunov_bound", lyapunov_bound) or np.inf,
     )
-    return _formulation(problem, plant, lambda v: around_feedthrough(System.from_matrix(v("K"), order, plant.dt), D22))
+    return _formulation(
+        problem,
+        plant,
+        lambda v: around_feedthrough(System.from_matrix(v("K"), order, plant.dt), D22),
+    )
 
 
 @known_keywords
-def reciprocal(plant: Any, order: int = 0, *, level: float | None = None, decay: float = 0.0) -> Formulation:
+def reciprocal(
+    plant: Any, order: int = 0, *, level: float | None = None, decay: float = 0.0
+) -> Formulation:
     """Reduced-order output feedback as LMIs in X and Y (Balandin and Kogan, eq. 11).
 
     A controller exists if they hold with X Y = I. That condition is not in ``bmi``, which has its
@@ -172,7 +180,9 @@ def reciprocal(plant: Any, order: int = 0, *, level: float | None = None, decay:
     """
     gamma, decay = _positive("level", level) or 1.0, number("decay", decay, least=0)
     plant, numbers = _checked(plant, order, plain=level is None)
-    image = in_continuous_time((numbers.channel([], []) if level is None else numbers).shifted(decay))
+    image = in_continuous_time(
+        (numbers.channel([], []) if level is None else numbers).shifted(decay)
+    )
     model, augmented = Model(), image.plant.augmented(order)
     X, Y = model.symmetric("X", augmented.order), model.symmetric("Y", augmented.order)
     inequalities = projection.projected_inequalities(augmented, Y, X, gamma, MARGIN)
@@ -182,7 +192,9 @@ def reciprocal(plant: Any, order: int = 0, *, level: float | None = None, decay:
             K = projection.controller_from_lyapunov(image.plant, order, value("X"), gamma, run)
         return K and shift(image.restore(K), -decay)
 
-    return _formulation(model.problem([*inequalities, positive_semidefinite(coupling(X, Y))]), plant, rebuild)
+    return _formulation(
+        model.problem([*inequalities, positive_semidefinite(coupling(X, Y))]), plant, rebuild
+    )
 
 
 @known_keywords
@@ -215,16 +227,22 @@ def full_order(plant: Any, *, level: float | None = None) -> Formulation:
     level = _positive("level", level)
     plant, numbers = _checked(plant, 0, plain=False)
     image = in_continuous_time(numbers)
-    problem = projection.level_problem(image.plant, level=level, bound=np.inf if level is None else 1e5)
+    problem = projection.level_problem(
+        image.plant, level=level, bound=np.inf if level is None else 1e5
+    )
 
     def rebuild(value: Callable[[str], Array]) -> System:
         gamma = level or 1.001 * float(value("gamma"))
-        return image.restore(projection.controller_from_pair(image.plant, value("R"), value("S"), gamma))
+        return image.restore(
+            projection.controller_from_pair(image.plant, value("R"), value("S"), gamma)
+        )
 
     return _formulation(problem, plant, rebuild)
 
 
-def _formulation(problem: Problem, plant: Plant, rebuild: Callable[..., System | None]) -> Formulation:
+def _formulation(
+    problem: Problem, plant: Plant, rebuild: Callable[..., System | None]
+) -> Formulation:
     return Formulation(BMI(problem), plant, rebuild)
 
 

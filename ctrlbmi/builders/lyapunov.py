@@ -36,7 +36,9 @@ class Loop:
     def of(cls, plant: Partition, order: int, K: Matrix) -> "Loop":
         """The loop of a plant without D22 (Balandin and Kogan, eq. 6)."""
         A, B1, B2, C1, C2, D11, D12, D21, _ = plant.augmented(order).blocks.values()
-        return cls(A + B2 @ K @ C2, B1 + B2 @ K @ D21, C1 + D12 @ K @ C2, D11 + D12 @ K @ D21, plant.dt)
+        return cls(
+            A + B2 @ K @ C2, B1 + B2 @ K @ D21, C1 + D12 @ K @ C2, D11 + D12 @ K @ D21, plant.dt
+        )
 
 
 def lyapunov_matrix(loop: Loop, X: Matrix | Array, decay: float) -> Matrix:
@@ -51,7 +53,14 @@ def bounded_real_matrix(loop: Loop, X: Matrix | Array, gamma: Matrix | float) ->
     A, B, C, D = loop.A, loop.B, loop.C, loop.D
     z, w = (-gamma * np.eye(size) for size in D.shape)
     if loop.dt:
-        return block([[-X, None, None, None], [None, w, None, None], [C, D, z, None], [X @ A, X @ B, None, -X]])
+        return block(
+            [
+                [-X, None, None, None],
+                [None, w, None, None],
+                [C, D, z, None],
+                [X @ A, X @ B, None, -X],
+            ]
+        )
     return block([[plus_transpose(X @ A), X @ B, None], [None, w, None], [C, D, z]])
 
 
@@ -100,13 +109,23 @@ def gain_problem(
         if norm is None:
             for M in (lyapunov_matrix(loop, X, decay), -X):
                 shifted = M - cost * np.eye(M.shape[0])
-                inequalities.append(negative_semidefinite(shifted) if bounded else negative_definite(M))
+                inequalities.append(
+                    negative_semidefinite(shifted) if bounded else negative_definite(M)
+                )
             continue
         if norm == "hinf":
-            inequalities += [negative_definite(bounded_real_matrix(loop, X, gamma)), positive_definite(X)]
+            inequalities += [
+                negative_definite(bounded_real_matrix(loop, X, gamma)),
+                positive_definite(X),
+            ]
         else:
-            inequalities += h2_inequalities(loop, X, model.symmetric("Z" + suffix, plant.nz, lyapunov_bound), gamma)
+            inequalities += h2_inequalities(
+                loop, X, model.symmetric("Z" + suffix, plant.nz, lyapunov_bound), gamma
+            )
         if decay:
             P = model.symmetric("P" + suffix, len(I), lyapunov_bound)
-            inequalities += [negative_definite(lyapunov_matrix(loop, P, decay)), positive_semidefinite(P - I)]
+            inequalities += [
+                negative_definite(lyapunov_matrix(loop, P, decay)),
+                positive_semidefinite(P - I),
+            ]
     return model.problem(inequalities, cost)

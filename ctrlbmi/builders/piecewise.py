@@ -9,7 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ctrlbmi.core.expressions import Model, negative_semidefinite, plus_transpose, positive_semidefinite, zero
+from ctrlbmi.core.expressions import (
+    Model,
+    negative_semidefinite,
+    plus_transpose,
+    positive_semidefinite,
+    zero,
+)
 from ctrlbmi.core.problem import Problem
 from ctrlbmi.runtime.arrays import Array
 
@@ -17,7 +23,9 @@ SIGNS = {"max": 1, "min": -1}
 FLOOR = 1e-6  # on each piece, whose traces average one for each state
 
 
-def derivatives(vertices: Array, pieces: Sequence[Any], multiplier: Any, form: str) -> Iterator[Any]:
+def derivatives(
+    vertices: Array, pieces: Sequence[Any], multiplier: Any, form: str
+) -> Iterator[Any]:
     """The matrices that must be negative definite. ``multiplier(k, i, j)`` gives tau."""
     for k, A in enumerate(vertices):
         for i, P in enumerate(pieces):
@@ -31,7 +39,10 @@ def piecewise_problem(vertices: Array, count: int, form: str) -> Problem:
     places = [place for place in np.ndindex(len(vertices), count, count) if place[1] != place[2]]
     tau = {place: model.complicating(f"tau{place}", 0.0, np.inf) for place in places}
     pieces, t = [model.symmetric(f"P{i}", len(I)) for i in range(count)], model.scalar("t")
-    inequalities = [negative_semidefinite(M - t * I) for M in derivatives(vertices, pieces, lambda *p: tau[p], form)]
+    inequalities = [
+        negative_semidefinite(M - t * I)
+        for M in derivatives(vertices, pieces, lambda *p: tau[p], form)
+    ]
     inequalities += [positive_semidefinite(P - FLOOR * I) for P in pieces]
     size = sum((P.trace() for P in pieces[1:]), pieces[0].trace())
     return model.problem([*inequalities, zero(size - count * len(I))], t)
@@ -50,4 +61,7 @@ def certifies(vertices: Array, pieces: Array, tau: Array, form: str) -> bool:
     vertices, pieces = vertices * d / d[:, None], pieces * d * d[:, None]
     noise = 1e-13 * len(d) * (np.abs(vertices).max() + tau.sum(axis=2).max())
     slopes = np.array(list(derivatives(vertices, pieces, lambda *place: tau[place], form)))
-    return bool(np.linalg.eigvalsh(pieces).min() > 1e-13 * len(d) and np.linalg.eigvalsh(slopes).max() < -noise)
+    return bool(
+        np.linalg.eigvalsh(pieces).min() > 1e-13 * len(d)
+        and np.linalg.eigvalsh(slopes).max() < -noise
+    )

@@ -27,7 +27,14 @@ from ctrlbmi.runtime.arrays import Array, largest_gain, symmetric_part
 from ctrlbmi.runtime.run import Run
 
 
-def projected_matrix(dynamics: Matrix, states: Matrix, errors: Matrix, forcing: Matrix, R: Matrix, gamma: Matrix | float) -> Matrix:
+def projected_matrix(
+    dynamics: Matrix,
+    states: Matrix,
+    errors: Matrix,
+    forcing: Matrix,
+    R: Matrix,
+    gamma: Matrix | float,
+) -> Matrix:
     """The bounded-real matrix of R, on a basis N of the null space of ``[B2' D12']``.
 
     The arguments are N' times ``[A; C1]``, ``[I; 0]``, ``[0; I]`` and ``[B1; D11]``.
@@ -57,11 +64,17 @@ def level_problem(plant: Partition, level: float | None = None, bound: float = n
     R, S = (model.symmetric(name, plant.order) for name in "RS")
     if level is None:
         cost = model.scalar("gamma", 0)
-        inequalities = [*projected_inequalities(plant, R, S, cost), positive_semidefinite(coupling(R, S))]
+        inequalities = [
+            *projected_inequalities(plant, R, S, cost),
+            positive_semidefinite(coupling(R, S)),
+        ]
     else:
         margin = model.scalar("margin", upper=1)
         spread = coupling(R - margin * I, S - margin * I)
-        inequalities = [*projected_inequalities(plant, R, S, level, margin), positive_semidefinite(spread)]
+        inequalities = [
+            *projected_inequalities(plant, R, S, level, margin),
+            positive_semidefinite(spread),
+        ]
         cost = -margin
     if np.isfinite(bound):
         inequalities += [positive_semidefinite(bound * plant.order - M.trace()) for M in (R, S)]
@@ -92,11 +105,15 @@ def _half_of_controller(plant: Partition, R: Array, gamma: float) -> tuple[Array
     With it come the rows that it gives to (w, z), and the inverse of the block that they meet.
     """
     A, B1, B2, C1, _, D11, D12, *_ = plant.blocks.values()
-    inverse = np.linalg.inv(np.block([[gamma * np.eye(plant.nw), -D11.T], [-D11, gamma * np.eye(plant.nz)]]))
+    inverse = np.linalg.inv(
+        np.block([[gamma * np.eye(plant.nw), -D11.T], [-D11, gamma * np.eye(plant.nz)]])
+    )
     base, E = np.vstack([B1.T, C1 @ R]), np.vstack([np.zeros((plant.nw, plant.ncon)), D12])
     curvature, slope = E.T @ inverse @ E, B2.T + E.T @ inverse @ base
     options = []
-    for weight in (largest_gain(curvature) + largest_gain(slope) + 1e-9) * 10.0 ** -np.arange(-2, 14, 0.5):
+    for weight in (largest_gain(curvature) + largest_gain(slope) + 1e-9) * 10.0 ** -np.arange(
+        -2, 14, 0.5
+    ):
         C_hat = -np.linalg.solve(curvature + weight * np.eye(plant.ncon), slope)
         rows = base + E @ C_hat
         schur = 2 * (A @ R + B2 @ C_hat) + rows.T @ inverse @ rows
@@ -106,7 +123,9 @@ def _half_of_controller(plant: Partition, R: Array, gamma: float) -> tuple[Array
     return C_hat, rows, inverse
 
 
-def controller_from_lyapunov(plant: Partition, order: int, X: Array, gamma: float, run: Run) -> System | None:
+def controller_from_lyapunov(
+    plant: Partition, order: int, X: Array, gamma: float, run: Run
+) -> System | None:
     """The gain that best satisfies the LMI (7) of Balandin and Kogan for a closed-loop X > 0."""
     values, vectors = np.linalg.eigh(symmetric_part(X))
     if values.min(initial=1) <= 0:

@@ -17,7 +17,14 @@ from ctrlbmi.synthesis.design import Design
 from ctrlbmi.synthesis.functions import h2syn, hinfsyn, stabilize
 
 PICTURES = (".png", ".pdf", ".svg", ".jpg")
-BULKY = ("format_version", "history", "channel", "weights", "plants", "values")  # left out of --json
+BULKY = (
+    "format_version",
+    "history",
+    "channel",
+    "weights",
+    "plants",
+    "values",
+)  # left out of --json
 GAP = 1e-3
 
 
@@ -32,7 +39,10 @@ def design(options: Namespace) -> bool:
         )
     function: Any = {"hinf": hinfsyn, "h2": h2syn, "stabilize": stabilize}[options.command]
     names = ("order", "decay", "bounds", "method", "time_limit", "seed")
-    return _report(function(plant, n_jobs=options.jobs, **{name: getattr(options, name) for name in names}), options)
+    return _report(
+        function(plant, n_jobs=options.jobs, **{name: getattr(options, name) for name in names}),
+        options,
+    )
 
 
 def demo(options: Namespace) -> bool:
@@ -49,7 +59,9 @@ def verify(options: Namespace) -> bool:
         K = System.from_matrix(K.D.T, 0, K.dt)
     split = (None, None) if plant.D11.size else K.D.shape[::-1]
     found = verification.verify(
-        plant if plant.D11.size else plant.to_system(), K if has_period else replace(K, dt=plant.dt), *split
+        plant if plant.D11.size else plant.to_system(),
+        K if has_period else replace(K, dt=plant.dt),
+        *split,
     )
     record = {
         "status": "stable" if found.stable else "unstable",
@@ -71,13 +83,31 @@ def reproduce(options: Namespace) -> bool:
         found = codesign(study.plant, study.constraints, abs_gap=GAP)
         point = study.printed_point | found.parameters
         rows.append(
-            {name: getattr(study, name) for name in ("table", "name", "printed_point", "printed_gamma", "printed_iterations")}
-            | {name: getattr(found, name) for name in ("status", "value", "lower_bound", "iterations", "seconds")}
+            {
+                name: getattr(study, name)
+                for name in (
+                    "table",
+                    "name",
+                    "printed_point",
+                    "printed_gamma",
+                    "printed_iterations",
+                )
+            }
+            | {
+                name: getattr(found, name)
+                for name in ("status", "value", "lower_bound", "iterations", "seconds")
+            }
             | {"parameters": point}
         )
         if not options.json:
             if study.name == "nominal":
-                print(f"\nTable {study.table}".ljust(13), f"paper's ({', '.join(point)})".ljust(25), " gamma iter |", "ours".ljust(24), "   norm    bound splits")
+                print(
+                    f"\nTable {study.table}".ljust(13),
+                    f"paper's ({', '.join(point)})".ljust(25),
+                    " gamma iter |",
+                    "ours".ljust(24),
+                    "   norm    bound splits",
+                )
             print(
                 f"{study.name:12} {_point(study.printed_point):25} {study.printed_gamma:.4f} {study.printed_iterations:4} | "
                 f"{_point(point):24} {found.value:.5f}  {found.lower_bound:.5f} {found.iterations if found.parameters else 0:6}",

@@ -26,7 +26,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
-            command = commands.design if options.command in DESIGNS else getattr(commands, options.command)
+            command = (
+                commands.design
+                if options.command in DESIGNS
+                else getattr(commands, options.command)
+            )
             return SUCCESS if command(options) else NO_DESIGN
     except (InputError, DesignError) as error:
         _say(str(error))
@@ -62,30 +66,67 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def add(name: str, purpose: str, *, split: bool = False) -> argparse.ArgumentParser:
-        command = commands.add_parser(name, help=purpose, description=purpose[0].upper() + purpose[1:] + ".")
+        command = commands.add_parser(
+            name, help=purpose, description=purpose[0].upper() + purpose[1:] + "."
+        )
         command.add_argument("--json", action="store_true", help="print one JSON object")
         if split:
-            command.add_argument("--nmeas", type=int, help="for A, B, C, D: how many of the last outputs are measured")
-            command.add_argument("--ncon", type=int, help="and how many of the last inputs are controls")
+            command.add_argument(
+                "--nmeas",
+                type=int,
+                help="for A, B, C, D: how many of the last outputs are measured",
+            )
+            command.add_argument(
+                "--ncon", type=int, help="and how many of the last inputs are controls"
+            )
         return command
 
     for name, purpose in DESIGNS.items():
         command = add(name, purpose, split=True)
         command.add_argument("file", metavar="FILE", help=FILE_HELP)
-        command.add_argument("--order", type=int, metavar="N", help="the controller's states (default: full order)")
-        command.add_argument("--decay", type=_decay, default=0.0, metavar="RATE", help="how fast every mode must decay; for stabilize, also max")
-        command.add_argument("--bounds", type=float, nargs=2, metavar=("LOW", "HIGH"), help="on the controller's entries")
-        command.add_argument("--method", default="auto", help="auto (the default), global, riccati, lmi, ...")
+        command.add_argument(
+            "--order", type=int, metavar="N", help="the controller's states (default: full order)"
+        )
+        command.add_argument(
+            "--decay",
+            type=_decay,
+            default=0.0,
+            metavar="RATE",
+            help="how fast every mode must decay; for stabilize, also max",
+        )
+        command.add_argument(
+            "--bounds",
+            type=float,
+            nargs=2,
+            metavar=("LOW", "HIGH"),
+            help="on the controller's entries",
+        )
+        command.add_argument(
+            "--method", default="auto", help="auto (the default), global, riccati, lmi, ..."
+        )
         command.add_argument("--out", metavar="FILE", help="save the design as .mat, .npz or .json")
         command.add_argument("--plot", metavar="FILE", help="save the figure as .png, .pdf or .svg")
-        command.add_argument("--time-limit", type=float, default=60.0, metavar="SECONDS", help="default: 60")
+        command.add_argument(
+            "--time-limit", type=float, default=60.0, metavar="SECONDS", help="default: 60"
+        )
         command.add_argument("--seed", type=int, default=0, help="default: 0")
-        command.add_argument("--jobs", type=int, default=1, metavar="N", help="workers; -1 is one for each core")
+        command.add_argument(
+            "--jobs", type=int, default=1, metavar="N", help="workers; -1 is one for each core"
+        )
     command = add("verify", "check a controller on a plant", split=True)
     command.add_argument("plant", metavar="PLANT", help=FILE_HELP)
-    command.add_argument("controller", metavar="CONTROLLER", help="a saved design, or a file with A, B, C, D or a gain K")
+    command.add_argument(
+        "controller",
+        metavar="CONTROLLER",
+        help="a saved design, or a file with A, B, C, D or a gain K",
+    )
     command = add("demo", "design a controller for two masses joined by a spring")
     command.add_argument("--out", metavar="FILE", help="save the design as .mat, .npz or .json")
-    command.add_argument("--plot", metavar="FILE", default="ctrlbmi-demo.png", help="default: ctrlbmi-demo.png")
-    add("reproduce", "solve Tables 1 and 2 of Tuan and Apkarian, and print the paper's figures beside ours")
+    command.add_argument(
+        "--plot", metavar="FILE", default="ctrlbmi-demo.png", help="default: ctrlbmi-demo.png"
+    )
+    add(
+        "reproduce",
+        "solve Tables 1 and 2 of Tuan and Apkarian, and print the paper's figures beside ours",
+    )
     return parser

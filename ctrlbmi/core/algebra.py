@@ -25,13 +25,17 @@ class Monomials:
         self.factors: list[tuple[int, ...]] = [(), *((k,) for k in range(variables))]
         self._numbers = {factors: k for k, factors in enumerate(self.factors)}
 
-    def products(self, left: sparse.csr_array, right: sparse.csr_array, out: Array, size: int) -> sparse.csr_array:
+    def products(
+        self, left: sparse.csr_array, right: sparse.csr_array, out: Array, size: int
+    ) -> sparse.csr_array:
         """Multiply two vectors entry by entry, and add product k into entry ``out[k]``."""
         a, b = np.diff(left.indptr), np.diff(right.indptr)
         row = np.repeat(np.arange(len(a)), a * b)
         i, j = np.divmod(np.arange(len(row)) - np.repeat(np.cumsum(a * b) - a * b, a * b), b[row])
         i, j = i + left.indptr[row], j + right.indptr[row]
-        pairs, which = np.unique(left.indices[i].astype(np.int64) * self.WIDTH + right.indices[j], return_inverse=True)
+        pairs, which = np.unique(
+            left.indices[i].astype(np.int64) * self.WIDTH + right.indices[j], return_inverse=True
+        )
         numbers = np.array([self._times(*divmod(int(pair), self.WIDTH)) for pair in pairs], int)
         data = left.data[i] * right.data[j]
         return sparse.csr_array((data, (out[row], numbers[which])), (size, self.WIDTH))
@@ -47,14 +51,20 @@ class Monomials:
 
     def cover(self, rows: sparse.csr_array, weights: Array) -> Array:
         """The lightest set of variables that, once fixed, leaves every row affine."""
-        edges = {pair for k in np.unique(rows.indices) for pair in itertools.combinations(self.factors[k], 2)}
+        edges = {
+            pair
+            for k in np.unique(rows.indices)
+            for pair in itertools.combinations(self.factors[k], 2)
+        }
         if not edges:
             return np.zeros(self.variables, bool)
         from scipy.optimize import LinearConstraint, milp
 
         ends = np.array(sorted(edges))
         row = np.repeat(np.arange(len(ends)), 2)
-        meets = sparse.csr_array((np.ones(ends.size), (row, ends.ravel())), (len(ends), self.variables))
+        meets = sparse.csr_array(
+            (np.ones(ends.size), (row, ends.ravel())), (len(ends), self.variables)
+        )
         found = milp(
             weights,
             constraints=LinearConstraint(meets, lb=1),
@@ -78,6 +88,10 @@ class Monomials:
             places = sorted(place[list(self.factors[number])].tolist())
             column = places.pop() - nx + 1 if places and places[-1] >= nx else 0
             columns[k] = powers.setdefault(tuple(places), len(powers)) * width + column
-        terms = sparse.csr_array((rows.data, columns[which], rows.indptr), (rows.shape[0], len(powers) * width))
-        exponents = np.array([np.bincount(np.array(factors, int), minlength=nx) for factors in powers])
+        terms = sparse.csr_array(
+            (rows.data, columns[which], rows.indptr), (rows.shape[0], len(powers) * width)
+        )
+        exponents = np.array(
+            [np.bincount(np.array(factors, int), minlength=nx) for factors in powers]
+        )
         return Problem(exponents, terms, tuple(cones), lower[order], upper[order]), place

@@ -2,8 +2,8 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -29,7 +29,9 @@ def backends(problem: Conic, target: float = np.inf, *, wide: bool = False) -> l
     `wide` says that the solution's entries differ by many decades, where Clarabel stops early.
     """
     density, (rows, columns) = _density(problem), problem.rows.shape
-    chosen: list[Backend] = [scs] if density > CLARABEL_LARGEST else [clarabel, clarabel_rescaled, scs]
+    chosen: list[Backend] = (
+        [scs] if density > CLARABEL_LARGEST else [clarabel, clarabel_rescaled, scs]
+    )
     fits = rows * columns <= SCHUR_LARGEST and all(map(schur.takes, problem.cones))
     if fits and (wide or density >= SCHUR_FROM + columns**3 / 5000):
         chosen.insert(0, functools.partial(schur.solve, target=target))

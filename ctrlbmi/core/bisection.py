@@ -53,7 +53,9 @@ def bisect(problem: Problem, gap: Gap, run: Run) -> Outcome:
             trial = min(trial + stride, most)
             continue
         reached = sign * best.x[0]
-        if 4 * (reached - failed) * abs(slope) <= value - gap.target(value) + 1e-12 * (1 + abs(value)):
+        if 4 * (reached - failed) * abs(slope) <= value - gap.target(value) + 1e-12 * (
+            1 + abs(value)
+        ):
             edge = (gap.target(value) - offset) / abs(slope)
             if proved < edge and _is_empty_below(problem, sign, edge, run):
                 proved = edge

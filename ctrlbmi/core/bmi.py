@@ -55,7 +55,10 @@ class BMI:
         """
         F = _symmetric_stack("F", F, 4)
         nx, ny, m = F.shape[0] - 1, F.shape[1] - 1, F.shape[2]
-        bounds = [real_bounds("x_bounds", x_bounds, (nx,)), real_bounds("y_bounds", y_bounds, (ny,))]
+        bounds = [
+            real_bounds("x_bounds", x_bounds, (nx,)),
+            real_bounds("y_bounds", y_bounds, (ny,)),
+        ]
         places = {"x": np.arange(nx), "y": nx + np.arange(ny)}
         if 0 < ny < nx and np.isfinite(bounds[1]).all():  # branch on the smaller set
             F, bounds = F.swapaxes(0, 1), bounds[::-1]
@@ -118,7 +121,10 @@ class BMI:
                 raise InputError(f"G has {len(G)} matrices, but F has {ny + 1} for (1, y)")
             blocks.append(np.eye(nx + 1)[0, :, None, None] * -pack(G))
             cones.append(Cone("semidefinite", G.shape[1]))
-        bounds = [real_bounds("x_bounds", x_bounds, (nx,)), real_bounds("y_bounds", y_bounds, (ny,))]
+        bounds = [
+            real_bounds("x_bounds", x_bounds, (nx,)),
+            real_bounds("y_bounds", y_bounds, (ny,)),
+        ]
         places = {"x": np.arange(nx), "y": nx + np.arange(ny)}
         return _biaffine(np.concatenate(blocks, axis=2), cones, bounds, places)
 

@@ -159,7 +159,12 @@ _arrivals = itertools.count()  # breaks ties: among equal bounds, the oldest box
 
 
 def branch_and_bound(
-    parts: Parts, root: Box, gap: Gap, run: Run, best: Candidate | None = None, known: float = -math.inf
+    parts: Parts,
+    root: Box,
+    gap: Gap,
+    run: Run,
+    best: Candidate | None = None,
+    known: float = -math.inf,
 ) -> Tree:
     """Search a box, from a first candidate and a bound that is `known` to hold."""
     tree = Tree(parts, root, gap, best)

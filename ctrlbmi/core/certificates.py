@@ -42,7 +42,9 @@ def proves_infeasible(problem: Conic, z: Array) -> bool:
 def _best_bound(problem: Conic, cost: Array, z: Array, radius: Array, enough: float) -> float:
     """Repair z for as long as its residual costs more than the share `enough`."""
     low = np.where(np.isfinite(problem.lower), problem.lower, np.minimum(problem.upper, 0) - radius)
-    high = np.where(np.isfinite(problem.upper), problem.upper, np.maximum(problem.lower, 0) + radius)
+    high = np.where(
+        np.isfinite(problem.upper), problem.upper, np.maximum(problem.lower, 0) + radius
+    )
     transposed, best = problem.rows.T, -np.inf
     sizes = abs(transposed)
     for attempt in range(4):

@@ -47,7 +47,9 @@ class Cone:
             return v[..., 0] - np.linalg.norm(v[..., 1:], axis=-1)
         if self.kind == "exponential":
             b, c = np.maximum(v[..., 1], 1e-150), np.maximum(v[..., 2], 1e-150)
-            gap = np.maximum(b * np.log(c / b) - v[..., 0], c - b * np.exp(np.minimum(v[..., 0] / b, 300)))
+            gap = np.maximum(
+                b * np.log(c / b) - v[..., 0], c - b * np.exp(np.minimum(v[..., 0] / b, 300))
+            )
             return np.minimum(gap, v[..., 1:].min(axis=-1))
         if self.kind == "power":
             a, b = np.maximum(v[..., 0], 0), np.maximum(v[..., 1], 0)

@@ -94,7 +94,9 @@ class Conic:
         if rows.shape[0] == 0:
             return self
         joined = sparse.vstack([self.rows, sparse.csc_array(rows)], format="csc")
-        return replace(self, rows=joined, cones=(*self.cones, Cone("nonnegative", 1, rows.shape[0])))
+        return replace(
+            self, rows=joined, cones=(*self.cones, Cone("nonnegative", 1, rows.shape[0]))
+        )
 
 
 def box_rows(lower: Array, upper: Array) -> sparse.csr_array:

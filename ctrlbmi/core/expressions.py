@@ -39,7 +39,9 @@ class Matrix:
 
     @property
     def T(self) -> "Matrix":
-        return Matrix({k: stack.swapaxes(1, 2) for k, stack in self.terms.items()}, self.shape[::-1])
+        return Matrix(
+            {k: stack.swapaxes(1, 2) for k, stack in self.terms.items()}, self.shape[::-1]
+        )
 
     def trace(self) -> "Matrix":
         terms = {k: np.trace(s, axis1=1, axis2=2)[:, None, None] for k, s in self.terms.items()}
@@ -128,7 +130,9 @@ class Inequality:
 def positive_semidefinite(M: Matrix, *, strict: bool = False) -> Inequality:
     """M >= 0."""
     for stack in M.terms.values():
-        if np.abs(stack - stack.swapaxes(1, 2)).max() > 1e3 * ASYMMETRY * max(np.abs(stack).max(), 1):
+        if np.abs(stack - stack.swapaxes(1, 2)).max() > 1e3 * ASYMMETRY * max(
+            np.abs(stack).max(), 1
+        ):
             raise ValueError("a matrix inequality must be symmetric")
     side = M.shape[0]
     return Inequality(M, Cone("nonnegative" if side == 1 else "semidefinite", side, strict=strict))
@@ -167,14 +171,20 @@ class Model:
         free, first = np.less(lower, upper), len(self._bounds[True])
         self._declare(name, True, pattern, lower, upper)
         places = np.atleast_2d(pattern + first)
-        terms: dict[Key, Array] = {((int(i),), 0): 1.0 * (places == i)[None] for i in pattern[free] + first}
-        return Matrix(terms | {CONSTANT: np.atleast_2d(np.where(free, 0.0, lower))[None]}, places.shape)
+        terms: dict[Key, Array] = {
+            ((int(i),), 0): 1.0 * (places == i)[None] for i in pattern[free] + first
+        }
+        return Matrix(
+            terms | {CONSTANT: np.atleast_2d(np.where(free, 0.0, lower))[None]}, places.shape
+        )
 
     def symmetric(self, name: str, side: int, bound: float = np.inf) -> Matrix:
         """A symmetric matrix of entries of y, each within the bound."""
         return self._variable(name, positions(side), -bound, bound)
 
-    def full(self, name: str, shape: tuple[int, int], lower: Any = -np.inf, upper: Any = np.inf) -> Matrix:
+    def full(
+        self, name: str, shape: tuple[int, int], lower: Any = -np.inf, upper: Any = np.inf
+    ) -> Matrix:
         """A matrix of entries of y."""
         return self._variable(name, np.arange(shape[0] * shape[1]).reshape(shape), lower, upper)
 
@@ -201,7 +211,9 @@ class Model:
         exponents = np.array([np.bincount(np.array(f, int), minlength=nx) for f in monomials])
         lower, upper = np.reshape(self._bounds[True] + self._bounds[False], (-1, 2)).T
         places = {name: place + (0 if in_x else nx) for name, (in_x, place) in self._places.items()}
-        return Problem(exponents, terms, tuple(each.cone for each in inequalities), lower, upper, places)
+        return Problem(
+            exponents, terms, tuple(each.cone for each in inequalities), lower, upper, places
+        )
 
     def _declare(self, name: str, in_x: bool, pattern: Array, lower: Any, upper: Any) -> None:
         bounds = np.zeros((int(pattern.max(initial=-1)) + 1, 2))

@@ -78,7 +78,9 @@ class Landscape:
             shortfall = -cone.slack(values[:, span])
             weights = self._level[1][span][:: cone.width] if self._level else np.zeros(cone.count)
             eased = weights > 0
-            level = np.maximum(level, (shortfall[:, eased] / weights[eased]).max(axis=1, initial=-np.inf))
+            level = np.maximum(
+                level, (shortfall[:, eased] / weights[eased]).max(axis=1, initial=-np.inf)
+            )
             broken = np.maximum(broken, shortfall[:, ~eased].max(axis=1, initial=0))
         cost = values[:, 0]
         if self._level is not None:
@@ -111,7 +113,9 @@ class Population:
     idle: int = 0
 
     @classmethod
-    def founded(cls, landscape: Landscape, rng: np.random.Generator, centre: Array | None) -> "Population":
+    def founded(
+        cls, landscape: Landscape, rng: np.random.Generator, centre: Array | None
+    ) -> "Population":
         """Members spread over a small box around a centre, by default a random one."""
         lower, upper = landscape.lower, landscape.upper
         middle = rng.uniform(lower, upper) if centre is None else centre
@@ -228,5 +232,7 @@ def _survivors(ranked: list[Population], landscape: Landscape) -> list[Populatio
         population
         for k, population in enumerate(ranked)
         if population.idle < PATIENCE
-        and not any(np.all(abs(population.champion - other.champion) <= near) for other in ranked[:k])
+        and not any(
+            np.all(abs(population.champion - other.champion) <= near) for other in ranked[:k]
+        )
     ]

@@ -125,7 +125,9 @@ def strongest(problem: Problem) -> Strength:
     copies = np.prod(np.maximum(problem.exponents.max(axis=0), 1) + 2.0)
     if problem.nx <= 3 and copies * data <= LARGEST_LIFT["tensor"]:
         return "tensor"
-    return "total" if len(monomials_for(problem, "total")) * data <= LARGEST_LIFT["total"] else "own"
+    return (
+        "total" if len(monomials_for(problem, "total")) * data <= LARGEST_LIFT["total"] else "own"
+    )
 
 
 def branched_axes(problem: Problem, method: str) -> Array:

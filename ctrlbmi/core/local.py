@@ -67,6 +67,11 @@ def alternate(problem: Problem, point: Point, run: Run) -> Iterator[Point]:
         trials = (problem.best_at(point.x + length * move, run) for length in lengths)
         wanted = point.value - 100 * ACCURACY * abs(point.value) - 1e-10
         better = next((trial for trial in trials if trial and trial.value < wanted), None)
+        while better and not run.expired:  # the steps are short: go on along one while that pays
+            further = problem.best_at(2 * better.x - point.x, run)
+            if further is None or not further.value < better.value - ACCURACY * abs(better.value):
+                break
+            better = further
         if better is None or _levelled([*values, better.value]):
             slacks.pop(0)
         if better is not None:
@@ -90,7 +95,9 @@ def _centred(problem: Problem, point: Point, slack: float, run: Run) -> Array:
     return point.y if y is None else y
 
 
-def feasible_point(problem: Problem, x: Array, run: Run, descend: Descent = convexify) -> Point | None:
+def feasible_point(
+    problem: Problem, x: Array, run: Run, descend: Descent = convexify
+) -> Point | None:
     """A checked point, found from any x."""
     point = problem.best_at(x, run)
     if point is not None:
@@ -101,8 +108,12 @@ def feasible_point(problem: Problem, x: Array, run: Run, descend: Descent = conv
     in_products = np.r_[np.zeros(problem.nx, bool), eased.coupled]
     for size in SIZES:
         # A free y runs off to where the products' linearization holds only for tiny steps.
-        lower = np.where(in_products & np.isinf(eased.lower), np.minimum(eased.upper, 0) - size, eased.lower)
-        upper = np.where(in_products & np.isinf(eased.upper), np.maximum(eased.lower, 0) + size, eased.upper)
+        lower = np.where(
+            in_products & np.isinf(eased.lower), np.minimum(eased.upper, 0) - size, eased.lower
+        )
+        upper = np.where(
+            in_products & np.isinf(eased.upper), np.maximum(eased.lower, 0) + size, eased.upper
+        )
         boxed = replace(eased, lower=lower, upper=upper)
         last = None if run.expired else boxed.best_at(x, run)
         if last is None:
@@ -139,7 +150,9 @@ def starting_points(problem: Problem, initial: Array | None, run: Run) -> Iterat
     yield np.clip((low + high) / 2 if initial is None else initial, lower, upper)
     rng = run.rng(1)
     while True:
-        anywhere = np.clip(0, lower, upper) + rng.normal(size=problem.nx) * 10 ** rng.uniform(-0.5, 1.5)
+        anywhere = np.clip(0, lower, upper) + rng.normal(size=problem.nx) * 10 ** rng.uniform(
+            -0.5, 1.5
+        )
         yield np.clip(np.where(closed, rng.uniform(low, high), anywhere), lower, upper)
 
 
@@ -161,7 +174,10 @@ def _linearized(problem: Problem, x: Array, y: Array, reach: Array) -> Conic:
     front = np.column_stack([fixed[:, [0]].toarray()[:, 0] - slopes @ x, slopes])
     rows = sparse.hstack([sparse.csc_array(front), fixed[:, 1:]], format="csc")
     centre = np.clip(np.append(x, y), problem.lower, problem.upper)
-    lower, upper = np.maximum(problem.lower, centre - reach), np.minimum(problem.upper, centre + reach)
+    lower, upper = (
+        np.maximum(problem.lower, centre - reach),
+        np.minimum(problem.upper, centre + reach),
+    )
     return as_conic(rows, problem.cones, lower, upper).constrained(box_rows(lower, upper))
 
 

@@ -41,7 +41,11 @@ def run_method(problem: Problem, method: str, settings: Settings, run: Run) -> t
         return "convex", solve_convex(problem, run)
     if method in LOCAL:
         return method, _descend(problem, method, settings, run)
-    wanted = genetic.genes_of(problem) if method in GENETIC else global_methods.branched_axes(problem, method)
+    wanted = (
+        genetic.genes_of(problem)
+        if method in GENETIC
+        else global_methods.branched_axes(problem, method)
+    )
     if method in GLOBAL:
         global_methods.check_size(problem, method)
     elif method == "auto" and problem.nx > global_methods.MOST_BRANCHED:
@@ -51,7 +55,11 @@ def run_method(problem: Problem, method: str, settings: Settings, run: Run) -> t
         return method, Outcome(None, math.inf)
     unbounded = np.flatnonzero(wanted & np.isinf(bounded.upper - bounded.lower))
     start = None if settings.initial is None else problem.best_at(settings.initial, run)
-    if bisection.applies(problem) and method not in GENETIC and (len(unbounded) or method == "auto"):
+    if (
+        bisection.applies(problem)
+        and method not in GENETIC
+        and (len(unbounded) or method == "auto")
+    ):
         found = bisection.bisect(bounded, settings.gap, run)
         value = found.best.value if found.best else math.inf
         if found.bound == math.inf or settings.gap.closed(found.bound, value) or run.expired:
@@ -70,7 +78,9 @@ def run_method(problem: Problem, method: str, settings: Settings, run: Run) -> t
         )
     if method in GENETIC:
         with_lmi = method == "undx-lmi"
-        return method, genetic.evolve(bounded, with_lmi, settings.populations, run, start, settings.watch, settings.gap.enough)
+        return method, genetic.evolve(
+            bounded, with_lmi, settings.populations, run, start, settings.watch, settings.gap.enough
+        )
     method = "global" if method == "auto" else method
     return method, global_methods.search(bounded, method, settings.gap, run, start, settings.bisect)
 

@@ -105,7 +105,9 @@ class Problem:
     def at(self, x: Array) -> Conic:
         """The convex problem in y that remains at a fixed x."""
         lower, upper = self.lower[self.nx :], self.upper[self.nx :]
-        return as_conic(self.rows_at(x), self.cones, lower, upper).constrained(box_rows(lower, upper))
+        return as_conic(self.rows_at(x), self.cones, lower, upper).constrained(
+            box_rows(lower, upper)
+        )
 
     def best_at(self, x: Array, run: Run) -> Point | None:
         """The best checked point with this x: the upper bound (24) of Tuan and Apkarian."""
@@ -155,11 +157,15 @@ class Problem:
             eased = everywhere or self.nonlinear(span)
             for sign in (1, -1) if eased and cone.kind == "zero" else (1,):
                 row = e.row[inside] - span.start + start
-                parts.append(Entries(row, e.monomial[inside], e.column[inside], sign * e.value[inside]))
+                parts.append(
+                    Entries(row, e.monomial[inside], e.column[inside], sign * e.value[inside])
+                )
                 kind = "nonnegative" if eased and cone.kind == "zero" else cone.kind
                 cones.append(replace(cone, kind=kind, strict=cone.strict and not eased))
                 if eased:
-                    parts.append(constant_entries(start + np.arange(cone.rows), t, cones[-1].identity()))
+                    parts.append(
+                        constant_entries(start + np.arange(cone.rows), t, cones[-1].identity())
+                    )
                 start += cone.rows
         problem = self.with_entries(joined(parts), tuple(cones), extra=1)
         return replace(problem, lower=np.append(self.lower, -1.0))
@@ -179,7 +185,9 @@ class Problem:
             if columns.any() and not columns.all():
                 return self
             if cone.strict and columns.all():
-                parts.append(constant_entries(np.arange(span.start, span.stop), 0, -cone.identity()))
+                parts.append(
+                    constant_entries(np.arange(span.start, span.stop), 0, -cone.identity())
+                )
         return self.with_entries(joined(parts), self.cones)
 
 

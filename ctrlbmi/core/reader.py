@@ -63,10 +63,16 @@ class Reading:
         if initial is None:
             held = {v: v.value for v in self._variables if v.value is not None}
             places = [self._places[variable.id].ravel() for variable in held]
-            initial = held if np.isin(np.arange(self.problem.nx), np.concatenate([[], *places])).any() else None
+            initial = (
+                held
+                if np.isin(np.arange(self.problem.nx), np.concatenate([[], *places])).any()
+                else None
+            )
         if not isinstance(initial, Mapping):
             return initial
-        return {self._names.get(getattr(key, "id", None), key): value for key, value in initial.items()}
+        return {
+            self._names.get(getattr(key, "id", None), key): value for key, value in initial.items()
+        }
 
     def write(self, solution: Solution) -> None:
         """Fill the variables' values, and the problem's value and status."""
@@ -78,7 +84,9 @@ class Reading:
         self._source._value = None if solution.status == "unknown" else solution.value
 
 
-def _polynomial_rows(source: Any, rewriter: Rewriter, sign: int) -> tuple[Monomials, list[tuple[Cone, Rows]]]:
+def _polynomial_rows(
+    source: Any, rewriter: Rewriter, sign: int
+) -> tuple[Monomials, list[tuple[Cone, Rows]]]:
     """The cost, as a first block, and then every constraint as polynomials in a cone."""
     objective = sign * rewriter.convex(source.objective, "the objective").args[0]
     affine: list[tuple[Cone, Any, str]] = []
@@ -98,8 +106,12 @@ def _polynomial_rows(source: Any, rewriter: Rewriter, sign: int) -> tuple[Monomi
     # One call to cvxpy gives all the affine maps, as its first equality, and the convex cones.
     size = rewriter.entries.size
     stacked = cp.hstack([*(cp.vec(each, order="C") for each in expressions), rewriter.entries[:1]])
-    matrix, cones, offsets = _conic_form(cp.Problem(cp.Minimize(objective), [stacked == 0, *curved]))
-    matrix = sparse.vstack([matrix[[0]], -matrix[1 : 1 + stacked.size], matrix[1 + stacked.size :]], "csr")
+    matrix, cones, offsets = _conic_form(
+        cp.Problem(cp.Minimize(objective), [stacked == 0, *curved])
+    )
+    matrix = sparse.vstack(
+        [matrix[[0]], -matrix[1 : 1 + stacked.size], matrix[1 + stacked.size :]], "csr"
+    )
     ends = 1 + np.cumsum([0, *(each.size for each in expressions)])
     maps = [matrix[start:stop] for start, stop in zip(ends, ends[1:], strict=False)]
 
@@ -115,7 +127,9 @@ def _polynomial_rows(source: Any, rewriter: Rewriter, sign: int) -> tuple[Monomi
     meaning = Rows((np.ones(len(known)), (known, numbers[known])), (len(numbers), Monomials.WIDTH))
     for product, left, right in zip(rewriter.products, maps[::2], maps[1::2], strict=False):
         sides = _times(left, meaning)[product.i], _times(right, meaning)[product.j]
-        meaning += monomials.products(*sides, offsets[product.variable.id] + product.out, len(numbers))
+        meaning += monomials.products(
+            *sides, offsets[product.variable.id] + product.out, len(numbers)
+        )
 
     blocks = [(Cone("zero"), _times(matrix[[0]], meaning))]
     for (cone, _, name), rows in zip(affine, maps[len(factors) :], strict=True):
@@ -169,7 +183,10 @@ def _packed(rows: Rows, cone: Cone, name: str) -> Rows:
     """A matrix inequality's packed rows. cvxpy would take the symmetric part without a word."""
     i, j, weights = triangle(cone.size)
     starts = cone.size**2 * np.arange(cone.count)[:, None]
-    lower, upper = rows[(starts + i * cone.size + j).ravel()], rows[(starts + j * cone.size + i).ravel()]
+    lower, upper = (
+        rows[(starts + i * cone.size + j).ravel()],
+        rows[(starts + j * cone.size + i).ravel()],
+    )
     error = (lower - upper).tocoo()
     used, which = np.unique(rows.indices, return_inverse=True)
     sizes = np.zeros(len(used))
@@ -185,7 +202,9 @@ def _packed(rows: Rows, cone: Cone, name: str) -> Rows:
     return Rows((lower + upper).multiply(np.tile(weights, cone.count)[:, None] / 2))
 
 
-def _with_bounds_apart(blocks: list[tuple[Cone, Rows]], size: int) -> tuple[Rows, list[Cone], Array, Array]:
+def _with_bounds_apart(
+    blocks: list[tuple[Cone, Rows]], size: int
+) -> tuple[Rows, list[Cone], Array, Array]:
     """Take the rows that bound one variable out as bounds, and drop those that say nothing."""
     lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
     kept, cones = [blocks[0][1]], []
@@ -210,14 +229,20 @@ def _absorbed(terms: dict[int, float], cone: Cone, lower: Array, upper: Array) -
     """Move a scalar row into the bounds, if it is one; True if the row is then not needed."""
     constant = terms.pop(0, 0.0)
     if not terms or constant == np.inf:
-        return constant == 0 if cone.kind == "zero" else constant > 0 or (constant == 0 and not cone.strict)
+        return (
+            constant == 0
+            if cone.kind == "zero"
+            else constant > 0 or (constant == 0 and not cone.strict)
+        )
     (number, slope), *others = terms.items()
     if others or number > len(lower) or cone.kind == "zero":
         return False
     k, edge = number - 1, -constant / slope + 0.0
     if not (edge <= upper[k] if slope > 0 else edge >= lower[k]):
         return False  # an empty range stays a row, for the solver to prove infeasible
-    lower[k], upper[k] = (max(lower[k], edge), upper[k]) if slope > 0 else (lower[k], min(upper[k], edge))
+    lower[k], upper[k] = (
+        (max(lower[k], edge), upper[k]) if slope > 0 else (lower[k], min(upper[k], edge))
+    )
     return not cone.strict
 
 

@@ -77,7 +77,9 @@ class Relaxation:
     def _none(self) -> Powers:
         return (0,) * self.problem.nx
 
-    def conic(self, lower: Array, upper: Array, costs: tuple[float, float] = (-np.inf, np.inf)) -> Conic:
+    def conic(
+        self, lower: Array, upper: Array, costs: tuple[float, float] = (-np.inf, np.inf)
+    ) -> Conic:
         """The relaxation on a box of (x, y), for the points whose cost lies within `costs`."""
         nx = self.problem.nx
         coefficients = self._coefficients @ self._change(lower, upper)
@@ -123,7 +125,9 @@ class Relaxation:
         x, quotients = (np.clip(origin + width * s, lower[:nx], upper[:nx]) for s in (t, implied))
         return Relaxed(x, np.clip(one_y[1:], lower[nx:], upper[nx:]), errors, quotients)
 
-    def _known_from(self, costs: tuple[float, float], lower: Array, upper: Array) -> tuple[Array, Array]:
+    def _known_from(
+        self, costs: tuple[float, float], lower: Array, upper: Array
+    ) -> tuple[Array, Array]:
         """The box, with the range that the costs give to an entry of y that is the whole cost."""
         e = self.problem.entries
         in_cost = np.flatnonzero(e.row == 0)
@@ -137,7 +141,9 @@ class Relaxation:
     def _frame(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """``x = origin + width t``; t runs over [0, 1], [0, inf) or the whole line."""
         nx = self.problem.nx
-        low, high = (np.where(f, side, 0)[:nx] for f, side in zip(self._finite, (lower, upper), strict=True))
+        low, high = (
+            np.where(f, side, 0)[:nx] for f, side in zip(self._finite, (lower, upper), strict=True)
+        )
         only_upper = self._finite[1][:nx] & (self._sides == 1)
         width = np.where(self._sides == 2, high - low, np.where(only_upper, -1.0, 1.0))
         return np.where(only_upper, high, low), width
@@ -162,7 +168,9 @@ class Relaxation:
         """The products of bound factors by which a constraint in these monomials is multiplied."""
         fits = {b for b in self._basis if all(poly.times(a, b) in self._basis for a in support)}
         fits = {b for b in fits if not np.any(np.array(b)[self._sides == 0])}
-        closed = [unit for unit, n in zip(poly.axes(len(self._sides)), self._sides, strict=True) if n == 2]
+        closed = [
+            unit for unit, n in zip(poly.axes(len(self._sides)), self._sides, strict=True) if n == 2
+        ]
         # On a closed side the factors sum to one, so the highest degree implies the lower ones.
         highest = sorted(b for b in fits if not any(poly.times(b, u) in fits for u in closed))
         return [
@@ -187,7 +195,9 @@ class Relaxation:
         if self.capped:
             cost = e.row == 0
             self._placeholder = 1 + np.abs(e.value[cost]).sum()
-            parts.append(Entries(e.row[cost] + cap, e.monomial[cost], e.column[cost], -e.value[cost]))
+            parts.append(
+                Entries(e.row[cost] + cap, e.monomial[cost], e.column[cost], -e.value[cost])
+            )
             parts.append(constant_entries(np.array([cap]), 0, np.array([self._placeholder])))
             cones.insert(-1, Cone("nonnegative"))
         return joined(parts), cones
@@ -205,7 +215,11 @@ class Relaxation:
         squares = sparse.csr_array((e.value**2, (e.monomial, e.column)), (shape[1], width))
         self._weights = np.sqrt(squares.toarray())
         ones = np.ones(problem.nx)
-        used = abs(self._coefficients) @ poly.change_of_box(problem.exponents, np.array(own), ones, ones) > 0
+        used = (
+            abs(self._coefficients)
+            @ poly.change_of_box(problem.exponents, np.array(own), ones, ones)
+            > 0
+        )
 
         found: list[tuple[Array, ...]] = []  # rows, columns, sources and weights
         lifted: list[Cone] = []
@@ -214,7 +228,9 @@ class Relaxation:
             mine = (slot_row >= span.start) & (slot_row < span.stop)
             present = np.flatnonzero(used[mine].any(axis=0))
             plain = index == 0 or (self.strength == "mccormick" and index < len(cones))
-            factors = [(self._none, self._none)] if plain else self._factors([own[a] for a in present])
+            factors = (
+                [(self._none, self._none)] if plain else self._factors([own[a] for a in present])
+            )
             for a in present:
                 chosen = np.flatnonzero(mine & used[:, a])[:, None]
                 copy, k, weight = self._products(own[a], factors)

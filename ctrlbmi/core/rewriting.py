@@ -71,7 +71,9 @@ class Rewriter:
             return self._product(node, *args)
         if isinstance(node, QuadForm) and (expand or args[1].variables()):
             x = cp.vec(args[0], order="C")
-            return cp.reshape(self._dot(x, self._product(x @ x, args[1], x, cp.matmul)), node.shape, "C")
+            return cp.reshape(
+                self._dot(x, self._product(x @ x, args[1], x, cp.matmul)), node.shape, "C"
+            )
         if expand and isinstance(node, cp.quad_over_lin) and node.size == 1:
             return cp.reshape(self._dot(args[0], args[0]) / args[1], node.shape, "C")
         power = _whole_power(node) if expand else None
@@ -104,7 +106,9 @@ class Rewriter:
     def _stand_in(self, variable: Any) -> Any:
         places = self.places[variable.id].ravel()
         rows = np.flatnonzero(places >= 0)
-        select = sparse.csc_array((np.ones(len(rows)), (rows, places[rows])), (len(places), self.entries.size))
+        select = sparse.csc_array(
+            (np.ones(len(rows)), (rows, places[rows])), (len(places), self.entries.size)
+        )
         expression = cp.reshape(select @ self.entries, variable.shape, order="C")
         if variable.is_nonneg():
             return wraps.nonneg_wrap(expression)
@@ -138,7 +142,9 @@ def _pattern(variable: Any) -> Array:
     attributes = variable.attributes
     for name in UNSUPPORTED:
         if attributes.get(name):
-            raise InputError(f"the variable {variable.name()} is {name}; only real ones are supported")
+            raise InputError(
+                f"the variable {variable.name()} is {name}; only real ones are supported"
+            )
     if _is_symmetric(variable):
         return positions(variable.shape[0])
     used = np.ones(variable.shape, bool)

@@ -26,7 +26,11 @@ TURN = np.array([[1, 1, 0], [0, 0, np.sqrt(2)], [1, -1, 0]]) / np.sqrt(2)
 
 def takes(cone: Cone) -> bool:
     """Whether the method handles this cone."""
-    return cone.width == 1 or cone.kind == "semidefinite" or (cone.kind, cone.size) == ("second-order", 3)
+    return (
+        cone.width == 1
+        or cone.kind == "semidefinite"
+        or (cone.kind, cone.size) == ("second-order", 3)
+    )
 
 
 class _Scalars:
@@ -90,7 +94,9 @@ class _Matrices:
         L = self._inverse_roots[0]
         self._S_inverse = L.swapaxes(1, 2) @ L
         half = (self._A.reshape(count, -1, side) @ roots[1]).reshape(self._A.shape)
-        B = (half.swapaxes(2, 3).reshape(count, -1, side) @ L.swapaxes(1, 2)).reshape(count, used, -1)
+        B = (half.swapaxes(2, 3).reshape(count, -1, side) @ L.swapaxes(1, 2)).reshape(
+            count, used, -1
+        )
         products = (B @ B.swapaxes(1, 2)).ravel()
         return np.bincount(self._places, products, self._size**2).reshape(self._size, -1)
 
@@ -120,7 +126,9 @@ def solve(problem: Conic, run: Run, target: float = np.inf) -> Reply:
     reply = Reply("failed", np.zeros(rows.shape[1] - 1), 0 * scales)
     try:
         with np.errstate(all="ignore"):
-            for better in _iterates(problem, rows[:, 0], np.ascontiguousarray(rows[:, 1:]), target, run):
+            for better in _iterates(
+                problem, rows[:, 0], np.ascontiguousarray(rows[:, 1:]), target, run
+            ):
                 reply = better
     except (np.linalg.LinAlgError, ValueError):
         pass  # the last iterate may still be of use
@@ -136,7 +144,9 @@ def _iterates(problem: Conic, b: Array, G: Array, target: float, run: Run) -> It
     c, unit = problem.cost[1:], np.abs(problem.cost[1:]).max() or 1.0
     sides = np.concatenate([np.full(cone.rows, _side(cone)) for cone in problem.cones])
     groups = [
-        _Scalars(np.flatnonzero(sides == 1), G) if side == 1 else _Matrices(np.flatnonzero(sides == side), G, side)
+        _Scalars(np.flatnonzero(sides == 1), G)
+        if side == 1
+        else _Matrices(np.flatnonzero(sides == side), G, side)
         for side in np.unique(sides[sides > 0])
     ]
     equal = np.flatnonzero(sides == 0)

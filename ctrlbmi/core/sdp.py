@@ -90,7 +90,9 @@ def guess(problem: Conic, run: Run, *, wide: bool = False) -> Array | None:
     return reply.v if np.isfinite(reply.v).all() and reply.v.any() else None
 
 
-def _backends(problem: Conic, target: float = np.inf, *, wide: bool = False) -> list[backends.Backend]:
+def _backends(
+    problem: Conic, target: float = np.inf, *, wide: bool = False
+) -> list[backends.Backend]:
     empty = problem.rows.shape[0] == 0 or len(problem.lower) == 0
     return [_by_hand] if empty else backends.backends(problem, target, wide=wide)
 

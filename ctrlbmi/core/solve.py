@@ -97,7 +97,9 @@ def solve(
             reading = Reading(problem, run, derive=method not in methods.LOCAL)
             data, initial = reading.problem, reading.named_start(initial)
         else:
-            raise InputError(f"problem must be a cvxpy.Problem or a BMI, not {type(problem).__name__}")
+            raise InputError(
+                f"problem must be a cvxpy.Problem or a BMI, not {type(problem).__name__}"
+            )
         settings = methods.Settings(gap, _start(data, initial), bisect, populations)
         used, outcome = methods.run_method(data, method, settings, run)
         solution = _solution(data, used, outcome, gap, run, reading.sign if reading else 1)
@@ -124,7 +126,9 @@ def _start(problem: Problem, initial: Any) -> Array | None:
     point = np.append(np.clip(0.0, problem.lower, problem.upper), 0.0)
     for name, value in initial.items():
         if name not in problem.places:
-            raise InputError(f"initial names {name!r}; the variables are {', '.join(problem.places)}")
+            raise InputError(
+                f"initial names {name!r}; the variables are {', '.join(problem.places)}"
+            )
         place, array = problem.places[name], real_array(f"initial {name}", value)
         if array.size != place.size:
             raise InputError(f"initial {name} has {array.size} entries, but needs {place.size}")
@@ -132,7 +136,9 @@ def _start(problem: Problem, initial: Any) -> Array | None:
     return point[: problem.nx]
 
 
-def _solution(problem: Problem, method: str, outcome: Outcome, gap: Gap, run: Run, sign: int) -> Solution:
+def _solution(
+    problem: Problem, method: str, outcome: Outcome, gap: Gap, run: Run, sign: int
+) -> Solution:
     best = outcome.best
     value = math.inf if best is None else best.value
     bound = min(outcome.bound, value)
@@ -160,7 +166,9 @@ def _solution(problem: Problem, method: str, outcome: Outcome, gap: Gap, run: Ru
     )
 
 
-def _status(problem: Problem, method: str, value: float, bound: float, gap: Gap, run: Run) -> Status:
+def _status(
+    problem: Problem, method: str, value: float, bound: float, gap: Gap, run: Run
+) -> Status:
     if value == math.inf:
         return Status.INFEASIBLE if bound == math.inf else Status.UNKNOWN
     if value == -math.inf:

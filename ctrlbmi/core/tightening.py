@@ -26,7 +26,9 @@ def tightened_box(
             if run.expired:
                 break
             cost = sign * relaxation.coordinate(index, lower, upper)
-            half = side[index] + (upper[index] - lower[index]) / 2 if np.isfinite(cutoff) else np.inf
+            half = (
+                side[index] + (upper[index] - lower[index]) / 2 if np.isfinite(cutoff) else np.inf
+            )
             bound = sdp.relax(replace(convex, cost=cost), run, half).bound
             side[index] = max(side[index], bound)
             if side[index] == np.inf:

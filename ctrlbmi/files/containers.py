@@ -51,7 +51,9 @@ def readings(path: Path, wanted: Wanted) -> list[Contents]:
     except OSError as error:
         raise InputError(f"it cannot be read: {error.strerror or error}") from None
     if suffix in TEXT_SUFFIXES:
-        raise InputError("a text file holds one matrix; give the folder that has A.csv, B1.csv and the rest")
+        raise InputError(
+            "a text file holds one matrix; give the folder that has A.csv, B1.csv and the rest"
+        )
     raise InputError("it is not a .mat, .npz or .json file, or a folder of text files")
 
 
@@ -67,7 +69,9 @@ def _read_json(path: Path) -> Contents:
     try:
         document = json.loads(decode(path.read_bytes()), object_pairs_hook=unique)
     except json.JSONDecodeError as error:
-        raise InputError(f"it is not valid JSON: {error.msg} at line {error.lineno}, column {error.colno}") from None
+        raise InputError(
+            f"it is not valid JSON: {error.msg} at line {error.lineno}, column {error.colno}"
+        ) from None
     except RecursionError:
         raise InputError("it is nested too deeply") from None
     document = document[0] if isinstance(document, list) and len(document) == 1 else document
@@ -82,7 +86,9 @@ def _read_npz(path: Path, wanted: Wanted) -> Contents:
         with zipfile.ZipFile(path) as archive:
             members = [member for member in archive.namelist() if member.endswith(".npy")]
             if not members:
-                raise InputError("it is a zip file, but no .npz; export a spreadsheet's matrices as CSV files in a folder")
+                raise InputError(
+                    "it is a zip file, but no .npz; export a spreadsheet's matrices as CSV files in a folder"
+                )
             for member in members:
                 name = member.removesuffix(".npy")
                 if wanted(name):
@@ -100,9 +106,13 @@ def _read_npz(path: Path, wanted: Wanted) -> Contents:
 def _check_header(name: str, file: Any) -> None:
     formats = np.lib.format
     first = formats.read_magic(file) == (1, 0)
-    shape, _, dtype = (formats.read_array_header_1_0 if first else formats.read_array_header_2_0)(file)
+    shape, _, dtype = (formats.read_array_header_1_0 if first else formats.read_array_header_2_0)(
+        file
+    )
     if dtype.hasobject:
-        raise InputError(f"{name} is a pickled object, which is never loaded; save it as a dense array of numbers")
+        raise InputError(
+            f"{name} is a pickled object, which is never loaded; save it as a dense array of numbers"
+        )
     check_size(name, shape)
     if dtype.itemsize * np.prod(shape, dtype=float) > 4 * LARGEST_TEXT:
         raise InputError(f"{name} is too large")
@@ -118,7 +128,9 @@ def _read_folder(folder: Path, wanted: Wanted) -> list[Contents]:
             tables[path.stem] = read_table(path)
     shown = {table.dialect for table in tables.values()} - {""}
     by_point = {name: table.matrix for name, table in tables.items()}
-    by_comma = by_point | {name: t.otherwise for name, t in tables.items() if t.otherwise is not None}
+    by_comma = by_point | {
+        name: t.otherwise for name, t in tables.items() if t.otherwise is not None
+    }
     if all(table.otherwise is None for table in tables.values()) or shown == {"point"}:
         options = [by_point]
     else:
@@ -129,7 +141,11 @@ def _read_folder(folder: Path, wanted: Wanted) -> list[Contents]:
 def _without_numbered_header(matrices: Contents) -> Contents:
     """pandas heads its columns 0, 1, 2. That is taken as meant only if A, being square, proves it."""
     A = next((matrix for name, matrix in matrices.items() if name.upper() == "A"), np.zeros((0, 0)))
-    numbered = [len(M) > 1 and np.array_equal(M[0], np.arange(M.shape[1])) for M in matrices.values() if M.size > 1]
+    numbered = [
+        len(M) > 1 and np.array_equal(M[0], np.arange(M.shape[1]))
+        for M in matrices.values()
+        if M.size > 1
+    ]
     if len(A) == A.shape[1] + 1 and all(numbered):
         return {name: M[1:] if M.size > 1 else M for name, M in matrices.items()}
     return matrices
@@ -137,4 +153,6 @@ def _without_numbered_header(matrices: Contents) -> Contents:
 
 def _check_length(path: Path) -> None:
     if path.stat().st_size > LARGEST_TEXT:
-        raise InputError(f"{path.name} has over {LARGEST_TEXT / 1e6:.0f} MB, too large for any plant that can be designed for")
+        raise InputError(
+            f"{path.name} has over {LARGEST_TEXT / 1e6:.0f} MB, too large for any plant that can be designed for"
+        )

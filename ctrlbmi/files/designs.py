@@ -81,17 +81,25 @@ def load_design(path: str | os.PathLike[str]) -> Design:
     """
     source = as_path(path)
     with naming(source):
-        contents = readings(source, lambda name: name in (*SYSTEM, "Ts", "format_version", "record"))[0]
+        contents = readings(
+            source, lambda name: name in (*SYSTEM, "Ts", "format_version", "record")
+        )[0]
         if "format_version" not in contents:
             raise InputError("it is not a saved design; a plant is read with load")
         version = real_array("format_version", contents["format_version"]).max(initial=0)
         if version != FORMAT_VERSION:
-            raise InputError(f"its format version is {version:g}, and this ctrlbmi reads {FORMAT_VERSION}; upgrade ctrlbmi")
+            raise InputError(
+                f"its format version is {version:g}, and this ctrlbmi reads {FORMAT_VERSION}; upgrade ctrlbmi"
+            )
         try:
             if "record" in contents:
                 period = float(np.ravel(contents["Ts"])[0])
-                controller = {name: contents[name] for name in SYSTEM} | {"dt": True if period == -1 else period}
-                contents = json.loads("".join(np.ravel(contents["record"]))) | {"controller": controller}
+                controller = {name: contents[name] for name in SYSTEM} | {
+                    "dt": True if period == -1 else period
+                }
+                contents = json.loads("".join(np.ravel(contents["record"]))) | {
+                    "controller": controller
+                }
             design = _from_record(contents)
             _check_again(design)
         except InputError:
@@ -107,7 +115,9 @@ def checked_target(path: Any, suffixes: tuple[str, ...]) -> Path:
     if target.suffix.lower() not in suffixes:
         raise InputError(f"{target}: the name must end in one of {', '.join(suffixes)}")
     if target.is_dir() or not (target.parent.is_dir() and os.access(target.parent, os.W_OK)):
-        raise InputError(f"{target} cannot be written: it is a folder, or its folder is missing or read-only")
+        raise InputError(
+            f"{target} cannot be written: it is a folder, or its folder is missing or read-only"
+        )
     return target
 
 
@@ -120,20 +130,32 @@ def to_record(design: Design) -> dict[str, Any]:
         "value": finite_or_none(design.value),
         "lower_bound": design.lower_bound,
         "controller": _system_record(design._K),
-        "parameters": {name: np.asarray(value).tolist() for name, value in design.parameters.items()},
+        "parameters": {
+            name: np.asarray(value).tolist() for name, value in design.parameters.items()
+        },
         "method": design.method,
         "iterations": int(design.iterations),
         "seconds": design.seconds,
         "notes": list(design.notes),
         "bound_covers": design._scope,
         "values": [finite_or_none(value) for value in design.values],
-        "constraints": [check._asdict() | {"value": finite_or_none(check.value)} for check in design.constraints],
-        "history": [[step.seconds, int(step.iteration), *map(finite_or_none, step[2:])] for step in design.history],
+        "constraints": [
+            check._asdict() | {"value": finite_or_none(check.value)} for check in design.constraints
+        ],
+        "history": [
+            [step.seconds, int(step.iteration), *map(finite_or_none, step[2:])]
+            for step in design.history
+        ],
         "channel": design._channel and asdict(design._channel),
         "weights": [weight and _system_record(weight) for weight in design._weights],
         "plants": [
             {name: getattr(plant, name).tolist() for name in PLANT}
-            | {"dt": plant.dt, "inputs": plant.inputs, "outputs": plant.outputs, "states": plant.states}
+            | {
+                "dt": plant.dt,
+                "inputs": plant.inputs,
+                "outputs": plant.outputs,
+                "states": plant.states,
+            }
             for plant in design.plants
         ],
     }
@@ -166,13 +188,25 @@ def _from_record(record: dict[str, Any]) -> Design:
         lower_bound=None if record["lower_bound"] is None else float(record["lower_bound"]),
         iterations=record["iterations"],
         seconds=record["seconds"],
-        history=tuple(Step(s, k, known(low, -math.inf), known(high, math.inf)) for s, k, low, high in record["history"]),
-        constraints=tuple(Check(**check | {"value": known(check["value"], math.inf)}) for check in record["constraints"]),
+        history=tuple(
+            Step(s, k, known(low, -math.inf), known(high, math.inf))
+            for s, k, low, high in record["history"]
+        ),
+        constraints=tuple(
+            Check(**check | {"value": known(check["value"], math.inf)})
+            for check in record["constraints"]
+        ),
         plants=tuple(Plant(**plant) for plant in record["plants"]),
         notes=tuple(record["notes"]),
-        _parameters={name: np.array(v) if isinstance(v, list) else v for name, v in record["parameters"].items()},
+        _parameters={
+            name: np.array(v) if isinstance(v, list) else v
+            for name, v in record["parameters"].items()
+        },
         _K=_system(record["controller"]),
-        _channel=channel and Channel(channel["norm"], tuple(channel["inputs"]), tuple(channel["outputs"]), channel["label"]),
+        _channel=channel
+        and Channel(
+            channel["norm"], tuple(channel["inputs"]), tuple(channel["outputs"]), channel["label"]
+        ),
         _scope=record["bound_covers"],
         _weights=tuple(weight and _system(weight) for weight in record["weights"]),
     )
@@ -187,9 +221,13 @@ def _check_again(design: Design) -> None:
             value = measured(loop, poles, design._channel) if is_stable(loop, poles) else math.inf
         # Repeated poles move with the root of a rounding error, so an abscissa gets more room.
         room = AGREEMENT if design._channel else 0.05
-        if not math.isclose(value, saved, rel_tol=room, abs_tol=1e-9 if design._channel else 1e-3 * bool(loop.dt)):
+        if not math.isclose(
+            value, saved, rel_tol=room, abs_tol=1e-9 if design._channel else 1e-3 * bool(loop.dt)
+        ):
             found = "an unstable loop" if value == math.inf else f"{value:.6g}"
-            raise InputError(f"its controller gives {found}, not the saved value {saved:.6g}; the file was changed")
+            raise InputError(
+                f"its controller gives {found}, not the saved value {saved:.6g}; the file was changed"
+            )
 
 
 def _write_atomically(target: Path, data: bytes) -> None:

@@ -23,7 +23,9 @@ DEEPEST = 3  # levels of structs
 def read_mat(path: Path, head: bytes, wanted: Callable[[str], bool]) -> dict[str, Any]:
     """The wanted variables and the structs, as arrays and dictionaries."""
     if head.startswith(b"# Created by Octave"):
-        raise InputError("it is in Octave's own text format; save it there with save('-v7', 'plant.mat', ...)")
+        raise InputError(
+            "it is in Octave's own text format; save it there with save('-v7', 'plant.mat', ...)"
+        )
     try:
         if head.startswith(b"MATLAB 7.3") or head.startswith(b"\x89HDF"):
             return _read_hdf5(path, wanted)
@@ -32,7 +34,9 @@ def read_mat(path: Path, head: bytes, wanted: Callable[[str], bool]) -> dict[str
     except InputError:
         raise
     except Exception as error:  # scipy and h5py raise many kinds on a damaged file
-        raise InputError(f"it is damaged, or no MATLAB file: {error or type(error).__name__}") from None
+        raise InputError(
+            f"it is damaged, or no MATLAB file: {error or type(error).__name__}"
+        ) from None
 
 
 def _read_classic(path: Path, wanted: Callable[[str], bool]) -> dict[str, Any]:
@@ -44,16 +48,22 @@ def _read_classic(path: Path, wanted: Callable[[str], bool]) -> dict[str, Any]:
         found["object"] = OBJECT
     else:
         names = [name for name, _, kind in listing if wanted(name) or kind == "struct"]
-        found |= {name: OBJECT for name, _, kind in listing if kind in ("object", "opaque", "function")}
+        found |= {
+            name: OBJECT for name, _, kind in listing if kind in ("object", "opaque", "function")
+        }
         for name, shape, kind in listing:
             if wanted(name) and kind != "char":
                 check_size(name, shape)
     variables = io.loadmat(path, appendmat=False, variable_names=names)
-    return found | {name: _plain(value, DEEPEST) for name, value in variables.items() if name[:2] != "__"}
+    return found | {
+        name: _plain(value, DEEPEST) for name, value in variables.items() if name[:2] != "__"
+    }
 
 
 def _plain(value: Any, depth: int) -> Any:
-    if isinstance(value, io.matlab.MatlabOpaque | io.matlab.MatlabObject | io.matlab.MatlabFunction):
+    if isinstance(
+        value, io.matlab.MatlabOpaque | io.matlab.MatlabObject | io.matlab.MatlabFunction
+    ):
         return OBJECT
     if sparse.issparse(value):
         matrix = value.tocsc() if value.shape[1] <= LARGEST_SIDE else value
@@ -61,9 +71,18 @@ def _plain(value: Any, depth: int) -> Any:
             matrix.check_format()  # damaged indices would otherwise be written through
         return matrix
     if value.dtype.names and depth:
-        structs = [{name: _plain(entry[name], depth - 1) for name in value.dtype.names} for entry in value.flat]
-        return structs[0] if len(structs) == 1 else dict(zip(map(str, range(1, len(structs) + 1)), structs, strict=True))
-    if value.dtype == object and all(getattr(entry, "dtype", np.dtype(int)).kind == "U" for entry in value.flat):
+        structs = [
+            {name: _plain(entry[name], depth - 1) for name in value.dtype.names}
+            for entry in value.flat
+        ]
+        return (
+            structs[0]
+            if len(structs) == 1
+            else dict(zip(map(str, range(1, len(structs) + 1)), structs, strict=True))
+        )
+    if value.dtype == object and all(
+        getattr(entry, "dtype", np.dtype(int)).kind == "U" for entry in value.flat
+    ):
         return ["".join(entry) for entry in value.flat]  # a cell array of names
     return value
 
@@ -91,7 +110,9 @@ def _read_hdf5(path: Path, wanted: Callable[[str], bool]) -> dict[str, Any]:
             check_size(name, shape)
             if "data" not in item:
                 return np.zeros(shape)
-            matrix = sparse.csc_array(tuple(stored(name, item[part]) for part in ("data", "ir", "jc")), shape)
+            matrix = sparse.csc_array(
+                tuple(stored(name, item[part]) for part in ("data", "ir", "jc")), shape
+            )
             matrix.check_format()
             return matrix
         if isinstance(item, h5py.Group):
@@ -101,10 +122,18 @@ def _read_hdf5(path: Path, wanted: Callable[[str], bool]) -> dict[str, Any]:
         if item.attrs.get("MATLAB_empty"):
             return np.zeros((0, 0))
         values = stored(name, item)
-        return "".join(map(chr, values.ravel())) if item.attrs.get("MATLAB_class") == b"char" else values.T
+        return (
+            "".join(map(chr, values.ravel()))
+            if item.attrs.get("MATLAB_class") == b"char"
+            else values.T
+        )
 
     def group(parent: Any, depth: int) -> dict[str, Any]:
-        own = [name for name in parent if name[0] != "#" and isinstance(parent.get(name, getlink=True), h5py.HardLink)]
+        own = [
+            name
+            for name in parent
+            if name[0] != "#" and isinstance(parent.get(name, getlink=True), h5py.HardLink)
+        ]
         members = {name: member(name, parent[name], depth) for name in own}
         return {name: value for name, value in members.items() if value is not None}
 

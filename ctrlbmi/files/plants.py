@@ -57,7 +57,9 @@ def load(path: str | os.PathLike[str], nmeas: int | None = None, ncon: int | Non
     >>> cb.load("plant.npz", nmeas=1, ncon=1)
     <Plant: 1 state, 1 disturbance, 1 control, 1 error, 1 measurement, continuous>
     """
-    return _interpreted(as_path(path), lambda contents: _plant(_fields(contents, ("A",)), nmeas, ncon))
+    return _interpreted(
+        as_path(path), lambda contents: _plant(_fields(contents, ("A",)), nmeas, ncon)
+    )
 
 
 def load_controller(path: str | os.PathLike[str]) -> tuple[System, bool]:
@@ -70,7 +72,9 @@ def load_controller(path: str | os.PathLike[str]) -> tuple[System, bool]:
             given = {"D": _matrix("K", fields["K"])}
         if not any(given.get(name, np.zeros(0)).size for name in "ABC"):
             given = {"D": np.atleast_2d(given.get("D", np.zeros(0)))}
-        return System(**fit_blocks(given, SYSTEM), dt=_period(fields)), "dt" in fields or "Ts" in fields
+        return System(
+            **fit_blocks(given, SYSTEM), dt=_period(fields)
+        ), "dt" in fields or "Ts" in fields
 
     return _interpreted(as_path(path), controller)
 
@@ -87,7 +91,9 @@ def naming(path: Path) -> Iterator[None]:
 def _interpreted(path: Path, interpret: Callable[[Contents], T]) -> T:
     """The one reading of a file that makes sense."""
     with naming(path):
-        options = readings(path, lambda name: _key(name) in CANONICAL or bool(BLOCK_LIKE.fullmatch(_key(name))))
+        options = readings(
+            path, lambda name: _key(name) in CANONICAL or bool(BLOCK_LIKE.fullmatch(_key(name)))
+        )
         results, errors = [], []
         for contents in options:
             try:
@@ -95,7 +101,9 @@ def _interpreted(path: Path, interpret: Callable[[Contents], T]) -> T:
             except InputError as error:
                 errors.append(error)
         if len(results) > 1:
-            name = next(name for name, value in options[0].items() if value.shape != options[1][name].shape)
+            name = next(
+                name for name, value in options[0].items() if value.shape != options[1][name].shape
+            )
             raise InputError(
                 f"in {name}, a comma may separate two numbers or be a decimal mark, and both "
                 "readings fit; write a decimal point in one of the numbers, as in 1.0"
@@ -120,7 +128,9 @@ def _fields(contents: Any, leading: tuple[str, ...]) -> Contents:
         places = ", ".join(place or "the top level" for place, _ in holders)
         raise InputError(f"it holds several systems, in {places}; save one alone")
     holder = holders[0][1]
-    outer = {k: v for k, v in contents.items() if CANONICAL.get(_key(k)) in ("dt", "Ts", "nmeas", "ncon")}
+    outer = {
+        k: v for k, v in contents.items() if CANONICAL.get(_key(k)) in ("dt", "Ts", "nmeas", "ncon")
+    }
     fields: Contents = {}
     for source in (outer, holder):
         for name in {CANONICAL[_key(key)] for key in source if _key(key) in CANONICAL}:
@@ -137,8 +147,16 @@ def _fields(contents: Any, leading: tuple[str, ...]) -> Contents:
 def _holders(contents: Any, leading: tuple[str, ...], place: str) -> Iterator[tuple[str, Contents]]:
     if not isinstance(contents, dict):
         return
-    names = {CANONICAL.get(_key(key)) for key, value in contents.items() if not isinstance(value, dict) and value is not OBJECT}
-    inner = [found for key, value in contents.items() for found in _holders(value, leading, f"{place}.{key}".lstrip("."))]
+    names = {
+        CANONICAL.get(_key(key))
+        for key, value in contents.items()
+        if not isinstance(value, dict) and value is not OBJECT
+    }
+    inner = [
+        found
+        for key, value in contents.items()
+        for found in _holders(value, leading, f"{place}.{key}".lstrip("."))
+    ]
     is_whole = bool(names & {"B", "B2"})
     if names & set(leading) and (is_whole or not inner):
         yield place, contents
@@ -146,7 +164,9 @@ def _holders(contents: Any, leading: tuple[str, ...], place: str) -> Iterator[tu
 
 
 def _has_object(contents: Any) -> bool:
-    return contents is OBJECT or (isinstance(contents, dict) and any(map(_has_object, contents.values())))
+    return contents is OBJECT or (
+        isinstance(contents, dict) and any(map(_has_object, contents.values()))
+    )
 
 
 def _matrix(name: str, value: Any) -> Array:
@@ -168,7 +188,9 @@ def _period(fields: Contents) -> float:
     for name in ("dt", "Ts"):
         value = fields.get(name)
         if value is not None and np.size(value):
-            period = True if np.asarray(value).dtype == bool and np.all(value) else _scalar(name, value)
+            period = (
+                True if np.asarray(value).dtype == bool and np.all(value) else _scalar(name, value)
+            )
             periods.add(sampling_period(True if period == -1 else period))
     if len(periods) > 1:
         raise InputError("dt and Ts differ; keep the one that is the sampling period")
@@ -184,8 +206,16 @@ def _count(name: str, given: int | None, fields: Contents) -> int | None:
 
 def _labels(fields: Contents) -> dict[str, Any]:
     """Signal names, where the file has words under those names."""
-    found = {name: np.ravel(fields[name]) for name in LABELS if isinstance(fields.get(name), list | np.ndarray)}
-    return {name: [word.strip() for word in words] for name, words in found.items() if words.dtype.kind == "U"}
+    found = {
+        name: np.ravel(fields[name])
+        for name in LABELS
+        if isinstance(fields.get(name), list | np.ndarray)
+    }
+    return {
+        name: [word.strip() for word in words]
+        for name, words in found.items()
+        if words.dtype.kind == "U"
+    }
 
 
 def _plant(fields: Contents, nmeas: int | None, ncon: int | None) -> Plant:
@@ -193,10 +223,16 @@ def _plant(fields: Contents, nmeas: int | None, ncon: int | None) -> Plant:
         raise InputError("it holds a design, not a plant; read it with load_design")
     nmeas, ncon = _count("nmeas", nmeas, fields), _count("ncon", ncon, fields)
     absent = [name for name, value in fields.items() if value is None and name[0] == "D"]
-    matrices = {name: _matrix(name, fields[name]) for name in (*PLANT, *SYSTEM, "E") if name in fields and name not in absent}
+    matrices = {
+        name: _matrix(name, fields[name])
+        for name in (*PLANT, *SYSTEM, "E")
+        if name in fields and name not in absent
+    }
     E = matrices.pop("E", np.zeros(0))
     if E.size == matrices["A"].size > 1 and not np.array_equal(E, np.eye(len(E))):
-        raise InputError("E is not the identity, and descriptor systems are not supported; use inv(E) A and inv(E) B")
+        raise InputError(
+            "E is not the identity, and descriptor systems are not supported; use inv(E) A and inv(E) B"
+        )
     if set(matrices) & (set(PLANT) - {"A"}):
         plant = Plant(**_renamed(matrices), dt=_period(fields), **_labels(fields))
         for name, given, own in (("nmeas", nmeas, plant.nmeas), ("ncon", ncon, plant.ncon)):
@@ -204,11 +240,15 @@ def _plant(fields: Contents, nmeas: int | None, ncon: int | None) -> Plant:
                 raise InputError(f"{name} is {given}, but the blocks have {name} = {own}")
         return plant
     if missing := [name for name in "BC" if name not in matrices]:
-        raise InputError(f"it has A, but no {' or '.join(f'{name} or {name}2' for name in missing)}")
+        raise InputError(
+            f"it has A, but no {' or '.join(f'{name} or {name}2' for name in missing)}"
+        )
     system = System(**fit_blocks(matrices, SYSTEM), dt=_period(fields))
     if (nmeas is None) != (ncon is None):
         raise InputError("give both nmeas and ncon, or neither")
-    plant = Plant.from_system(system, *(system.D.shape if nmeas is None or ncon is None else (nmeas, ncon)))
+    plant = Plant.from_system(
+        system, *(system.D.shape if nmeas is None or ncon is None else (nmeas, ncon))
+    )
     return Plant(**{name: getattr(plant, name) for name in PLANT}, dt=plant.dt, **_labels(fields))
 
 
@@ -228,6 +268,10 @@ def _renamed(matrices: dict[str, Array]) -> dict[str, Array]:
     }
     for short, block in (("B", "B2"), ("C", "C2"), ("D", "D22")):
         value, own = matrices.get(short, np.zeros(0)).ravel(), getattr(plant, block)
-        if value.any() and not any(np.array_equal(value, each.ravel()) for each in (own, joined[short])):
-            raise InputError(f"{short} is neither {block} nor the blocks joined, so it is unclear which is meant; keep one")
+        if value.any() and not any(
+            np.array_equal(value, each.ravel()) for each in (own, joined[short])
+        ):
+            raise InputError(
+                f"{short} is neither {block} nor the blocks joined, so it is unclear which is meant; keep one"
+            )
     return blocks

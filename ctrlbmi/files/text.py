@@ -19,9 +19,13 @@ MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
-NOT_A_WORD = re.compile(r"[\[(\"'\s+.,-]*(\d|#[A-Z]|(nan|inf|infinity|n/?a|null|none|true|false)\b)", re.IGNORECASE)
+NOT_A_WORD = re.compile(
+    r"[\[(\"'\s+.,-]*(\d|#[A-Z]|(nan|inf|infinity|n/?a|null|none|true|false)\b)", re.IGNORECASE
+)
 MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-SPELLINGS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": None, "\x1a": None})
+SPELLINGS = str.maketrans(
+    {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": None, "\x1a": None}
+)
 
 
 def decode(data: bytes) -> str:
@@ -51,7 +55,9 @@ class Table:
 def read_table(path: Path) -> Table:
     """Read one matrix. A title, a header and row labels are passed over; nothing else is."""
     lines = _content_lines(decode(path.read_bytes()))
-    body = "\n".join(line for _, line in lines if NOT_A_WORD.match(line)) or "\n".join(line for _, line in lines[-1:])
+    body = "\n".join(line for _, line in lines if NOT_A_WORD.match(line)) or "\n".join(
+        line for _, line in lines[-1:]
+    )
     if "\t" in body or ";" in body:
         delimiter = ";" if ";" in body else "\t"
     elif "," not in body or re.search(r"\d,\d+([eE][+-]?\d+)? +[+-]?\d", body):
@@ -61,16 +67,26 @@ def read_table(path: Path) -> Table:
     cells = _cells(path.name, lines, delimiter)
     flat = [cell for _, row in cells for cell in row]
     has_points = any("." in cell for cell in flat)
-    if delimiter == "," and all(len(row) <= 2 for _, row in cells) and not re.search(r"[.\"]|,[ +-]|[eE].*,", body):
+    if (
+        delimiter == ","
+        and all(len(row) <= 2 for _, row in cells)
+        and not re.search(r"[.\"]|,[ +-]|[eE].*,", body)
+    ):
         # "1,5" on a line: two whole numbers, or one and a half?
         column = _numbers(path.name, [(number, [",".join(row)]) for number, row in cells], ";")
         if any(len(row) == 1 for _, row in cells) or re.search(r",0\d", body):
-            return Table(column, None, "comma" if "," in "".join(map(",".join, (r for _, r in cells))) else "")
+            return Table(
+                column,
+                None,
+                "comma" if "," in "".join(map(",".join, (r for _, r in cells))) else "",
+            )
         return Table(_numbers(path.name, cells, delimiter), column, "")
     matrix = _numbers(path.name, cells, delimiter)
     if has_points or (delimiter == "," and not any("," in cell for cell in flat)):
         return Table(matrix, None, "point")
-    return Table(matrix, None, "comma" if delimiter == ";" or any("," in cell for cell in flat) else "")
+    return Table(
+        matrix, None, "comma" if delimiter == ";" or any("," in cell for cell in flat) else ""
+    )
 
 
 def _content_lines(text: str) -> list[tuple[int, str]]:
@@ -78,9 +94,12 @@ def _content_lines(text: str) -> list[tuple[int, str]]:
     lines = [
         (number, line)
         for number, line in enumerate(text.translate(SPELLINGS).splitlines(), 1)
-        if line.strip(' \t,;"') and not re.match(r"\s*(#(?![A-Z/0]+[!?A]\b|[A-Z/0]+[!?])|%|//|\"?sep=)", line)
+        if line.strip(' \t,;"')
+        and not re.match(r"\s*(#(?![A-Z/0]+[!?A]\b|[A-Z/0]+[!?])|%|//|\"?sep=)", line)
     ]
-    literal = re.fullmatch(r"\s*(?:\w+\s*=\s*)?\[([^\[\]]*)\]\s*;?\s*", "\n".join(line for _, line in lines))
+    literal = re.fullmatch(
+        r"\s*(?:\w+\s*=\s*)?\[([^\[\]]*)\]\s*;?\s*", "\n".join(line for _, line in lines)
+    )
     if literal is None:
         return lines
     rows = (row.replace(",", " ") for row in re.split(r"[;\n]", literal[1]))
@@ -90,7 +109,11 @@ def _content_lines(text: str) -> list[tuple[int, str]]:
 def _cells(name: str, lines: list[tuple[int, str]], delimiter: str) -> list[tuple[int, list[str]]]:
     def split(line: str) -> list[str]:
         try:
-            row = line.split() if delimiter == " " else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            row = (
+                line.split()
+                if delimiter == " "
+                else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            )
         except csv.Error as error:
             raise InputError(f"{name} is not a table of numbers: {error}") from None
         row = [cell.strip().strip("\"'") for cell in row]
@@ -99,7 +122,9 @@ def _cells(name: str, lines: list[tuple[int, str]], delimiter: str) -> list[tupl
         return row
 
     rows = [(number, split(line)) for number, line in lines]
-    labelled = bool(rows) and all(len(row) > 1 and not NOT_A_WORD.match(row[0]) for _, row in rows[-1:])
+    labelled = bool(rows) and all(
+        len(row) > 1 and not NOT_A_WORD.match(row[0]) for _, row in rows[-1:]
+    )
     indexed = False
     while rows and _is_heading(rows[0][1], labelled, is_last=len(rows) == 1):
         indexed = not rows.pop(0)[1][0]  # an empty corner: the first column is an index
@@ -117,22 +142,34 @@ def _is_heading(row: list[str], labelled: bool, is_last: bool) -> bool:
     if row == ["", *map(str, range(len(row) - 1))]:
         return not is_last
     words = [cell for cell in row[1:] if not NOT_A_WORD.match(cell)]
-    return bool(row[0]) and not NOT_A_WORD.match(row[0]) and (bool(words) or (not labelled and len(row[0]) > 3))
+    return (
+        bool(row[0])
+        and not NOT_A_WORD.match(row[0])
+        and (bool(words) or (not labelled and len(row[0]) > 3))
+    )
 
 
 def _numbers(name: str, rows: list[tuple[int, list[str]]], delimiter: str) -> Array:
     flat = [(number, cell) for number, row in rows for cell in row]
     for number, cell in flat:
         if not NUMBER.fullmatch(cell):
-            what = f"{cell[:30]!r} is not a finite real number" if cell else "a cell is empty; write 0"
+            what = (
+                f"{cell[:30]!r} is not a finite real number" if cell else "a cell is empty; write 0"
+            )
             raise InputError(f"{name}, line {number}: {what}")
     commas = [(number, cell) for number, cell in flat if "," in cell]
     if commas and any("." in cell for _, cell in flat):
-        raise InputError(f"{name}, line {commas[0][0]}: {commas[0][1]!r} has a comma, and other numbers a decimal point; use one decimal mark and no thousands separator")
+        raise InputError(
+            f"{name}, line {commas[0][0]}: {commas[0][1]!r} has a comma, and other numbers a decimal point; use one decimal mark and no thousands separator"
+        )
     if commas and delimiter != ";" and all(MAYBE_THOUSANDS.fullmatch(cell) for _, cell in commas):
-        raise InputError(f"{name}, line {commas[0][0]}: in {commas[0][1]!r} the comma may be a decimal mark or a thousands separator; write the number with a decimal point")
+        raise InputError(
+            f"{name}, line {commas[0][0]}: in {commas[0][1]!r} the comma may be a decimal mark or a thousands separator; write the number with a decimal point"
+        )
     for number, row in rows:
         if len(row) != len(rows[0][1]):
-            raise InputError(f"{name}, line {number} has {len(row)} numbers, but line {rows[0][0]} has {len(rows[0][1])}")
+            raise InputError(
+                f"{name}, line {number} has {len(row)} numbers, but line {rows[0][0]} has {len(rows[0][1])}"
+            )
     values = [float(cell.lower().replace(",", ".").replace("d", "e")) for _, cell in flat]
     return np.array(values).reshape(len(rows), -1) if values else np.zeros((0, 0))

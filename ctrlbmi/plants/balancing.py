@@ -20,7 +20,9 @@ def balance(system: System, groups: tuple[int, int] | None = None) -> System:
         return system
     system = _scaled(system, groups)
     T = _unskewing(system)
-    return system if T is None else _scaled(transformed(system, T), groups)
+    if T is None:
+        return system
+    return _scaled(replace(transformed(system, T), former_size=np.linalg.norm(system.A)), groups)
 
 
 def diagonal_scales(matrix: Array) -> Array:

@@ -59,7 +59,9 @@ class Family:
         """Whether a point of the box meets the constraints, to rounding."""
         return bool(np.all(self.room(point) >= -1e-12))
 
-    def minimize(self, function: Any, start: Array, accuracy: float, step: float = 1e-7) -> Array | None:
+    def minimize(
+        self, function: Any, start: Array, accuracy: float, step: float = 1e-7
+    ) -> Array | None:
         """A local minimum of a smooth function over the admissible points, by SLSQP."""
         widths = self.upper - self.lower
 

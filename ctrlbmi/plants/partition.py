@@ -69,7 +69,12 @@ class Partition:
         """The matrix cut before y and u: a loop is the first + second @ gain @ third."""
         top, bottom = np.vsplit(self.system.matrix, [self.order + self.nz])
         cut = self.order + self.nw
-        return top[:, :cut].copy(), top[:, cut:].copy(), bottom[:, :cut].copy(), bottom[:, cut:].copy()
+        return (
+            top[:, :cut].copy(),
+            top[:, cut:].copy(),
+            bottom[:, :cut].copy(),
+            bottom[:, cut:].copy(),
+        )
 
     @property
     def control_path(self) -> System:
@@ -97,7 +102,9 @@ class Partition:
         s = self.system
         rows = [*outputs, *range(self.nz, self.nz + self.nmeas)]
         columns = [*inputs, *range(self.nw, self.nw + self.ncon)]
-        return replace(self, system=System(s.A, s.B[:, columns], s.C[rows], s.D[rows][:, columns], s.dt))
+        return replace(
+            self, system=System(s.A, s.B[:, columns], s.C[rows], s.D[rows][:, columns], s.dt)
+        )
 
     def shifted(self, decay: float) -> "Partition":
         """The plant that `shift` makes, whose loop is stable if this one's decays fast enough."""
@@ -121,7 +128,10 @@ class Partition:
 
     def places_when_augmented(self, order: int) -> tuple[Array, Array]:
         """The rows and columns of the augmented plant's matrix that hold this plant's."""
-        n, (rows, columns) = self.order, (self.order + np.arange(size) for size in self.system.D.shape)
+        n, (rows, columns) = (
+            self.order,
+            (self.order + np.arange(size) for size in self.system.D.shape),
+        )
         return (
             np.r_[:n, rows + order * (1 + (rows >= n + self.nz))],
             np.r_[:n, columns + order * (1 + (columns >= n + self.nw))],

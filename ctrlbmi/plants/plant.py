@@ -129,7 +129,7 @@ class Plant:
             dt=system.dt,
             inputs=getattr(sys, "input_labels", None),
             outputs=getattr(sys, "output_labels", None),
-            states=getattr(sys, "state_labels", None),
+            states=getattr(sys, "state_labels", None) or None,
         )
 
     def to_system(self) -> "control.StateSpace":

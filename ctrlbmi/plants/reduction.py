@@ -16,7 +16,9 @@ def reduced(system: System, order: int) -> System:
     if system.order <= order:
         return system
     poles = np.linalg.eigvals(system.A)
-    A = system.A - (2 * max(poles.real.max(), 0) + 1e-3 * np.abs(poles).min() + 1e-9) * np.eye(len(poles))
+    A = system.A - (2 * max(poles.real.max(), 0) + 1e-3 * np.abs(poles).min() + 1e-9) * np.eye(
+        len(poles)
+    )
     roots = []
     for M, E in ((A, system.B), (A.T, system.C.T)):
         values, vectors = np.linalg.eigh(symmetric_part(solve_continuous_lyapunov(M, -E @ E.T)))

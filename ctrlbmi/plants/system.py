@@ -23,6 +23,7 @@ class System:
     C: Array
     D: Array
     dt: float = 0
+    former_size: float = 0.0  # the norm of A in the coordinates in which it was rounded, if larger
 
     @classmethod
     def from_matrix(cls, matrix: Array, order: int, dt: float) -> "System":

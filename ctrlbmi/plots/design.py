@@ -31,7 +31,9 @@ def plot_design(design: Design, panel: str | None, ax: Any) -> Any:
     view = _View(design)
     drawers: dict[str, Callable[[Any], object]] = {name: getattr(view, name) for name in PANELS}
     if design._weights:
-        drawers |= {name: functools.partial(view.sensitivity, k) for k, name in enumerate(MIXED_PANELS[:3])}
+        drawers |= {
+            name: functools.partial(view.sensitivity, k) for k, name in enumerate(MIXED_PANELS[:3])
+        }
         drawers["step"] = view.tracking
     drawers["history"] = functools.partial(plot_history, design.history)
     if panel is not None:
@@ -41,7 +43,9 @@ def plot_design(design: Design, panel: str | None, ax: Any) -> Any:
     if ax is not None:
         raise InputError(f"with ax, name one panel: {', '.join(drawers)}")
     names = (*MIXED_PANELS, "singular_values", "poles") if design._weights else PANELS
-    figure, grid = plt.subplots(2, len(names) // 2, figsize=(2.6 * len(names), 7.4), layout="constrained")
+    figure, grid = plt.subplots(
+        2, len(names) // 2, figsize=(2.6 * len(names), 7.4), layout="constrained"
+    )
     for name, each in zip(names, grid.flat, strict=True):
         drawers[name](each)
     title, rows = design._summary()
@@ -68,7 +72,9 @@ class _View:
     def _step(self) -> tuple[int, float]:
         """The disturbance that moves the open loop's errors most, and how long to follow its step."""
         points = self.omega[:: len(self.omega) // 8] * np.exp(1.4j)
-        gains = np.abs(_open_loop(self.plants[0]).at(np.exp(points * self.dt) if self.dt else points))
+        gains = np.abs(
+            _open_loop(self.plants[0]).at(np.exp(points * self.dt) if self.dt else points)
+        )
         column = int(np.linalg.norm(gains, axis=1).max(axis=0).argmax())
         return column, max(settling_horizon(each, column) for each in self.loops)
 
@@ -85,15 +91,25 @@ class _View:
                 self._line(ax, times, outputs[:, row], "--", shade, f"{names[row]}, open loop", 0.6)
         # An open loop that runs away must not flatten the closed one.
         shown, reach = np.nan_to_num(outputs[:, rows]), 2 * (high - low)
-        ax.set_ylim(max(min(low, 1.05 * shown.min()), low - reach), min(max(high, 1.05 * shown.max()), high + reach))
-        finish(ax, f"Response to a step in {self.design.plants[0].inputs[column]}", self.time_label, "error z")
+        ax.set_ylim(
+            max(min(low, 1.05 * shown.min()), low - reach),
+            min(max(high, 1.05 * shown.max()), high + reach),
+        )
+        finish(
+            ax,
+            f"Response to a step in {self.design.plants[0].inputs[column]}",
+            self.time_label,
+            "error z",
+        )
 
     def effort(self, ax: Any) -> None:
         column, horizon = self._step
         first = self.design.plants[0]
         loops = [_observed(plant, controls=True).close(self.K) for plant in self.plants]
         self._draw_steps(ax, loops, column, horizon, first.inputs[-first.ncon :])
-        finish(ax, f"Control effort for a step in {first.inputs[column]}", self.time_label, "control u")
+        finish(
+            ax, f"Control effort for a step in {first.inputs[column]}", self.time_label, "control u"
+        )
 
     def singular_values(self, ax: Any) -> None:
         design, channel = self.design, self.design._channel
@@ -102,16 +118,28 @@ class _View:
         for k, loop in enumerate(self.loops):
             values = singular_values(select(loop), self.omega)
             ax.loglog(self.omega, values[:, 0], color=colour(k), label=self._name(k, "closed loop"))
-            ax.loglog(self.omega, values[:, 1:MOST_CURVES], color=colour(k), alpha=0.35, linewidth=1)
+            ax.loglog(
+                self.omega, values[:, 1:MOST_CURVES], color=colour(k), alpha=0.35, linewidth=1
+            )
             top = max(top, values.max())
         opened = singular_values(select(_open_loop(self.plants[0])), self.omega)[:, 0]
         ax.loglog(self.omega, opened, "--", color=GREY, label="open loop")
         if design.objective == "hinf":
-            ax.axhline(design.value, color="black", linewidth=1, label=f"achieved {design.value:.4g}")
+            ax.axhline(
+                design.value, color="black", linewidth=1, label=f"achieved {design.value:.4g}"
+            )
             if design.lower_bound:
-                ax.axhline(design.lower_bound, color=colour(4), linestyle=":", linewidth=2, label=f"lower bound {design.lower_bound:.4g}")
+                ax.axhline(
+                    design.lower_bound,
+                    color=colour(4),
+                    linestyle=":",
+                    linewidth=2,
+                    label=f"lower bound {design.lower_bound:.4g}",
+                )
         if top > 0:
-            ax.set_ylim(max(ax.get_ylim()[0], top / 300), min(max(2 * opened.max(), 2 * top), 100 * top))
+            ax.set_ylim(
+                max(ax.get_ylim()[0], top / 300), min(max(2 * opened.max(), 2 * top), 100 * top)
+            )
         ax.set_xlim(self.omega[0], self.omega[-1])
         finish(ax, "Singular values from w to z", self.frequency_label, "gain")
 
@@ -120,7 +148,9 @@ class _View:
         closed = [np.linalg.eigvals(loop.A) for loop in self.loops]
         ax.plot(opened.real, opened.imag, "o", color=GREY, fillstyle="none", label="open loop")
         for k, poles in enumerate(closed):
-            ax.plot(poles.real, poles.imag, "x", color=colour(k), label=self._name(k, "closed loop"))
+            ax.plot(
+                poles.real, poles.imag, "x", color=colour(k), label=self._name(k, "closed loop")
+            )
         decays = [check.limit for check in self.design.constraints if check.name == "decay rate"]
         for decay in (0, *decays):
             edge = extent_for_decay(decay, self.dt)
@@ -147,12 +177,22 @@ class _View:
         for k, plant in enumerate(self.plants):
             values = singular_values(self._mixed_loop(plant, index), self.omega)
             ax.loglog(self.omega, values[:, 0], color=colour(k), label=self._name(k, name))
-            ax.loglog(self.omega, values[:, 1:MOST_CURVES], color=colour(k), alpha=0.35, linewidth=1)
+            ax.loglog(
+                self.omega, values[:, 1:MOST_CURVES], color=colour(k), alpha=0.35, linewidth=1
+            )
             top = max(top, values.max())
         if weight is not None:
             inverse = 1 / np.maximum(singular_values(weight, self.omega)[:, -1], 1e-300)
-            ax.loglog(self.omega, inverse, "--", color="black", linewidth=1, label=f"1 / w{index + 1}")
-            ax.loglog(self.omega, self.design.value * inverse, ":", color=GREY, label=f"{self.design.value:.3g} / w{index + 1}")
+            ax.loglog(
+                self.omega, inverse, "--", color="black", linewidth=1, label=f"1 / w{index + 1}"
+            )
+            ax.loglog(
+                self.omega,
+                self.design.value * inverse,
+                ":",
+                color=GREY,
+                label=f"{self.design.value:.3g} / w{index + 1}",
+            )
         if top > 0:
             ax.set_ylim(max(ax.get_ylim()[0], 1e-4 * top), min(ax.get_ylim()[1], 1e3 * top))
         titles = ("Sensitivity S", "Control sensitivity KS", "Complementary sensitivity T")
@@ -169,7 +209,9 @@ class _View:
         loop = _observed(plant, controls=index == 1).close(self.K)
         return replace(loop, C=-loop.C, D=np.eye(len(loop.D)) - loop.D) if index == 2 else loop
 
-    def _draw_steps(self, ax: Any, loops: list[System], column: int, horizon: float, names: Any) -> list[int]:
+    def _draw_steps(
+        self, ax: Any, loops: list[System], column: int, horizon: float, names: Any
+    ) -> list[int]:
         """Draw the largest outputs of each loop, and return which those are."""
         responses = [step_response(loop, column, horizon) for loop in loops]
         sizes = np.nan_to_num(np.abs(responses[0][1])).max(axis=0)
@@ -180,7 +222,9 @@ class _View:
                 self._line(ax, times, outputs[:, row], style, shade, self._name(k, names[row]), 1.0)
         return rows
 
-    def _line(self, ax: Any, times: Array, values: Array, style: str, shade: str, label: str, alpha: float) -> None:
+    def _line(
+        self, ax: Any, times: Array, values: Array, style: str, shade: str, label: str, alpha: float
+    ) -> None:
         drawstyle = "steps-post" if self.dt else "default"
         ax.plot(times, values, style, color=shade, label=label, alpha=alpha, drawstyle=drawstyle)
 
@@ -197,5 +241,7 @@ def _observed(plant: Partition, *, controls: bool) -> Partition:
     """The plant with its controls, or else its measurements, in place of its errors."""
     b, count = plant.blocks, plant.ncon
     if controls:
-        return plant.with_blocks(C1=np.zeros((count, plant.order)), D11=np.zeros((count, plant.nw)), D12=np.eye(count))
+        return plant.with_blocks(
+            C1=np.zeros((count, plant.order)), D11=np.zeros((count, plant.nw)), D12=np.eye(count)
+        )
     return plant.with_blocks(C1=b["C2"], D11=b["D21"], D12=b["D22"])

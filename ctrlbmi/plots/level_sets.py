@@ -20,7 +20,9 @@ def plot_lpv(result: LpvResult, ax: Any) -> Any:
     if states != 2:
         raise InputError(f"a level set can be drawn for two states, not {states}")
     if result.lyapunov is None and result.witness is None:
-        raise InputError("the result is undecided, so there is neither a level set nor a witness to draw")
+        raise InputError(
+            "the result is undecided, so there is neither a level set nor a witness to draw"
+        )
     ax = axes_for(ax)
     if result.lyapunov is not None:
         _draw_level_set(ax, result.vertices, np.array(result.lyapunov), result.form)
@@ -40,7 +42,12 @@ def _draw_level_set(ax: Any, vertices: Array, pieces: Array, form: str) -> None:
     rays = np.linalg.solve(root.T, [np.cos(angles), np.sin(angles)]).T
     levels = np.einsum("ai,pij,aj->pa", rays, pieces, rays)
     for k, level in enumerate(levels):
-        ax.plot(*(rays.T / np.sqrt(level)), color=GREY, linewidth=0.6, label="pieces" if k == 0 else None)
+        ax.plot(
+            *(rays.T / np.sqrt(level)),
+            color=GREY,
+            linewidth=0.6,
+            label="pieces" if k == 0 else None,
+        )
     boundary = rays / np.sqrt(getattr(levels, form)(axis=0))[:, None]
     ax.plot(*boundary.T, color=colour(0), linewidth=2, label="V(x) = 1")
     rates = np.abs(np.linalg.eigvals(vertices))
@@ -51,8 +58,16 @@ def _draw_level_set(ax: Any, vertices: Array, pieces: Array, form: str) -> None:
             options = flows @ path[-1]
             values = getattr(np.einsum("vi,pij,vj->pv", options, pieces, options), form)(axis=0)
             path.append(options[values.argmax()])
-        ax.plot(*np.transpose(path), color=colour(1), linewidth=0.9, label="worst-case switching" if k == 0 else None)
-    ax.set(xlim=1.25 * np.abs(boundary[:, 0]).max() * np.array([-1, 1]), ylim=1.25 * np.abs(boundary[:, 1]).max() * np.array([-1, 1]))
+        ax.plot(
+            *np.transpose(path),
+            color=colour(1),
+            linewidth=0.9,
+            label="worst-case switching" if k == 0 else None,
+        )
+    ax.set(
+        xlim=1.25 * np.abs(boundary[:, 0]).max() * np.array([-1, 1]),
+        ylim=1.25 * np.abs(boundary[:, 1]).max() * np.array([-1, 1]),
+    )
 
 
 def _diverging(witness: Witness) -> Array:

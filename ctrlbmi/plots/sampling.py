@@ -54,7 +54,9 @@ def settling_horizon(loop: System, column: int) -> float:
 def frequencies(systems: list[System]) -> Array:
     """A sweep over the systems' poles, with their resonances, and not far beyond the typical ones."""
     dt = systems[0].dt
-    rates = np.concatenate([continuous_poles(np.linalg.eigvals(system.A), dt) for system in systems])
+    rates = np.concatenate(
+        [continuous_poles(np.linalg.eigvals(system.A), dt) for system in systems]
+    )
     moduli = np.abs(rates[np.abs(rates) > 1e-7 * np.median(np.abs(rates))]) if len(rates) else rates
     moduli = moduli if len(moduli) else np.ones(1)
     middle = np.median(moduli)

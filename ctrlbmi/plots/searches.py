@@ -19,7 +19,14 @@ def plot_history(history: Sequence[Step], ax: Any) -> Any:
         if known.any():
             label = f"{name}, ending at {values[known][-1]:.6g}"
             marker = "." if known.sum() < 60 else None
-            ax.plot(seconds[known], values[known], drawstyle="steps-post", marker=marker, color=colour(k), label=label)
+            ax.plot(
+                seconds[known],
+                values[known],
+                drawstyle="steps-post",
+                marker=marker,
+                color=colour(k),
+                label=label,
+            )
     finish(ax, "Bounds on the optimum", "time (s)", "value")
     return ax.figure
 
@@ -30,9 +37,22 @@ def plot_orders(sweep: OrderSweep, ax: Any) -> Any:
     found = np.flatnonzero(np.isfinite(values))
     ax.plot(found, values[found], "o-", color=colour(0), label="best verified norm")
     if sweep.lower_bound is not None:
-        ax.axhline(sweep.lower_bound, color=colour(1), linestyle=":", label=f"no order beats {sweep.lower_bound:.4g}")
+        ax.axhline(
+            sweep.lower_bound,
+            color=colour(1),
+            linestyle=":",
+            label=f"no order beats {sweep.lower_bound:.4g}",
+        )
     for order in np.flatnonzero(np.isinf(values)):
-        ax.text(order, 0.5, "none found", transform=ax.get_xaxis_transform(), rotation=90, ha="center", va="center")
+        ax.text(
+            order,
+            0.5,
+            "none found",
+            transform=ax.get_xaxis_transform(),
+            rotation=90,
+            ha="center",
+            va="center",
+        )
     if values[found].max() > 20 * values[found].min() > 0:
         ax.set_yscale("log")
     ax.set(xticks=range(len(values)), xlim=(-0.4, len(values) - 0.6))

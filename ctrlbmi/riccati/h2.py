@@ -9,9 +9,8 @@ from scipy.linalg import block_diag, solve_discrete_are
 
 from ctrlbmi.plants.partition import Partition
 from ctrlbmi.plants.system import System
-from ctrlbmi.riccati.hinf import STATE_SHARES, WEIGHTS
 from ctrlbmi.riccati.levels import SHIFTS, TRUSTED_ERROR
-from ctrlbmi.riccati.sides import ZERO, Side, regularized
+from ctrlbmi.riccati.sides import ZERO, Side, regularizations, regularized
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
 
@@ -21,11 +20,11 @@ FAILURES = (np.linalg.LinAlgError, ValueError)  # scipy raises both when an equa
 def h2_controllers(plant: Partition, run: Run) -> Iterator[System]:
     """Yield controllers for a conditioned plant: the optimum, then ever less regularized ones."""
     plant, Dk = without_feedthrough(plant)
-    for weight, share in [(0, 0), *((w, share) for w in WEIGHTS for share in STATE_SHARES)]:
+    for weights in regularizations(1.0):
         if run.expired:
             return
         with contextlib.suppress(*FAILURES):
-            K = _observer_controller(regularized(plant, weight, weight * share))
+            K = _observer_controller(regularized(plant, *weights))
             yield System(K.A, K.B, K.C, K.D + Dk, K.dt)
 
 
@@ -33,7 +32,7 @@ def stabilizing_controllers(plant: Partition) -> Iterator[System]:
     """Yield linear-quadratic-Gaussian controllers for a conditioned plant, whatever its w and z."""
     for state in (1.0, 1e-2, 1e2, 1e-4, 1e4):
         with contextlib.suppress(*FAILURES):
-            yield _observer_controller(regularized(plant.channel([], []), 1.0, state))
+            yield _observer_controller(regularized(plant.channel([], []), 1.0, state=state))
 
 
 def h2_lower_bound(plant: Partition) -> float:

@@ -7,12 +7,11 @@ import numpy as np
 from ctrlbmi.plants.partition import Partition
 from ctrlbmi.plants.system import System
 from ctrlbmi.riccati.levels import NEGLIGIBLE, LevelTest
-from ctrlbmi.riccati.sides import ZERO, regularized
+from ctrlbmi.riccati.sides import ZERO, regularizations, regularized
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
 
-WEIGHTS = 10.0 ** -np.arange(1, 8.1, 0.5)
-STATE_SHARES = (0.0, 1.0, 1e-3)
+SLOWEST = 1e-7  # a slower pole is probably a zero on the axis that rounding has moved
 
 
 def hinf_controllers(plant: Partition, optimum: float, tol: float, run: Run) -> Iterator[System]:
@@ -25,10 +24,10 @@ def hinf_controllers(plant: Partition, optimum: float, tol: float, run: Run) -> 
     optimum = max(optimum, NEGLIGIBLE / 2)
     if known:
         target = optimum * (1 + tol)
-        for test in _tests(plant, WEIGHTS, np.sqrt(target), run):
-            yield from _central(test, target)
+        for test in _tests(plant, regularizations(np.sqrt(target)), run):
+            yield from _central(test, target, SLOWEST)
     start = optimum if known else 1.0
-    for test in _tests(plant, WEIGHTS[::2], np.sqrt(start), run):
+    for test in _tests(plant, regularizations(np.sqrt(start), 2), run):
         level = test.bracket(tol / 4, run, start).reached
         if np.isfinite(level):
             start = level
@@ -46,22 +45,23 @@ def parrott_gain(plant: Partition, level: float) -> Array:
     return -left @ (D11 + columns @ fixed.T @ np.linalg.solve(slack, rows)) @ right
 
 
-def _tests(plant: Partition, weights: Array, size: float, run: Run) -> Iterator[LevelTest]:
-    pairs = [(0.0, 0.0), *((w, w * share) for w in weights * size for share in STATE_SHARES)]
-    for feedthrough, state in pairs:
+def _tests(
+    plant: Partition, ladder: list[tuple[float, float, float]], run: Run
+) -> Iterator[LevelTest]:
+    for weights in ladder:
         if run.expired:
             return
-        test = LevelTest(regularized(plant, feedthrough, state))
+        test = LevelTest(regularized(plant, *weights))
         if test.regular:
             yield test
 
 
-def _central(test: LevelTest, level: float) -> Iterator[System]:
+def _central(test: LevelTest, level: float, slowest: float = 0.0) -> Iterator[System]:
     """The central controller, if the level is reached (Zhou, Doyle and Glover, Theorem 17.1)."""
-    solutions = test(level).solutions
-    if solutions is None:
+    verdict = test(level)
+    if verdict.solutions is None or verdict.margin < slowest:
         return
-    X, Y = solutions
+    X, Y = verdict.solutions
     control, estimation = test.control, test.estimation
     A, B1, B2, _, C2, _, D12, D21, _ = test.plant.blocks.values()
     F1, F2 = control.gains(level, X)

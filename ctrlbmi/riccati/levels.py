@@ -21,6 +21,7 @@ class Verdict:
     solutions: tuple[Array, Array] | None = None  # X and Y, if the level is reached
     proved: float = 0.0  # no controller does better than this
     guess: float = 0.0  # where the optimum seems to be
+    margin: float = 0.0  # about how slow the loop's slowest pole would be
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class LevelTest:
         (X, X_root), (Y, Y_root) = found
         coupling = largest_gain(X_root.T @ Y_root)
         if coupling < 1:
-            return Verdict((X.X, Y.X), guess=level * coupling)
+            return Verdict((X.X, Y.X), guess=level * coupling, margin=min(X.margin, Y.margin))
         clear = max(X.error, Y.error) < min(TRUSTED_ERROR, 1e-3 * (coupling - 1))
         return Verdict(proved=level if clear else 0.0, guess=level * coupling)
 
@@ -72,7 +73,9 @@ class LevelTest:
         proved, low, high = self.floor, self.floor, np.inf
         level, stride = max(start, 1.5 * low), 4.0
         guesses: list[tuple[float, float]] = []
-        while not run.expired and NEGLIGIBLE / 200 < level < LARGEST and high > low * (1 + accuracy):
+        while (
+            not run.expired and NEGLIGIBLE / 200 < level < LARGEST and high > low * (1 + accuracy)
+        ):
             verdict = self(level)
             proved = max(proved, verdict.proved)
             if verdict.solutions is None:
@@ -109,6 +112,8 @@ def optimal_level(plant: Partition, accuracy: float, run: Run) -> Bracket:
     """
     proved = 0.0
     for shift in SHIFTS:
+        if run.expired:
+            break
         test = LevelTest(plant.shifted(-shift))
         failures = [_axis_zeros(side) for side in (test.control, test.estimation)]
         for view, frequencies in zip((plant, plant.dual), failures, strict=True):

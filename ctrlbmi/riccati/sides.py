@@ -1,15 +1,17 @@
 """The control half of a full-order problem. The estimation half is the dual plant's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import schur
+from scipy.linalg import block_diag, schur
 from scipy.linalg.lapack import dtrsen
 
 from ctrlbmi.plants.balancing import diagonal_scales
+from ctrlbmi.plants.modes import unit_columns
 from ctrlbmi.plants.partition import Partition
 from ctrlbmi.runtime.arrays import Array, largest_gain, symmetric_part
 
+SHARES = ((0, 1, 0), (1, 1, 0), (1, 1e-2, 0), (1e-3, 1, 0), (1, 0, 0), (1, 0, 1e-3))
 ZERO = 1e-13  # singular values this far below the data are taken for rounding
 
 
@@ -22,10 +24,11 @@ class NoSolution(np.linalg.LinAlgError):
 
 @dataclass(frozen=True)
 class Stabilizing:
-    """A stabilizing Riccati solution, and the relative asymmetry that measures its error."""
+    """A stabilizing Riccati solution, and its error: the larger of its asymmetry and residual."""
 
     X: Array
     error: float
+    margin: float = np.inf  # the distance from the axis of the Hamiltonian's eigenvalues
 
 
 class Side:
@@ -70,8 +73,8 @@ class Side:
             cross = self.C0.T @ self.D0
             left, right = np.hsplit(self._worst(level, np.hstack([cross.T, self.B0.T])), 2)
             A, G, Q = A + self.B0 @ left, G + self.B0 @ right, Q + cross @ left
-        X, error = _stabilizing_solution(A, G, Q)
-        return Stabilizing(self.basis @ X @ self.basis.T, error)
+        found = _stabilizing_solution(A, G, Q)
+        return replace(found, X=self.basis @ found.X @ self.basis.T)
 
     def gains(self, level: float, X: Array) -> tuple[Array, Array]:
         """The worst disturbance w = F1 x and the best control u = F2 x, on a regular side."""
@@ -85,16 +88,18 @@ class Side:
         return np.linalg.solve(level**2 * np.eye(self.D0.shape[1]) - self.D0.T @ self.D0, right)
 
 
-def _stabilizing_solution(A: Array, G: Array, Q: Array) -> tuple[Array, float]:
+def _stabilizing_solution(A: Array, G: Array, Q: Array) -> Stabilizing:
     """Solve ``A'X + XA + XGX + Q = 0`` by the ordered Schur form of its balanced Hamiltonian."""
     n = len(A)
     if n == 0:
-        return A, 0.0
+        return Stabilizing(A, 0.0)
     H = np.empty((2 * n, 2 * n))
     H[:n, :n], H[:n, n:], H[n:, :n], H[n:, n:] = A, G, -Q, -A.T
     if not np.isfinite(H).all():
         raise NoSolution(np.zeros(0))
-    scales = diagonal_scales(H)
+    # Where G or Q is only rounding, balancing the two would shrink the other into rounding too.
+    floor = 1e-8 * np.abs(A).max() * (np.eye(2 * n, k=n) + np.eye(2 * n, k=-n))
+    scales = diagonal_scales(np.abs(H) + floor)
     d = 2.0 ** np.round(np.log2(scales[:n] / scales[n:]) / 2)  # keeps the matrix Hamiltonian
     both = np.concatenate([d, 1 / d])
     H *= both / both[:, None]
@@ -102,8 +107,14 @@ def _stabilizing_solution(A: Array, G: Array, Q: Array) -> tuple[Array, float]:
     T, Z = _stable_first(T, Z)
     top, bottom = Z[:n, :n], Z[n:, :n]
     overlap = top.T @ bottom
-    X = symmetric_part(np.linalg.solve(top.T, bottom.T))
-    return X / d / d[:, None], float(np.abs(overlap - overlap.T).max())
+    X = symmetric_part(np.linalg.solve(top.T, bottom.T)) / d / d[:, None]
+    norm = np.linalg.norm
+    XA, XGX = X @ A, X @ G @ X
+    terms = norm(A) * (norm(X) + 1e-9) + norm(abs(X) @ abs(G) @ abs(X)) + norm(Q)
+    residual = norm(XA + XA.T + XGX + Q) / (terms + 1e-300)
+    return Stabilizing(
+        X, max(np.abs(overlap - overlap.T).max(), residual), np.abs(np.diag(T)).min()
+    )
 
 
 def _stable_first(T: Array, Z: Array) -> tuple[Array, Array]:
@@ -118,18 +129,35 @@ def _stable_first(T: Array, Z: Array) -> tuple[Array, Array]:
     return T, Z
 
 
-def regularized(plant: Partition, feedthrough: float, state: float) -> Partition:
-    """The plant with small extra errors (u and x) and disturbances (on y and on x).
+def regularized(
+    plant: Partition, feedthrough: float, loop: float = 0.0, state: float = 0.0
+) -> Partition:
+    """The plant with small extra errors (u, y and x) and disturbances (on y, on u and on x).
 
     Its norm is at least the plant's under any controller, so its optimum is no lower bound.
     """
-    for _ in range(2):
-        b, n = plant.blocks, plant.order
-        extra = np.diag(np.r_[np.full(n, state), np.full(plant.ncon, feedthrough)])
-        extra = extra[extra.any(axis=1)]
+    n, extra = plant.order, []
+    for view in (plant, plant.dual):
+        rows = block_diag(
+            np.vstack([state * np.eye(n), loop * unit_columns(view.blocks["C2"].T).T]),
+            feedthrough * np.eye(view.ncon),
+        )
+        extra.append(rows[rows.any(axis=1)])
+    for rows in extra:
+        b = plant.blocks
         plant = plant.with_blocks(
-            C1=np.vstack([b["C1"], extra[:, :n]]),
-            D12=np.vstack([b["D12"], extra[:, n:]]),
-            D11=np.vstack([b["D11"], np.zeros((len(extra), plant.nw))]),
+            C1=np.vstack([b["C1"], rows[:, :n]]),
+            D12=np.vstack([b["D12"], rows[:, n:]]),
+            D11=np.vstack([b["D11"], np.zeros((len(rows), plant.nw))]),
         ).dual
     return plant
+
+
+def regularizations(size: float, stride: int = 1) -> list[tuple[float, float, float]]:
+    """Weights for `regularized`, from none, and then from the heaviest to the lightest.
+
+    Weights on y and u move the zeros that hidden modes put on the axis, and leave alone the slow
+    states of a weighting filter, which a weight on every state would drive.
+    """
+    weights = size * 10.0 ** -np.arange(1, 8.1, 0.5 * stride)
+    return [(0, 0, 0), *((w * a, w * b, w * c) for w in weights for a, b, c in SHARES)]

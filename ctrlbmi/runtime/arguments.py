@@ -23,8 +23,7 @@ def known_keywords(function: Callable[P, R]) -> Callable[P, R]:
         for name in kwargs:
             if name not in valid:
                 raise KeywordError(
-                    f"{caller} has no keyword {name!r}; "
-                    f"the valid ones are {', '.join(valid)}"
+                    f"{caller} has no keyword {name!r}; the valid ones are {', '.join(valid)}"
                 )
         return function(*args, **kwargs)
 

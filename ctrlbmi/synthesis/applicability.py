@@ -63,6 +63,10 @@ def _obstacle(task: Task, method: str, gains: int) -> str | None:
     if not (method == "riccati" or 0 < states <= LARGEST[method]):
         return f"takes 1 to {LARGEST[method]} states, not {states}"
     has_feedthrough = any(plant.blocks["D22"].any() for plant in task.numbers)
-    if method in methods.METHODS and has_feedthrough and not (task.unstructured and len(task.plants) == 1):
+    if (
+        method in methods.METHODS
+        and has_feedthrough
+        and not (task.unstructured and len(task.plants) == 1)
+    ):
         return "takes D22 only on one plant, with no mask or bounds"
     return None

@@ -32,7 +32,9 @@ def _ranked(task: Task, found: Verified | None) -> _Ranked | None:
     if found is None:
         return None
     is_radius = task.channel is None and task.dt
-    return _Ranked(math.log(max(found.value, 1e-300)) / task.dt if is_radius else found.value, found)
+    return _Ranked(
+        math.log(max(found.value, 1e-300)) / task.dt if is_radius else found.value, found
+    )
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,9 @@ class _FromCentre:
         form, keeper = self.task.forms[0], Keeper(self.task, Run())
         if keeper.offer(form.controller(box.centre)) is None:
             return None
-        runner = Runner(Cost(self.goal, form, self.scales.rate, self.scales.fastest), box.centre, box.widths)
+        runner = Runner(
+            Cost(self.goal, form, self.scales.rate, self.scales.fastest), box.centre, box.widths
+        )
         runner.advance(POLISH, run)
         if runner.trail:
             keeper.offer(form.controller(runner.trail[-1][1]))
@@ -66,7 +70,11 @@ def by_vertices(keeper: Keeper, run: Run) -> None:
     if task.channel is not None:
         gap, known = task.gap, keeper.bound
     else:
-        gap = replace(task.gap, ceiling=0.0) if task.fastest else Gap(enough=-decay, ceiling=-decay + 0.0)
+        gap = (
+            replace(task.gap, ceiling=0.0)
+            if task.fastest
+            else Gap(enough=-decay, ceiling=-decay + 0.0)
+        )
         known = -math.inf
     parts = Parts(VertexBound(goal, form), _FromCentre(task, goal, scales), by_sensitivity)
     root = Box(np.array(form.lower), np.array(form.upper))
@@ -75,7 +83,11 @@ def by_vertices(keeper: Keeper, run: Run) -> None:
     keeper.iterations = tree.splits
     keeper.keep(tree.best and tree.best.verified)
     if keeper.best is None and tree.lower_bound >= gap.ceiling:
-        wanted = "meets the requirements" if task.requirements != type(task.requirements)() else "stabilizes the plant"
+        wanted = (
+            "meets the requirements"
+            if task.requirements != type(task.requirements)()
+            else "stabilizes the plant"
+        )
         raise InfeasibleError(f"it is proved that no static gain within the bounds {wanted}")
     bound = tree.lower_bound if task.channel else extent_for_decay(-tree.lower_bound, task.dt)
     keeper.raise_bound(min(bound, keeper.value), "any static gain within the bounds")

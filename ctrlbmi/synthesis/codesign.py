@@ -23,7 +23,13 @@ from ctrlbmi.synthesis import descent, obstacles
 from ctrlbmi.synthesis.design import Design
 from ctrlbmi.synthesis.full_order import bound_by_full_order
 from ctrlbmi.synthesis.keeper import Keeper
-from ctrlbmi.synthesis.parametric import Choice, Chooser, FromRelaxedPoint, InUserUnits, TrustedBound
+from ctrlbmi.synthesis.parametric import (
+    Choice,
+    Chooser,
+    FromRelaxedPoint,
+    InUserUnits,
+    TrustedBound,
+)
 from ctrlbmi.synthesis.routes import finished
 from ctrlbmi.tuning.cost import Goal
 from ctrlbmi.tuning.joint import JointCost, JointForm
@@ -113,7 +119,10 @@ def codesign(
             best, iterations = _jointly(chooser, points[0], count, run)
         else:
             descents = 0 if method == "tuan-apkarian" else count or DESCENTS
-            best, iterations = _locally(chooser, points, descents, initial is not None, run), chooser.evaluations
+            best, iterations = (
+                _locally(chooser, points, descents, initial is not None, run),
+                chooser.evaluations,
+            )
         if best is None:
             raise NotFoundError(_failure(chooser, points[0], run))
         keeper = Keeper(replace(best.keeper.task, gap=gap), run, iterations=iterations)
@@ -124,7 +133,9 @@ def codesign(
         verified = best.keeper.best
         assert verified is not None
         keeper.task, keeper.negligible = replace(best.keeper.task, gap=gap), best.keeper.negligible
-        keeper.best = replace(verified, parameters={**family.named(best.point), **verified.parameters})
+        keeper.best = replace(
+            verified, parameters={**family.named(best.point), **verified.parameters}
+        )
         design = finished(keeper, method)
     return replace(design, status=Status.LOCAL) if design.status == Status.FEASIBLE else design
 
@@ -155,16 +166,24 @@ def _admissible_points(family: Family, initial: Any, run: Run) -> list[Array]:
     points = [point for point in map(family.nearest, starts) if point is not None]
     if points:
         return points
-    outcome = methods.run_method(admissible_set(family), "auto", methods.Settings(), run.part(0.5))[1]
+    outcome = methods.run_method(admissible_set(family), "auto", methods.Settings(), run.part(0.5))[
+        1
+    ]
     point = outcome.best and family.nearest(outcome.best.x)
     if point is not None:
         return [point]
     if outcome.bound == math.inf:
-        raise InputError("the parameter set is empty: no values within the bounds meet the constraints")
-    raise NotFoundError("no parameter values that meet the constraints were found; the set may be empty")
+        raise InputError(
+            "the parameter set is empty: no values within the bounds meet the constraints"
+        )
+    raise NotFoundError(
+        "no parameter values that meet the constraints were found; the set may be empty"
+    )
 
 
-def _locally(chooser: Chooser, points: list[Array], descents: int, keep_first: bool, run: Run) -> Choice | None:
+def _locally(
+    chooser: Chooser, points: list[Array], descents: int, keep_first: bool, run: Run
+) -> Choice | None:
     """Design at the first point that allows it, then descend from the most promising ones."""
     designs = (chooser.full_order_at(point, run) for point in points if not run.expired)
     best = next(filter(None, designs), None)
@@ -173,17 +192,24 @@ def _locally(chooser: Chooser, points: list[Array], descents: int, keep_first: b
     run.record(0, -math.inf, best.value)
     searching = run.part(0.8)
     ranked = sorted(points[keep_first:], key=lambda point: chooser.level(point, 1e-2, searching))
-    ends = [chooser.descend(point, searching) for point in (points[:keep_first] + ranked)[:descents]]
+    ends = [
+        chooser.descend(point, searching) for point in (points[:keep_first] + ranked)[:descents]
+    ]
     found = chooser.full_order_at(min(ends, key=lambda end: end[0])[1], run)
     return found if found and found.value < best.value else best
 
 
-def _jointly(chooser: Chooser, home: Array, count: int | None, run: Run) -> tuple[Choice | None, int]:
+def _jointly(
+    chooser: Chooser, home: Array, count: int | None, run: Run
+) -> tuple[Choice | None, int]:
     """Nonsmooth descent on a fixed-order controller and the parameters at once."""
     task = chooser.task(home)
     optima = bound_by_full_order(Keeper(task, Run()), 0.01, run.part(0.1))
     forms = [JointForm(form, chooser.family, home) for form in task.forms]
-    goal, seeds = Goal(task.numbers, task.channel, task.requirements), descent.seeds_for(task, optima, run)
+    goal, seeds = (
+        Goal(task.numbers, task.channel, task.requirements),
+        descent.seeds_for(task, optima, run),
+    )
     race = Race(goal, forms, Scales.of(task.numbers[0]), seeds, cost=JointCost)
     best, evaluations = None, 0
     for heat in heats(race, run, count):
@@ -200,14 +226,18 @@ def _jointly(chooser: Chooser, home: Array, count: int | None, run: Run) -> tupl
     return best, evaluations
 
 
-def _branch_and_bound(chooser: Chooser, method: str, bisect: bool, best: Choice, keeper: Keeper, run: Run) -> Choice:
+def _branch_and_bound(
+    chooser: Chooser, method: str, bisect: bool, best: Choice, keeper: Keeper, run: Run
+) -> Choice:
     family, is_ours = chooser.family, method == "global"
     root, units = Box(family.lower, family.upper), chooser.units(best)
     inequalities = Inequalities(family, units, reciprocals=not is_ours)
     improve = FromRelaxedPoint(chooser, descending=is_ours)
     if is_ours:
         problem = inequalities.problem(root.lower, root.upper)
-        bound = global_methods.BoxBound(problem, global_methods.strongest(problem), np.arange(problem.nx), True)
+        bound = global_methods.BoxBound(
+            problem, global_methods.strongest(problem), np.arange(problem.nx), True
+        )
         parts = Parts(InUserUnits(bound, units.level), improve, engine.by_error)
     else:
         parts = Parts(TrustedBound(inequalities, root), improve, engine.at_relaxed_point)
@@ -218,7 +248,9 @@ def _branch_and_bound(chooser: Chooser, method: str, bisect: bool, best: Choice,
     if is_ours:
         keeper.bound, keeper.scope = tree.lower_bound, "any controller and admissible parameters"
     else:
-        keeper.notes.append(f"the trust region's bound is {tree.lower_bound:.6g}: it is heuristic, and proves nothing")
+        keeper.notes.append(
+            f"the trust region's bound is {tree.lower_bound:.6g}: it is heuristic, and proves nothing"
+        )
     return tree.best
 
 
@@ -229,4 +261,6 @@ def _failure(chooser: Chooser, point: Array, run: Run) -> str:
             obstacles.check_modes(chooser.task(point))
         except DesignError as error:
             return f"{message}; at {chooser.family.named(point)}, {error}"
-    return f"{message}; try {'a longer time_limit' if run.expired else 'a higher order, or initial='}"
+    return (
+        f"{message}; try {'a longer time_limit' if run.expired else 'a higher order, or initial='}"
+    )

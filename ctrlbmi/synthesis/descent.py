@@ -37,7 +37,9 @@ def goal_of(keeper: Keeper, scales: Scales) -> Goal:
     return Goal(task.numbers, None, replace(wanted, decay=0.0), enough)
 
 
-def by_descent(keeper: Keeper, optima: Sequence[Optimum], run: Run, heats_wanted: int | None = None) -> None:
+def by_descent(
+    keeper: Keeper, optima: Sequence[Optimum], run: Run, heats_wanted: int | None = None
+) -> None:
     """Race the starts, verify each heat's winner, and back off from needlessly large gains."""
     task = keeper.task
     scales = Scales.of(task.numbers[0])
@@ -48,14 +50,21 @@ def by_descent(keeper: Keeper, optima: Sequence[Optimum], run: Run, heats_wanted
         if keeper.satisfied:
             return
         initial = [task.entries.fit(task.initial, scales.choices[4], run.rng(0))]
-    race = Race(goal_of(keeper, scales), task.forms, scales, seeds, [t for t in initial if t is not None])
+    race = Race(
+        goal_of(keeper, scales), task.forms, scales, seeds, [t for t in initial if t is not None]
+    )
     winner = None
-    with contextlib.closing(heats(race, run, task.starts or heats_wanted)) as results:
+    searching = run.part(max(0.6, 1 - verification_seconds(task) / max(run.remaining, 1e-9)))
+    with contextlib.closing(heats(race, searching, task.starts or heats_wanted)) as results:
         for heat in results:
             keeper.iterations += heat.evaluations
             before = keeper.best
             for theta in [theta for _, theta in heat.trail[::-1]] or [heat.last]:
-                if keeper.best is not None and task.channel is not None and heat.value > keeper.value:
+                if (
+                    keeper.best is not None
+                    and task.channel is not None
+                    and heat.value > keeper.value
+                ):
                     break
                 if keeper.offer(heat.form.controller(theta), heat.form.named(theta)) or run.expired:
                     break
@@ -63,8 +72,18 @@ def by_descent(keeper: Keeper, optima: Sequence[Optimum], run: Run, heats_wanted
             run.record(keeper.iterations, keeper.bound, keeper.value, "evaluations")
             if keeper.satisfied:
                 break
-    if winner is not None and task.channel is not None and not run.expired:
+    keeper.cut_short |= searching.expired
+    if winner is not None and task.channel is not None and not searching.expired:
         _back_off(keeper, winner)
+
+
+def verification_seconds(task: Task) -> float:
+    """A generous estimate of what the last verification takes, to be kept back from the search."""
+    total = 0.0
+    for plant in task.objective_plants:
+        n, signals = plant.order + task.order, min(plant.nw, plant.nz)
+        total += 6e-8 * n**3 + 1e-7 * signals * (n * n + n * max(plant.nw, plant.nz) + signals**2)
+    return total
 
 
 def _back_off(keeper: Keeper, heat: Heat) -> None:
@@ -77,7 +96,10 @@ def _back_off(keeper: Keeper, heat: Heat) -> None:
             rival = Keeper(task, Run(), bound=keeper.bound, negligible=keeper.negligible)
             rival.offer(heat.form.controller(theta), heat.form.named(theta))
             start = task.initial and keeper.verify(task.initial)
-            if rival.value <= min(ceiling, start.value if start else math.inf) and rival.closed >= keeper.closed:
+            if (
+                rival.value <= min(ceiling, start.value if start else math.inf)
+                and rival.closed >= keeper.closed
+            ):
                 keeper.best = rival.best
             return
 

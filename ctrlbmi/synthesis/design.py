@@ -163,8 +163,13 @@ class Design(Summarized):
         if self._K.order == 0 and self._K.D.size <= 12 and "kp" not in self._parameters:
             rows.append(("gain", _numbers(self._K.D)))
         rows.append(("loop's poles", describe_poles(self.poles, dt)))
-        rows += [("constraint", f"{c}: {'active' if c.active else 'not active'}") for c in self.constraints]
-        rows.append(("method", f"{self.method}, {self.iterations} iterations, {self.seconds:.2f} s"))
+        rows += [
+            ("constraint", f"{c}: {'active' if c.active else 'not active'}")
+            for c in self.constraints
+        ]
+        rows.append(
+            ("method", f"{self.method}, {self.iterations} iterations, {self.seconds:.2f} s")
+        )
         rows += [("note", note) for note in self.notes]
         return f"Verified controller of order {self._K.order}: {self.status}", rows
 

@@ -62,7 +62,9 @@ def bound_by_full_order(keeper: Keeper, accuracy: float, run: Run) -> list[Optim
     task = keeper.task
     if task.channel is None:
         return []
-    optima = [Optimum.of(plant, task.channel.norm, accuracy, run) for plant in task.objective_plants]
+    optima = [
+        Optimum.of(plant, task.channel.norm, accuracy, run) for plant in task.objective_plants
+    ]
     keeper.negligible = NEGLIGIBLE * max(optimum.unit for optimum in optima)
     keeper.raise_bound(max(optimum.proved * optimum.unit for optimum in optima))
     return optima
@@ -105,7 +107,7 @@ def lmi_controllers(optimum: Optimum, tol: float, run: Run) -> Iterator[System]:
 def stabilizing_by_lmi(plant: Partition, decay: float, run: Run) -> Iterator[System]:
     """Candidates from the (R, S) inequalities of a plant that weights all its states and signals."""
     image = condition(plant.channel([], []).shifted(decay), continuous=True)
-    weighted = Optimum.of(regularized(image.plant, 1.0, 1.0), "hinf", 0.1, run)
+    weighted = Optimum.of(regularized(image.plant, 1.0, state=1.0), "hinf", 0.1, run)
     return (shift(K, -decay) for K in _restored(image, lmi_controllers(weighted, 1.0, run)))
 
 
@@ -123,7 +125,9 @@ def _from_pairs(plant: Partition, tol: float, run: Run) -> Iterator[System]:
         pair = solved(level, bound) if levels[bound] < level else None
         if pair is not None:
             with contextlib.suppress(np.linalg.LinAlgError):
-                yield projection.controller_from_pair(plant, pair["R"], pair["S"], level * (1 + share / 4))
+                yield projection.controller_from_pair(
+                    plant, pair["R"], pair["S"], level * (1 + share / 4)
+                )
 
 
 def scaled_for_lmis(plant: Partition, level: float) -> Partition:
@@ -143,7 +147,7 @@ def at_level(plant: Partition, level: float) -> Partition:
 def lmi_coordinates(plant: Partition) -> Array | None:
     """The change of states that balances a nearby regular plant's two Riccati solutions."""
     with contextlib.suppress(np.linalg.LinAlgError):
-        test = LevelTest(regularized(plant, 1e-2, 1e-2))
+        test = LevelTest(regularized(plant, 1e-2, state=1e-2))
         X, Y = (side.solve(np.inf).X for side in (test.control, test.estimation))
         return balancing_transform(np.linalg.cholesky(Y), np.linalg.cholesky(X)) if len(X) else None
     return None
@@ -152,7 +156,11 @@ def lmi_coordinates(plant: Partition) -> Array | None:
 def _tolerance(keeper: Keeper) -> float:
     """The back-off, cut down to what an absolute gap leaves room for."""
     gap, tol = keeper.task.gap, keeper.task.tol
-    return min(tol, gap.absolute / keeper.bound / 2) if not gap.relative and gap.absolute > 0 < keeper.bound else tol
+    return (
+        min(tol, gap.absolute / keeper.bound / 2)
+        if not gap.relative and gap.absolute > 0 < keeper.bound
+        else tol
+    )
 
 
 def _restored(image: Conditioned, controllers: Iterator[System]) -> Iterator[System]:

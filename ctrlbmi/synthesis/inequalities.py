@@ -56,7 +56,11 @@ def by_reciprocal(keeper: Keeper, method: str, run: Run) -> None:
         return
     search.attempt(decay, None)
     failed = max(keeper.bound, keeper.negligible)
-    while keeper.best and not (keeper.satisfied or run.expired) and keeper.value > failed * (1 + keeper.task.tol):
+    while (
+        keeper.best
+        and not (keeper.satisfied or run.expired)
+        and keeper.value > failed * (1 + keeper.task.tol)
+    ):
         level = max(math.sqrt(failed * keeper.value), keeper.value / 3)
         search.attempt(decay, level)
         failed = level if keeper.value > level else failed
@@ -72,7 +76,9 @@ class _PairSearch:
     def attempt(self, decay: float, level: float | None) -> None:
         """Restart from random matrices until a rebuilt controller does what is asked."""
         keeper, task = self.keeper, self.keeper.task
-        plant = task.objective_plants[0].channel([], []) if level is None else task.objective_plants[0]
+        plant = (
+            task.objective_plants[0].channel([], []) if level is None else task.objective_plants[0]
+        )
         image = condition(plant.shifted(decay), continuous=True)
         scaled = image.plant if level is None else scaled_for_lmis(image.plant, level / image.gain)
         augmented = scaled.augmented(task.order)
@@ -83,18 +89,26 @@ class _PairSearch:
             def inequalities(X: Matrix, Y: Matrix, margin: float = margin) -> list[Inequality]:
                 return projection.projected_inequalities(augmented, Y, X, 1.0, margin)
 
-            start = reciprocal.random_start(self.method, augmented.order, self.run.rng(self._attempts))
+            start = reciprocal.random_start(
+                self.method, augmented.order, self.run.rng(self._attempts)
+            )
             self._attempts += 1
             for X, Y in reciprocal.iterates(self.method, inequalities, start, self.run):
                 keeper.iterations += 1
                 self._rebuild(image, scaled, decay, X, Y)
-                if keeper.best and (keeper.value <= level if level else task.channel or keeper.value <= goal):
+                if keeper.best and (
+                    keeper.value <= level if level else task.channel or keeper.value <= goal
+                ):
                     return
 
-    def _rebuild(self, image: Conditioned, plant: Partition, decay: float, X: Array, Y: Array) -> None:
+    def _rebuild(
+        self, image: Conditioned, plant: Partition, decay: float, X: Array, Y: Array
+    ) -> None:
         with contextlib.suppress(np.linalg.LinAlgError):
             middle = (X + np.linalg.inv(Y)) / 2
-            K = projection.controller_from_lyapunov(plant, self.keeper.task.order, middle, 1.0, self.run)
+            K = projection.controller_from_lyapunov(
+                plant, self.keeper.task.order, middle, 1.0, self.run
+            )
             if K is not None:
                 self.keeper.offer(shift(image.restore(K), -decay))
 
@@ -126,13 +140,21 @@ class _GainSolver:
         task = keeper.task
         assert task.entries is not None
         self.image = condition(task.objective_plants[0])
-        self.plants = [self.image.plant, *(self.image.rescaled(p).balanced() for p in task.objective_plants[1:])]
+        self.plants = [
+            self.image.plant,
+            *(self.image.rescaled(p).balanced() for p in task.objective_plants[1:]),
+        ]
         self.units = self.image.units(task.order)
         self.box = task.entries.box[0] / self.units, task.entries.box[1] / self.units
         self.exact = method in (*methods.LOCAL, "global")  # no box of ours narrows the problem
         if method in methods.GENETIC:
-            low = np.where(np.isinf(self.box[0]), np.minimum(self.box[1], 0) - GAIN_BOUND, self.box[0])
-            self.box = low, np.where(np.isinf(self.box[1]), np.maximum(low, 0) + GAIN_BOUND, self.box[1])
+            low = np.where(
+                np.isinf(self.box[0]), np.minimum(self.box[1], 0) - GAIN_BOUND, self.box[0]
+            )
+            self.box = (
+                low,
+                np.where(np.isinf(self.box[1]), np.maximum(low, 0) + GAIN_BOUND, self.box[1]),
+            )
         is_h2 = task.channel is not None and task.channel.norm == "h2"
         self.unit = self.image.gain * (math.sqrt(self.image.rate) if is_h2 else 1)
 
@@ -149,26 +171,48 @@ class _GainSolver:
             lyapunov_bound=math.inf if self.exact else LYAPUNOV_BOUND * max(1, known),
         )
         start = keeper.best.K if keeper.best else task.initial
-        usable = start is not None and start.order == task.order and not task.numbers[0].blocks["D22"].any()
+        usable = (
+            start is not None
+            and start.order == task.order
+            and not task.numbers[0].blocks["D22"].any()
+        )
         enough = keeper.bound * (1 + task.tol) / self.unit if norm else -1e-3
-        gap = Gap(task.gap.absolute / self.unit, 0.9 * task.gap.relative, enough) if norm else Gap(1e-4, enough=enough, ceiling=math.inf if self.exact else 0)
-        settings = methods.Settings(gap, (start.matrix / self.units).ravel() if start and usable else None, watch=self._offer)
+        gap = (
+            Gap(task.gap.absolute / self.unit, 0.9 * task.gap.relative, enough)
+            if norm
+            else Gap(1e-4, enough=enough, ceiling=math.inf if self.exact else 0)
+        )
+        settings = methods.Settings(
+            gap,
+            (start.matrix / self.units).ravel() if start and usable else None,
+            watch=self._offer,
+        )
         settings = replace(settings, populations=task.starts or settings.populations)
         outcome = methods.run_method(problem, self.method, settings, self.run.part(share))[1]
         keeper.iterations += outcome.iterations
         if outcome.best is not None:
             self._offer(outcome.best.x)
-        if self.method in methods.GENETIC and outcome.best and not (keeper.best or self.run.expired):
+        if (
+            self.method in methods.GENETIC
+            and outcome.best
+            and not (keeper.best or self.run.expired)
+        ):
             # The populations died in the trap at X = 0, which the local method does not have.
             exact = gain_problem(self.plants, task.order, self.box, None, decay=rate)
-            repaired = methods.run_method(exact, "local", methods.Settings(initial=outcome.best.x), self.run.part())[1]
+            repaired = methods.run_method(
+                exact, "local", methods.Settings(initial=outcome.best.x), self.run.part()
+            )[1]
             if repaired.best is not None:
-                keeper.notes.append("no population was stable; the local method went on from the best")
+                keeper.notes.append(
+                    "no population was stable; the local method went on from the best"
+                )
                 self._offer(repaired.best.x)
         return outcome
 
     def _offer(self, x: Array) -> None:
         task = self.keeper.task
         with contextlib.suppress(np.linalg.LinAlgError):
-            K = self.image.restore(System.from_matrix(x.reshape(self.units.shape), task.order, task.dt))
+            K = self.image.restore(
+                System.from_matrix(x.reshape(self.units.shape), task.order, task.dt)
+            )
             self.keeper.offer(K)

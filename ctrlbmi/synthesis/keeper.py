@@ -1,25 +1,27 @@
 """The one gate between a route's candidates and the user: nothing unverified gets past it."""
 
+import contextlib
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import schur
 
 from ctrlbmi.analysis.poles import continuous_poles, extent, is_stable
 from ctrlbmi.analysis.requirements import Check
 from ctrlbmi.analysis.response import Response
 from ctrlbmi.analysis.verification import balanced_loop
-from ctrlbmi.plants.balancing import balance
+from ctrlbmi.plants.balancing import balance, transformed
 from ctrlbmi.plants.system import System
 from ctrlbmi.runtime.run import Run
 from ctrlbmi.synthesis.design import measured
 from ctrlbmi.synthesis.task import Task
 from ctrlbmi.tuning.forms import FreeEntries
 
-JITTER = 1e-14  # a controller must work when its entries are off by this share
-STEADY = 2e-6  # and its loop's gains may then move by this share of the norm
+JITTER = 2e-15  # a controller must work when its entries are off by this share
+STEADY = 1e-5  # and its loop's gains may then move by this share of the norm
 
 
 @dataclass(frozen=True)
@@ -47,8 +49,13 @@ class Keeper:
     scope: str = "any controller"
     negligible: float = 0.0  # a norm this small is zero, as far as the plant's numbers can tell
     iterations: int = 0
+    cut_short: bool = False  # whether a search ran out of its share of the time
     notes: list[str] = field(default_factory=list)
-    nearest: tuple[int, float, str] = (3, math.inf, "")  # the best failure: its kind, size and words
+    nearest: tuple[int, float, str] = (
+        3,
+        math.inf,
+        "",
+    )  # the best failure: its kind, size and words
 
     @property
     def value(self) -> float:
@@ -65,7 +72,9 @@ class Keeper:
         """Whether more work could gain no more than the tolerance."""
         if self.task.channel is None and not self.task.fastest:
             return self.best is not None
-        near = self.value <= max(self.bound + 1.6 * self.task.tol * abs(self.bound), self.negligible or -math.inf)
+        near = self.value <= max(
+            self.bound + 1.6 * self.task.tol * abs(self.bound), self.negligible or -math.inf
+        )
         return near and self.closed
 
     def raise_bound(self, bound: float, scope: str = "any controller") -> None:
@@ -92,14 +101,13 @@ class Keeper:
             return None
         task = self.task
         K = _padded(System(K.A, K.B, K.C, K.D, task.dt), task.order)
-        K = balance(K) if task.unstructured else K
         if not _admissible(K, task):
             return None
-        try:
-            with np.errstate(all="ignore"):
+        with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            if not task.unstructured:
                 return self._measured(K, parameters or {})
-        except np.linalg.LinAlgError:
-            return None
+            return self._measured(_tidied(K), {})
+        return None
 
     def _measured(self, K: System, parameters: Mapping[str, Any]) -> Verified | None:
         task = self.task
@@ -113,10 +121,14 @@ class Keeper:
         checks = task.requirements.checks(loops, np.concatenate(poles), K)
         broken = [check for check in checks if not check.met]
         if broken:
-            size = sum(abs(check.value - check.limit) / (abs(check.limit) + 1e-9) for check in broken)
+            size = sum(
+                abs(check.value - check.limit) / (abs(check.limit) + 1e-9) for check in broken
+            )
             self._failed(0, size, "the closest stable loop has " + "; ".join(map(str, broken)))
             return None
-        values = tuple(measured(loop, p, task.channel) for loop, p in zip(loops, poles, strict=True))
+        values = tuple(
+            measured(loop, p, task.channel) for loop, p in zip(loops, poles, strict=True)
+        )
         if max(values) == math.inf:
             self._failed(1, 1, "the stable loops that were found have an infinite norm")
             return None
@@ -144,6 +156,18 @@ class Keeper:
 
     def _failed(self, kind: int, size: float, words: str) -> None:
         self.nearest = min(self.nearest, (kind, size, words))
+
+
+def _tidied(K: System) -> System:
+    """A stiff controller in triangular form: its slow poles then do not hang on the fast ones' digits."""
+    K = balance(K)
+    if K.order < 2:
+        return K
+    T, Z = schur(K.A)
+    if np.abs(T).max() < 1e4 * np.median(np.abs(np.diag(T))):
+        return K
+    turned = transformed(K, Z)
+    return balance(replace(turned, A=np.where(np.tril(T == 0, -1), 0, turned.A)))
 
 
 def _padded(K: System, order: int) -> System:

@@ -78,7 +78,9 @@ class LpvResult(Summarized):
         if self.value is not None:
             rows.append(("proved stable at", f"{self.value:.6g}"))
         if self.lyapunov is not None:
-            rows.append(("Lyapunov function", f"the {self.form} of {len(self.lyapunov)} quadratic forms"))
+            rows.append(
+                ("Lyapunov function", f"the {self.form} of {len(self.lyapunov)} quadratic forms")
+            )
         if self.upper_bound is not None:
             rows.append(("proved unstable at", f"{self.upper_bound:.6g}"))
         if self.witness is not None:
@@ -131,7 +133,11 @@ def lpv_stability(
     with running("lpv_stability", time_limit, seed, n_jobs, progress) as run:
         search = _search(vertices, pieces, form)
         witness = _witness(search.vertices, run.part(0.3))
-        proof = None if witness else search.quadratic(run) or search.restarted(range(starts), run.part(0.9))
+        proof = (
+            None
+            if witness
+            else search.quadratic(run) or search.restarted(range(starts), run.part(0.9))
+        )
         if not (proof or witness):
             witness = _witness(search.vertices, run, thorough=True)
         return _result(search, proof, witness, run)
@@ -175,7 +181,9 @@ def lpv_margin(
     """
     low, high = map(float, real_bounds("interval", interval, ()))
     if not (callable(family) and math.isfinite(high - low)):
-        raise InputError("lpv_margin needs a function that gives the vertices, and a finite interval")
+        raise InputError(
+            "lpv_margin needs a function that gives the vertices, and a finite interval"
+        )
     integer("starts", starts, 1)
     step = ACCURACY * (high - low)
     with running("lpv_margin", time_limit, seed, n_jobs, progress) as run:
@@ -188,25 +196,39 @@ def lpv_margin(
             return _result(first, None, witness, run, None, low)
         top, witness = high, _witness(at(high).vertices, seeking, thorough=True)
         if witness is not None:
-            top, witness = _bisect(lambda k, _: _witness(at(k).vertices, seeking), high, witness, low, step, seeking)
+            top, witness = _bisect(
+                lambda k, _: _witness(at(k).vertices, seeking), high, witness, low, step, seeking
+            )
         upper = top if witness else None
         proof = first.quadratic(run) or first.restarted(range(starts), run)
         if proof is None:
             return _result(first, None, witness, run, None, upper)
         value, proof = _bisect(lambda k, _: at(k).quadratic(run), low, proof, top, step, run)
         stream, stride = 0, (top - value) / 4
-        while pieces > 1 and stride > max(step, 4e-3 * (top - low)) and value < top and not run.expired:
+        while (
+            pieces > 1
+            and stride > max(step, 4e-3 * (top - low))
+            and value < top
+            and not run.expired
+        ):
             trial, stream = min(value + stride, top), stream + starts
             fresh = at(trial).restarted(range(stream - starts, stream), run)
             if fresh is not None:
-                value, proof = _bisect(lambda k, known: at(k).continued(known, run), trial, fresh, top, 10 * step, run)
+                value, proof = _bisect(
+                    lambda k, known: at(k).continued(known, run), trial, fresh, top, 10 * step, run
+                )
             stride = min(stride, (top - value) / 16) if fresh else stride / 4
             run.record(stream, value, math.inf if upper is None else upper, "starts")
         return _result(at(value), proof, witness, run, value, upper)
 
 
 def _bisect(
-    attempt: Callable[[float, Any], Any], good: float, evidence: Any, bad: float, step: float, run: Run
+    attempt: Callable[[float, Any], Any],
+    good: float,
+    evidence: Any,
+    bad: float,
+    step: float,
+    run: Run,
 ) -> tuple[float, Any]:
     """Move from `good` towards `bad` for as long as there is evidence; `bad` itself is tried last."""
     end = bad
@@ -227,12 +249,16 @@ def _search(vertices: Any, pieces: int, form: str) -> LyapunovSearch:
         raise InputError("vertices must be a list of square matrices")
     if any(getattr(vertex, "dt", 0) for vertex in vertices):
         raise InputError("vertices must be in continuous time")
-    matrices = [real_array(f"vertex {k}", getattr(vertex, "A", vertex)) for k, vertex in enumerate(vertices)]
+    matrices = [
+        real_array(f"vertex {k}", getattr(vertex, "A", vertex)) for k, vertex in enumerate(vertices)
+    ]
     matrices = [matrix.reshape(1, 1) if matrix.ndim == 0 else matrix for matrix in matrices]
     n = len(matrices[0])
     for k, matrix in enumerate(matrices):
         if matrix.shape != (n, n) or n == 0:
-            raise InputError(f"vertex {k} has the shape {matrix.shape}; all must be square and of one size")
+            raise InputError(
+                f"vertex {k} has the shape {matrix.shape}; all must be square and of one size"
+            )
     pieces = integer("pieces", pieces, 1)
     if n > MOST_STATES or len(matrices) * pieces**2 * (n**4 + 2000) > LARGEST_DATA:
         raise InputError(
@@ -255,7 +281,9 @@ def _result(
     value: float | None = None,
     upper: float | None = None,
 ) -> LpvResult:
-    is_here = witness is not None and np.allclose(np.tensordot(witness.weights, search.vertices, 1), witness.matrices, rtol=1e-12, atol=0)
+    is_here = witness is not None and np.allclose(
+        np.tensordot(witness.weights, search.vertices, 1), witness.matrices, rtol=1e-12, atol=0
+    )
     return LpvResult(
         stable=True if proof else False if is_here else None,
         lyapunov=tuple(proof.pieces) if proof else None,

@@ -64,7 +64,9 @@ class LyapunovSearch:
         signals = sorted(switching_signals(self._scaled, run), key=lambda signal: -signal.growth)
         if self.count == 1 or not signals:
             return None
-        with contextlib.closing(in_order(functools.partial(self._attempt, signals), streams, run)) as results:
+        with contextlib.closing(
+            in_order(functools.partial(self._attempt, signals), streams, run)
+        ) as results:
             return next(filter(None, results), None)
 
     def _attempt(self, signals: list[Witness], stream: int, run: Run) -> Certificate | None:
@@ -81,7 +83,11 @@ class LyapunovSearch:
             first = min(time, durations[0])
             flow = expm(matrices[0] * first) @ expm(matrices[1] * (time - first))
             noise = rng.normal(size=flow.shape) * 0.1
-            P = flow.T @ flow if self.form == "max" else np.linalg.inv(flow @ flow.T + 1e-3 * np.eye(len(flow)))
+            P = (
+                flow.T @ flow
+                if self.form == "max"
+                else np.linalg.inv(flow @ flow.T + 1e-3 * np.eye(len(flow)))
+            )
             y[problem.places[f"P{i}"]] = P / np.trace(P) + noise @ noise.T / len(P)
         diagonals = np.concatenate([np.diag(problem.places[f"P{i}"]) for i in range(self.count)])
         x = local.best_x(problem, np.zeros(problem.nx), y[problem.nx :] / y[diagonals].mean(), run)
@@ -91,10 +97,16 @@ class LyapunovSearch:
         problem = self._problem
         start = problem.best_at(x, run)
         values: list[float] = []
-        for point in itertools.chain([start], local.convexify(problem, start, run)) if start else ():
+        for point in (
+            itertools.chain([start], local.convexify(problem, start, run)) if start else ()
+        ):
             named = problem.named(point.x, point.y)
             pieces = np.array([named[f"P{i}"] for i in range(self.count)])
-            if point.value < 0 and (found := self._checked(pieces, multipliers_of(point.x, len(self.vertices), self.count))):
+            if point.value < 0 and (
+                found := self._checked(
+                    pieces, multipliers_of(point.x, len(self.vertices), self.count)
+                )
+            ):
                 return found
             values.append(point.value)
             if len(values) > 8 and values[-9] - values[-1] < 0.05 * values[-1]:
@@ -104,4 +116,6 @@ class LyapunovSearch:
     def _checked(self, pieces: Array, tau: Array) -> Certificate | None:
         pieces = symmetric_part(self._to_scaled.T @ pieces @ self._to_scaled)
         pieces, tau = pieces / np.abs(pieces).max(), tau * self._rate
-        return Certificate(pieces, tau) if certifies(self.vertices, pieces, tau, self.form) else None
+        return (
+            Certificate(pieces, tau) if certifies(self.vertices, pieces, tau, self.form) else None
+        )

@@ -11,7 +11,13 @@ from ctrlbmi.plants.balancing import balance
 from ctrlbmi.plants.blocks import count
 from ctrlbmi.plants.plant import Plant
 from ctrlbmi.plants.realization import as_system
-from ctrlbmi.plants.system import System, bilinear, describe_time_base, same_time_base, sampling_period
+from ctrlbmi.plants.system import (
+    System,
+    bilinear,
+    describe_time_base,
+    same_time_base,
+    sampling_period,
+)
 from ctrlbmi.runtime.arguments import known_keywords, number
 from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.synthesis.design import Design
@@ -89,7 +95,9 @@ def mixsyn(
 
 
 @known_keywords
-def makeweight(low_gain: float, crossover: float, high_gain: float, dt: float = 0) -> "control.StateSpace":
+def makeweight(
+    low_gain: float, crossover: float, high_gain: float, dt: float = 0
+) -> "control.StateSpace":
     """Return the first-order weight with these gains at both ends, and a gain of one between.
 
     Parameters
@@ -132,7 +140,9 @@ def _weight(name: str, value: Any, size: int, dt: float) -> System | None:
     is_vector = isinstance(value, list | np.ndarray) and np.ndim(value) == 1
     weight = as_system(np.diag(value) if is_vector else value, name, gains=True)
     if weight.order and not same_time_base(weight.dt, dt):
-        raise InputError(f"{name} is {describe_time_base(weight.dt)}, but G is {describe_time_base(dt)}")
+        raise InputError(
+            f"{name} is {describe_time_base(weight.dt)}, but G is {describe_time_base(dt)}"
+        )
     poles = np.linalg.eigvals(weight.A).astype(complex)
     if not is_stable(balance(weight), poles):
         inside = distance_inside(poles, dt)
@@ -143,14 +153,20 @@ def _weight(name: str, value: Any, size: int, dt: float) -> System | None:
             f"far below the bandwidth, for instance by writing {moved}, or use makeweight"
         )
     if weight.D.shape == (1, 1):
-        blocks = (np.kron(np.eye(size), block) for block in (weight.A, weight.B, weight.C, weight.D))
+        blocks = (
+            np.kron(np.eye(size), block) for block in (weight.A, weight.B, weight.C, weight.D)
+        )
         return System(*blocks, dt)  # type: ignore[call-arg]
     if weight.D.shape[1] != size:
-        raise InputError(f"{name} has {count(weight.D.shape[1], 'input')}, but weights {count(size, 'signal')}")
+        raise InputError(
+            f"{name} has {count(weight.D.shape[1], 'input')}, but weights {count(size, 'signal')}"
+        )
     return replace(weight, dt=dt)
 
 
-def _weighted_plant(model: Any, weights: tuple[System | None, ...], shape: tuple[int, ...]) -> Plant:
+def _weighted_plant(
+    model: Any, weights: tuple[System | None, ...], shape: tuple[int, ...]
+) -> Plant:
     """The plant from (r, u) to the weighted (e, u, G u) and the error e = r - G u."""
     G = as_system(model, "G")
     if G.D.shape != shape:
@@ -158,8 +174,14 @@ def _weighted_plant(model: Any, weights: tuple[System | None, ...], shape: tuple
     (p, m), n = shape, G.order
     output = np.hstack([G.C, np.zeros((p, p)), G.D])  # each signal as a row on (x, r, u)
     error, control = np.eye(p, n + p + m, n) - output, np.eye(m, n + p + m, n + p)
-    used = [(k, w, signal) for k, (w, signal) in enumerate(zip(weights, (error, control, output), strict=True), 1) if w]
-    into = np.vstack([np.hstack([G.A, np.zeros((n, p)), G.B]), *(w.B @ signal for _, w, signal in used)])
+    used = [
+        (k, w, signal)
+        for k, (w, signal) in enumerate(zip(weights, (error, control, output), strict=True), 1)
+        if w
+    ]
+    into = np.vstack(
+        [np.hstack([G.A, np.zeros((n, p)), G.B]), *(w.B @ signal for _, w, signal in used)]
+    )
     out = np.vstack([*(w.D @ signal for _, w, signal in used), error])
     own_A = block_diag(np.zeros((n, 0)), *(w.A for _, w, _ in used))
     own_C = block_diag(*(w.C for _, w, _ in used), np.zeros((p, 0)))

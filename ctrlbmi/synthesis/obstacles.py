@@ -23,20 +23,28 @@ def check_modes(task: Task) -> None:
     decay, dt = task.requirements.decay, task.dt
     for index, plant in enumerate(task.numbers):
         name = f"plant {index}" if len(task.numbers) > 1 else "this plant"
-        for modes, cause, quality in zip(_fixed_modes(plant, decay, EXACT), CAUSES, PROPERTIES, strict=True):
+        for modes, cause, quality in zip(
+            _fixed_modes(plant, decay, EXACT), CAUSES, PROPERTIES, strict=True
+        ):
             if len(modes):
                 result = f"stabilizes {name}: it is not {quality}"
                 if decay and distance_inside(modes, dt).min() > 1e-9:
                     result = f"gives {name} the decay rate {decay:g}"
-                raise InfeasibleError(f"{describe_modes(modes, dt)} {cause}, so no controller {result}")
+                raise InfeasibleError(
+                    f"{describe_modes(modes, dt)} {cause}, so no controller {result}"
+                )
     if decay > task.requirements.max_pole:
-        raise InfeasibleError(f"no pole can decay at the rate {decay:g} with a magnitude below that")
+        raise InfeasibleError(
+            f"no pole can decay at the rate {decay:g} with a magnitude below that"
+        )
 
 
 def weak_modes_hint(task: Task) -> str:
     """A sentence on unstable modes that are all but fixed, if there are any."""
     for plant in task.numbers:
-        for modes, cause in zip(_fixed_modes(plant, task.requirements.decay, NEARLY), CAUSES, strict=True):
+        for modes, cause in zip(
+            _fixed_modes(plant, task.requirements.decay, NEARLY), CAUSES, strict=True
+        ):
             if len(modes):
                 return f" To within rounding, {describe_modes(modes, task.dt)} {cause}."
     return ""
@@ -61,7 +69,10 @@ def _fixed_modes(plant: Partition, decay: float, tolerance: float) -> list[Array
 
     near = beyond(poles, blur)
     sides = ((path.A, path.B), (path.A.T, path.C.T))
-    return [beyond(unreachable_modes(A, B, near, tolerance).astype(complex), 1e-15 * size) for A, B in sides]
+    return [
+        beyond(unreachable_modes(A, B, near, tolerance).astype(complex), 1e-15 * size)
+        for A, B in sides
+    ]
 
 
 def with_finite_h2(task: Task) -> Task:
@@ -78,7 +89,9 @@ def with_finite_h2(task: Task) -> Task:
     # D11 + D12 Dk D21 = 0 is linear in Dk; each block is first cut down to its row space.
     equations = np.vstack([np.kron(_rows(b["D12"]), _rows(b["D21"].T)) for b in parts])
     wanted = np.concatenate([_needed_gain(b).ravel() for b in parts])
-    return replace(task, forms=tuple(_cancelling(form, equations, wanted, task) for form in task.forms))
+    return replace(
+        task, forms=tuple(_cancelling(form, equations, wanted, task) for form in task.forms)
+    )
 
 
 def _rows(M: Array) -> Array:
@@ -98,7 +111,9 @@ def _needed_gain(b: dict[str, Array]) -> Array:
     return _rows(D12) @ gain @ _rows(D21.T).T
 
 
-def _cancelling(form: Parametrization, equations: Array, wanted: Array, task: Task) -> Parametrization:
+def _cancelling(
+    form: Parametrization, equations: Array, wanted: Array, task: Task
+) -> Parametrization:
     k = form.order
     if not isinstance(form, FreeEntries):
         rng = np.random.default_rng(0)
@@ -118,7 +133,11 @@ def _cancelling(form: Parametrization, equations: Array, wanted: Array, task: Ta
     projector = np.eye(len(places)) - inverse @ equations[:, free]
     pinned = np.abs(projector).max(axis=1, initial=0) < 1e-12
     outside = pinned & ((offset < lower.flat[places]) | (offset > upper.flat[places]))
-    if np.abs(equations[:, free] @ offset - rest).max(initial=0) > 1e-10 * np.abs(rest).max(initial=0) or outside.any():
+    if (
+        np.abs(equations[:, free] @ offset - rest).max(initial=0)
+        > 1e-10 * np.abs(rest).max(initial=0)
+        or outside.any()
+    ):
         raise InfeasibleError(
             "the H2 norm is infinite under every admissible controller: none cancels the "
             "feedthrough D11 + D12 Dk D21"

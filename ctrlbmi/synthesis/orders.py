@@ -75,7 +75,9 @@ class OrderSweep(Summarized):
             (f"order {order}", f"{design.value:.6g} ({design.status})" if design else "none found")
             for order, design in enumerate(self.designs)
         ]
-        bound = [] if self.lower_bound is None else [("any order", f"at least {self.lower_bound:.6g}")]
+        bound = (
+            [] if self.lower_bound is None else [("any order", f"at least {self.lower_bound:.6g}")]
+        )
         return "Best verified norm at each order", rows + bound
 
 
@@ -113,7 +115,7 @@ def order_sweep(
     >>> import ctrlbmi as cb
     >>> sweep = cb.order_sweep(cb.examples.mass_spring_damper())
     >>> [round(value, 2) for value in sweep.values]
-    [0.7, 0.58, 0.58]
+    [0.71, 0.58, 0.58]
     """
     choice("norm", norm, ("hinf", "h2"))
     given = {"plant": plant, "nmeas": nmeas, "ncon": ncon}

@@ -72,7 +72,10 @@ class Chooser:
             return math.log(min(level, 1e30))
 
         with contextlib.suppress(_Expired):
-            if 0 < best[0] < math.inf and (end := self.family.minimize(logarithm, start, 1e-6, 1e-4)) is not None:
+            if (
+                0 < best[0] < math.inf
+                and (end := self.family.minimize(logarithm, start, 1e-6, 1e-4)) is not None
+            ):
                 logarithm(end)
         return best
 
@@ -123,7 +126,9 @@ class FromRelaxedPoint:
         worth = max(best - (best - chooser.gap.target(best)) / 3, best * (1 - 2e-3))
         if not level < worth:
             return None
-        return chooser.full_order_at(chooser.descend(point, run)[1] if self.descending else point, run)
+        return chooser.full_order_at(
+            chooser.descend(point, run)[1] if self.descending else point, run
+        )
 
 
 @dataclass
@@ -136,7 +141,9 @@ class InUserUnits:
     def __call__(self, box: Box, target: float, run: Run) -> Estimate:
         scaled = target / self.unit
         estimate = self.bound(box, scaled, run)
-        return replace(estimate, bound=target if estimate.bound == scaled else estimate.bound * self.unit)
+        return replace(
+            estimate, bound=target if estimate.bound == scaled else estimate.bound * self.unit
+        )
 
 
 @dataclass
@@ -155,7 +162,10 @@ class TrustedBound:
         problem = inequalities.problem(box.lower, box.upper)
         x = inequalities.extended(centre)
         convex = problem.at(x)
-        traces = sum(np.isin(np.arange(len(x), len(x) + problem.ny), np.diag(problem.places[n])) for n in "RS")
+        traces = sum(
+            np.isin(np.arange(len(x), len(x) + problem.ny), np.diag(problem.places[n]))
+            for n in "RS"
+        )
         y = sdp.guess(replace(convex, cost=convex.cost + 1e-5 * np.append(0, traces)), run)
         if y is None:
             return Estimate()

@@ -54,21 +54,29 @@ def _run_route(keeper: Keeper, method: str, run: Run) -> str:
             )
         keeper.raise_bound(-math.inf if fixed is None else fixed)
     accuracy = min(task.tol, task.gap.relative or 1e-4) / 8 if by_equations else task.tol / 4
-    optima = full_order.bound_by_full_order(keeper, accuracy, run.part(0.6 if by_equations else 0.25))
+    optima = full_order.bound_by_full_order(
+        keeper, accuracy, run.part(0.6 if by_equations else 0.25)
+    )
     if by_equations:
         if task.initial is not None and keeper.offer(task.initial) and keeper.satisfied:
             return "riccati" if method == "auto" else method
         _by_equations(keeper, method, optima, run)
         tunable = len(task.forms[0].lower) <= MOST_PARAMETERS
-        if method != "auto" or not tunable or (keeper.best and not (task.fastest and task.requirements.beyond_decay)):
+        if (
+            method != "auto"
+            or not tunable
+            or (keeper.best and not (task.fastest and task.requirements.beyond_decay))
+        ):
             return "riccati" if method == "auto" else method
     if method in reciprocal.METHODS:
         inequalities.by_reciprocal(keeper, method, run)
     elif method == "global":
         by_descent(keeper, optima, run.part(0.3), heats_wanted=2)
-        keeper.iterations = 0
+        keeper.iterations, keeper.cut_short = 0, False
         if not (keeper.closed or keeper.satisfied):
-            by_vertices(keeper, run) if takes_vertex_bound(task) else inequalities.by_bmi(keeper, method, run)
+            by_vertices(keeper, run) if takes_vertex_bound(task) else inequalities.by_bmi(
+                keeper, method, run
+            )
     elif method in methods.METHODS:
         inequalities.by_bmi(keeper, method, run)
     else:
@@ -112,7 +120,7 @@ def finished(keeper: Keeper, method: str) -> Design:
         status = Status.FEASIBLE
     elif keeper.closed:
         status = Status.OPTIMAL
-    elif run.expired:
+    elif run.expired or keeper.cut_short:
         status = Status.LIMIT
     else:
         status = Status.LOCAL if method in ("nonsmooth", *methods.LOCAL) else Status.FEASIBLE
@@ -137,7 +145,8 @@ def finished(keeper: Keeper, method: str) -> Design:
 
 def _failure(keeper: Keeper, method: str) -> str:
     task, run = keeper.task, keeper.run
-    advice = ["a longer time_limit"] if run.expired else []
+    is_late = run.expired or keeper.cut_short
+    advice = ["a longer time_limit"] if is_late else []
     if keeper.nearest[0] == 0:
         advice.append("looser requirements")
     if not task.full_order:
@@ -146,7 +155,7 @@ def _failure(keeper: Keeper, method: str) -> str:
         advice.append("method='auto'")
     if task.order == 0 and task.entries is not None and method != "global":
         advice.append("method='global' with bounds, which can prove that there is none")
-    ending = " before Ctrl-C" if run.interrupted else " in the time limit" if run.expired else ""
+    ending = " before Ctrl-C" if run.interrupted else " in the time limit" if is_late else ""
     what = "that meets the requirements " if keeper.nearest[0] == 0 else ""
     return (
         f"no stabilizing controller of order {task.order} {what}was found{ending}"

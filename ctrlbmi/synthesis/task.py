@@ -73,19 +73,27 @@ class Task:
 
 def read_task(objective: str, given: Mapping[str, Any]) -> Task:
     """Check the arguments of a design function."""
-    plants = _plants(given["plant"], given.get("nmeas"), given.get("ncon"), plain=objective == "stabilize")
+    plants = _plants(
+        given["plant"], given.get("nmeas"), given.get("ncon"), plain=objective == "stabilize"
+    )
     first = plants[0]
     channel = None
     if objective != "stabilize":
         channel = channel_of(first, objective, given.get("inputs"), given.get("outputs"))
     decay = given.get("decay", 0.0)
-    fastest = objective == "stabilize" and isinstance(decay, str) and choice("decay", decay, ["max"]) == "max"
+    fastest = (
+        objective == "stabilize"
+        and isinstance(decay, str)
+        and choice("decay", decay, ["max"]) == "max"
+    )
     structure = _structure(given.get("structure"), given.get("order"), plants)
     max_pole = given.get("max_pole")
     requirements = Requirements(
         decay=0.0 if fastest or decay is None else number("decay", decay, least=0),
         damping=number("damping", given.get("damping") or 0, least=0, most=1),
-        max_pole=np.inf if max_pole is None else number("max_pole", max_pole, above=0, finite=False),
+        max_pole=np.inf
+        if max_pole is None
+        else number("max_pole", max_pole, above=0, finite=False),
         limits=_limits(given.get("limits"), first),
         stable_controller=getattr(structure, "_stable", False),
     )
@@ -105,7 +113,9 @@ def read_task(objective: str, given: Mapping[str, Any]) -> Task:
         fastest=fastest,
         requirements=requirements,
         forms=forms,
-        gap=Gap.asked(given.get("abs_gap"), given.get("rel_gap"), Gap(relative=max(0.01, 1.5 * tol))),
+        gap=Gap.asked(
+            given.get("abs_gap"), given.get("rel_gap"), Gap(relative=max(0.01, 1.5 * tol))
+        ),
         tol=tol,
         starts=None if starts is None else integer("starts", starts, 1),
         initial=initial,
@@ -118,7 +128,9 @@ def read_task(objective: str, given: Mapping[str, Any]) -> Task:
 def _plants(value: Any, nmeas: int | None, ncon: int | None, *, plain: bool) -> tuple[Plant, ...]:
     is_matrices = isinstance(value, tuple) and not any(hasattr(item, "dt") for item in value)
     several = isinstance(value, list | tuple) and not is_matrices
-    plants = tuple(as_plant(item, nmeas, ncon, plain=plain) for item in (value if several else [value]))
+    plants = tuple(
+        as_plant(item, nmeas, ncon, plain=plain) for item in (value if several else [value])
+    )
     if not plants:
         raise InputError("the list of plants is empty")
     first = plants[0]
@@ -174,16 +186,22 @@ def _limits(value: Any, plant: Plant) -> tuple[tuple[Channel, float], ...]:
     limits = [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
     if not all(isinstance(limit, Limit) for limit in limits):
         raise InputError("limits must be a list of cb.Limit objects")
-    return tuple((channel_of(plant, each.norm, each.inputs, each.outputs), each.level) for each in limits)
+    return tuple(
+        (channel_of(plant, each.norm, each.inputs, each.outputs), each.level) for each in limits
+    )
 
 
 def _check_start(task: Task) -> None:
     """A start that cannot be used is an error, not something to pass over."""
     if task.entries is not None:
         if task.initial is None and task.initial_values is not None:
-            raise InputError("initial must be a controller, a gain or a design: this form has no names")
+            raise InputError(
+                "initial must be a controller, a gain or a design: this form has no names"
+            )
         if task.initial is not None and task.initial.order > task.order:
-            raise InputError(f"initial has order {task.initial.order}, above the order {task.order} asked for")
+            raise InputError(
+                f"initial has order {task.initial.order}, above the order {task.order} asked for"
+            )
     elif task.initial is not None or task.initial_values is not None:
         form = task.forms[0]
         try:

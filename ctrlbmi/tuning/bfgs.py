@@ -24,7 +24,9 @@ class Descent:
     that promises less than `accuracy`.
     """
 
-    def __init__(self, x: Array, value: float, gradient: Array, accuracy: float, metric: Array, floor: float) -> None:
+    def __init__(
+        self, x: Array, value: float, gradient: Array, accuracy: float, metric: Array, floor: float
+    ) -> None:
         self.x, self.value, self.gradient, self.accuracy = x, value, gradient, accuracy
         self._last_step, self._learnt = 1.0, False
         values, vectors = np.linalg.eigh(metric)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctrlbmi.analysis.modes import Modes
 from ctrlbmi.analysis.norms import peak_gain
 from ctrlbmi.analysis.poles import continuous_poles
 from ctrlbmi.analysis.requirements import Channel, Requirements
@@ -14,7 +15,6 @@ from ctrlbmi.plants.balancing import balance
 from ctrlbmi.plants.partition import Partition
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.tuning.forms import Parametrization
-from ctrlbmi.analysis.modes import Modes
 from ctrlbmi.tuning.loop import Loop
 from ctrlbmi.tuning.metric import gain_metric
 from ctrlbmi.tuning.modal import ModalResponse, free_energy
@@ -114,14 +114,18 @@ class Cost:
             return Evaluation(math.inf)
         else:
             objective, sharpness = self.goal.objective, self.sharpness
-            terms = [self._norm(k, loop, objective, ceiling, sharpness) for k, loop in enumerate(loops)]
+            terms = [
+                self._norm(k, loop, objective, ceiling, sharpness) for k, loop in enumerate(loops)
+            ]
             merit, shares = _soft_maximum([term.value for term in terms], sharpness)
             if merit > ceiling:
                 return Evaluation(merit)
             exact = max(term.exact for term in terms)
             value, softened = math.exp(exact), merit - exact
             weighted = zip(loops, terms, shares, strict=True)
-            pieces = [(loop, share * term.gradient()) for loop, term, share in weighted if share > 1e-9]
+            pieces = [
+                (loop, share * term.gradient()) for loop, term, share in weighted if share > 1e-9
+            ]
             merit += self._barrier(loops, pieces)
         excesses = []
         for k, loop in enumerate(loops):
@@ -142,7 +146,10 @@ class Cost:
         """The curvature that a descent from here should assume at first."""
         total = np.zeros((len(theta), len(theta)))
         if len(theta) > 1:
-            jacobian, with_norm = self.form.jacobian(theta), stable and self.goal.objective is not None
+            jacobian, with_norm = (
+                self.form.jacobian(theta),
+                stable and self.goal.objective is not None,
+            )
             total += sum(gain_metric(loop, jacobian, with_norm) for loop in self._loops(theta))
         return total
 
@@ -174,7 +181,9 @@ class Cost:
                 room = -loop.rates.real
                 share = np.maximum(near / room - 1e-3, 0)
                 total += 0.01 * np.log1p(share).sum()
-                pieces.append((loop, loop.of_rates((share > 0) * 0.01 * near / (room**2 * (1 + share)))))
+                pieces.append(
+                    (loop, loop.of_rates((share > 0) * 0.01 * near / (room**2 * (1 + share))))
+                )
         return total
 
     def _norm(self, k: int, loop: Loop, channel: Channel, ceiling: float, sharpness: float) -> Term:
@@ -185,14 +194,20 @@ class Cost:
             soft, G = response.h2_gradient()
             norm = soft
         else:
-            tracker = self._trackers.get((k, channel)) or self._trackers.setdefault((k, channel), PeakTracker())
+            tracker = self._trackers.get((k, channel)) or self._trackers.setdefault(
+                (k, channel), PeakTracker()
+            )
             omega, norm = tracker.highest(response, math.exp(min(ceiling, 700)), 6 / sharpness)
             logarithm = math.log(max(norm, 1e-100))
             if logarithm > ceiling or norm < 1e-100:
                 return Term(logarithm, logarithm, lambda: np.zeros(loop.matrix.shape))
             rivals = [where for where, gain in tracker.peaks if gain > norm * (1 - 12 / sharpness)]
             soft, G = response.gain_gradient(rivals or [omega], sharpness)
-        return Term(math.log(soft), math.log(norm), lambda: G / soft if whole else loop.of_channel(channel, G / soft))
+        return Term(
+            math.log(soft),
+            math.log(norm),
+            lambda: G / soft if whole else loop.of_channel(channel, G / soft),
+        )
 
     def _violations(self, k: int, loop: Loop) -> Iterator[Term]:
         """Each requirement on a loop, as a relative excess that is negative where it is met."""
@@ -201,13 +216,20 @@ class Cost:
             moduli = abs(rates) + 1e-300
             fast = int(moduli.argmax())
             if moduli[fast] > 0.9 * self._max_pole:
-                yield _exact(math.log(moduli[fast] / self._max_pole), lambda: loop.of_rate(fast, 1 / rates[fast]))
+                yield _exact(
+                    math.log(moduli[fast] / self._max_pole),
+                    lambda: loop.of_rate(fast, 1 / rates[fast]),
+                )
             if wanted.decay:
-                yield _exact(loop.growth / wanted.decay + 1, lambda: loop.of_growth() / wanted.decay)
+                yield _exact(
+                    loop.growth / wanted.decay + 1, lambda: loop.of_growth() / wanted.decay
+                )
             if wanted.damping:
                 i = int((rates.real / moduli).argmax())
                 slope = (1 - rates[i].real / rates[i]) / moduli[i] / wanted.damping
-                yield _exact(rates[i].real / moduli[i] / wanted.damping + 1, lambda: loop.of_rate(i, slope))
+                yield _exact(
+                    rates[i].real / moduli[i] / wanted.damping + 1, lambda: loop.of_rate(i, slope)
+                )
         for channel, level in wanted.limits:
             term = self._norm(k, loop, channel, math.inf, math.inf)
             yield _exact(term.value - math.log(level), term.gradient)

@@ -41,11 +41,21 @@ class Parametrization(ABC):
         """A start near `theta`, far enough to leave its valley: rescaled, shaken, or partly new."""
         spread, kind = 10 ** rng.uniform(-1.3, 0), rng.integers(4)
         if kind == 0:
-            return theta * 10 ** rng.uniform(-1, 1.3) * (1 + 0.1 * spread * rng.normal(size=len(theta)))
+            return (
+                theta
+                * 10 ** rng.uniform(-1, 1.3)
+                * (1 + 0.1 * spread * rng.normal(size=len(theta)))
+            )
         if kind == 1:
-            return np.where(rng.random(len(theta)) < 0.25, self.sample(scale, rng), theta * (1 + 0.01 * spread))
+            return np.where(
+                rng.random(len(theta)) < 0.25, self.sample(scale, rng), theta * (1 + 0.01 * spread)
+            )
         noise = np.abs(theta) + (self.typical(scale) if kind == 2 else 0)
         return theta + spread * noise * rng.normal(size=len(theta))
+
+    def revived(self, theta: Array, scale: Scale, rng: np.random.Generator) -> Array | None:
+        """The same controller with a term that has died out made useful again, if there is one."""
+        return None
 
     def fit(self, K: System, scale: Scale, rng: np.random.Generator) -> Array | None:
         """Parameters that imitate K, if there is a direct way to them."""
@@ -63,7 +73,9 @@ class Parametrization(ABC):
         """The derivative of the matrix in each parameter, stacked."""
         shape = self.matrix(theta).shape
         units = np.eye(shape[0] * shape[1]).reshape(-1, *shape)
-        return np.array([self.pull_back(theta, unit) for unit in units]).T.reshape(len(theta), *shape)
+        return np.array([self.pull_back(theta, unit) for unit in units]).T.reshape(
+            len(theta), *shape
+        )
 
     def controller(self, theta: Array) -> System:
         """The controller."""
@@ -108,7 +120,9 @@ class FreeEntries(Parametrization):
     def jacobian(self, theta: Array) -> Array:
         if self.cancel is not None:
             return super().jacobian(theta)
-        return 1.0 * (np.arange(self.free.size) == np.flatnonzero(self.free)[:, None]).reshape(-1, *self.free.shape)
+        return 1.0 * (np.arange(self.free.size) == np.flatnonzero(self.free)[:, None]).reshape(
+            -1, *self.free.shape
+        )
 
     def typical(self, scale: Scale) -> Array:
         return self._sizes(np.full(self.order, scale.omega), scale)[self.free]
@@ -123,7 +137,9 @@ class FreeEntries(Parametrization):
     def vary(self, theta: Array, scale: Scale, rng: np.random.Generator) -> Array:
         if self.order and rng.random() < 0.4:  # trade the least useful state for a new one
             with contextlib.suppress(np.linalg.LinAlgError):
-                return self._padded(reduced(self.controller(theta), self.order - 1), scale, rng, 0.0)
+                return self._padded(
+                    reduced(self.controller(theta), self.order - 1), scale, rng, 0.0
+                )
         return super().vary(theta, scale, rng)
 
     def _sizes(self, rates: Array, scale: Scale) -> Array:

@@ -25,9 +25,13 @@ class Formula(Parametrization):
         self.dt, self._shapes = dt, {name: bounds.shape[1:] for name, bounds in ranges.items()}
         self._box = np.hstack([bounds.reshape(2, -1) for bounds in ranges.values()])
         sizes = [bounds[0].size for bounds in ranges.values()]
-        self._spans = dict(zip(ranges, map(slice, np.cumsum([0, *sizes]), np.cumsum(sizes)), strict=False))
+        self._spans = dict(
+            zip(ranges, map(slice, np.cumsum([0, *sizes]), np.cumsum(sizes)), strict=False)
+        )
         self._free = self._box[0] < self._box[1]
-        self._logarithmic = np.repeat([name in TIME_CONSTANTS for name in ranges], sizes)[self._free]
+        self._logarithmic = np.repeat([name in TIME_CONSTANTS for name in ranges], sizes)[
+            self._free
+        ]
         self.lower, self.upper = (self._to_theta(side) for side in self._box)
 
     @abstractmethod
@@ -60,7 +64,9 @@ class Formula(Parametrization):
         return self._to_theta(self._flat(values)) if set(self._shapes) <= set(values) else None
 
     def _flat(self, values: Mapping[str, Any]) -> Array:
-        parts = (np.broadcast_to(values[name], shape).ravel() for name, shape in self._shapes.items())
+        parts = (
+            np.broadcast_to(values[name], shape).ravel() for name, shape in self._shapes.items()
+        )
         return np.concatenate(list(parts)).astype(float)
 
     def _to_theta(self, flat: Array) -> Array:
@@ -70,10 +76,15 @@ class Formula(Parametrization):
     def _values(self, thetas: Array) -> dict[str, Array]:
         flat = np.empty((len(thetas), len(self._free)), thetas.dtype)
         flat[:] = self._box[0]
-        flat[:, self._free] = np.where(self._logarithmic, np.exp(thetas * self._logarithmic), thetas)
+        flat[:, self._free] = np.where(
+            self._logarithmic, np.exp(thetas * self._logarithmic), thetas
+        )
         if flat.dtype == float:  # exp(log(bound)) may round to the wrong side
             flat = np.minimum(np.maximum(flat, self._box[0]), self._box[1])
-        return {name: flat[:, span].reshape(len(flat), *self._shapes[name]) for name, span in self._spans.items()}
+        return {
+            name: flat[:, span].reshape(len(flat), *self._shapes[name])
+            for name, span in self._spans.items()
+        }
 
     def _derivative(self, tf: Array) -> tuple[Array, Array, Array]:
         """The pole, residue and feedthrough of ``s / (tf s + 1)``."""
@@ -126,6 +137,18 @@ class PidFormula(Formula):
                 M[:, k:, states], M[:, states, k + signals] = gains[:, :, signals], 1
             start += len(signals)
         return M
+
+    def revived(self, theta: Array, scale: Scale, rng: np.random.Generator) -> Array | None:
+        """A filter slower than the integral action makes the derivative a second kp: a trap."""
+        values = self.named(theta)
+        if "tf" not in values:
+            return None
+        kp = values["kp"] + values["kd"] / (values["tf"] + self.dt)
+        integral_time = np.abs(kp).max() / (np.abs(values["ki"]).max() + 1e-100)
+        if values["tf"] < 0.5 * min(integral_time, 3 / scale.omega):
+            return None
+        tf = min(1 / scale.omega, integral_time) * 10 ** rng.uniform(-2, -1)
+        return self.from_named(values | {"kp": kp, "kd": 0.0, "tf": tf})
 
     def _guess(self, scale: Scale, rng: np.random.Generator | None) -> dict[str, Any]:
         kp = scale.gains if rng is None else _random_gains(scale, rng)

@@ -43,7 +43,9 @@ class Loop:
 
     def of_growth(self) -> Array:
         """For the growth rate."""
-        return self.of_rate(int(self.rates.real.argmax()), 1.0) if len(self.rates) else 0 * self.matrix
+        return (
+            self.of_rate(int(self.rates.real.argmax()), 1.0) if len(self.rates) else 0 * self.matrix
+        )
 
     def of_channel(self, channel: Channel, G: Array) -> Array:
         """For a function of one channel, given its gradient in that channel's matrix."""

@@ -25,7 +25,9 @@ def gain_metric(loop: Loop, jacobian: Array, with_norm: bool) -> Array:
     omega = np.geomspace(moduli.min() / 2, min(moduli.max(), 3 / s.dt if s.dt else np.inf), POINTS)
     points = 1j * omega + 0.1 * omega + 1.3 * max(rates.real.max(), 0)
     through = np.block([[s.D, loop.left[n:]], [loop.right[:, n:], np.zeros(loop.D22.shape)]])
-    opened = System(s.A, np.hstack([s.B, loop.left[:n]]), np.vstack([s.C, loop.right[:, :n]]), through)
+    opened = System(
+        s.A, np.hstack([s.B, loop.left[:n]]), np.vstack([s.C, loop.right[:, :n]]), through
+    )
     V, W = loop.modes.vectors
     resolvents = 1 / ((np.exp(points * s.dt) if s.dt else points)[:, None] - loop.modes.poles)
     H = (opened.C @ V * resolvents[:, None, :]) @ (W @ opened.B) + opened.D

@@ -6,10 +6,10 @@ Every gradient here is with respect to the system's own matrix ``[[A, B], [C, D]
 import numpy as np
 from scipy.linalg import solve_continuous_lyapunov, solve_discrete_lyapunov
 
+from ctrlbmi.analysis.modes import Modes
 from ctrlbmi.analysis.response import boundary_points, largest_singular_values
 from ctrlbmi.plants.system import System
 from ctrlbmi.runtime.arrays import Array
-from ctrlbmi.analysis.modes import Modes
 from ctrlbmi.tuning.loop import Loop
 
 ILL_CONDITIONED = 1e7  # beyond this, eigenvectors lose too many digits and dense solves take over
@@ -59,7 +59,10 @@ class ModalResponse:
         powers = (values / top) ** (sharpness - 1)
         total = np.vdot(powers, values) / top
         k, i = (powers > 1e-9).nonzero()
-        u, v = U[k, :, i].conj() * (powers[k, i] * total ** (1 / sharpness - 1))[:, None], Vh[k, i].conj()
+        u, v = (
+            U[k, :, i].conj() * (powers[k, i] * total ** (1 / sharpness - 1))[:, None],
+            Vh[k, i].conj(),
+        )
         if self._sound:
             left = (u @ self._C * resolvents[k]) @ self._W
             right = (v @ self._B.T * resolvents[k]) @ self._V.T

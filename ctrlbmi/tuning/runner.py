@@ -44,7 +44,12 @@ class Runner:
         self.cost, self.theta = cost, np.clip(theta, cost.form.lower, cost.form.upper)
         self.trail: list[tuple[float, Array]] = []
         self.evaluations, self.stable, self.done, self.merit = 0, False, False, math.inf
-        self._typical, self._boldness, self._patience, self._warm = typical, boldness, patience, warm
+        self._typical, self._boldness, self._patience, self._warm = (
+            typical,
+            boldness,
+            patience,
+            warm,
+        )
         self._bounded = bool(np.isfinite([cost.form.lower, cost.form.upper]).any())
         self._descent: Descent | None = None
         self._unit, self._misses = typical, 0
@@ -68,7 +73,9 @@ class Runner:
         if not (self.trail and other.trail) or self.value > other.value + 0.01 * abs(other.value):
             return False
         size = np.maximum(abs(self.theta), abs(other.theta))
-        return bool(np.all(abs(self.theta - other.theta) <= 0.1 * size + 0.003 * size.max(initial=0)))
+        return bool(
+            np.all(abs(self.theta - other.theta) <= 0.1 * size + 0.003 * size.max(initial=0))
+        )
 
     def advance(self, evaluations: int, run: Run) -> None:
         """Descend for about this many more evaluations."""
@@ -109,7 +116,9 @@ class Runner:
             if descent is None:
                 return
             for _ in range(8 + len(self.theta)):
-                if run.expired or not descent.step(self._function(cost.energy), lambda: run.expired):
+                if run.expired or not descent.step(
+                    self._function(cost.energy), lambda: run.expired
+                ):
                     break
             self.theta = self._clipped(descent.x)
             if growth < 0 or run.expired:
@@ -151,7 +160,11 @@ class Runner:
     def _confirmed(self) -> bool:
         """Check the best point's norms exactly; if a peak was missed, value the trail anew."""
         try:
-            if not self.trail or self.trail[-1][1] is self._true or self.cost.confirm(self.trail[-1][1]):
+            if (
+                not self.trail
+                or self.trail[-1][1] is self._true
+                or self.cost.confirm(self.trail[-1][1])
+            ):
                 self._true = self.trail[-1][1] if self.trail else None
                 return True
         except FAILURES:
@@ -171,10 +184,14 @@ class Runner:
         if not self.stable and self._attempt(self._measure, self.theta, -math.inf).merit < -1e-2:
             self.stable = True
         finest = ACCURACY / self._patience**4
-        self._descent = self._new_descent(self._measure, lambda merit: finest * self._yardstick(merit))
+        self._descent = self._new_descent(
+            self._measure, lambda merit: finest * self._yardstick(merit)
+        )
         self.merit = math.inf if self._descent is None else self._descent.value
         self._merits = [self.merit]
-        self.done = self._descent is None or (self.value <= self.cost.goal.enough and self._confirmed())
+        self.done = self._descent is None or (
+            self.value <= self.cost.goal.enough and self._confirmed()
+        )
 
     def _new_descent(self, measure: Measure, accuracy: Callable[[float], float]) -> Descent | None:
         """A descent from `theta`, in units of each parameter's own size."""
@@ -193,7 +210,9 @@ class Runner:
 
     def _clipped(self, x: Array) -> Array:
         theta = x * self._unit
-        return np.clip(theta, self.cost.form.lower, self.cost.form.upper) if self._bounded else theta
+        return (
+            np.clip(theta, self.cost.form.lower, self.cost.form.upper) if self._bounded else theta
+        )
 
     def _function(self, measure: Measure) -> Callable[[Array, float], tuple[float, Array | None]]:
         """Outside the bounds: the merit at the nearest point inside, plus the distance to it."""

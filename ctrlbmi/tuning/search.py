@@ -10,6 +10,7 @@ import functools
 import math
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -20,13 +21,14 @@ from ctrlbmi.runtime.run import Run
 from ctrlbmi.tuning.cost import Cost, Goal
 from ctrlbmi.tuning.forms import Parametrization
 from ctrlbmi.tuning.runner import Runner
-from ctrlbmi.tuning.scales import Scales
+from ctrlbmi.tuning.scales import Scale, Scales
 
 AGREEMENT, NEARLY = 3e-3, 1.03
 FIRST_ROUND, LATER_ROUNDS, MOST_HEATS = 2, 6, 44
 STAGES = ((1, 4), (2, 2), (4, 1), (60, 1))  # laps of evaluations, and how many runners go on
 # Effort is counted in the seconds of a cost model, not of the clock, so that a seed repeats.
 EFFORT, LEAST_EVALUATIONS = 14.0, 8000
+FIELD_SECONDS = 0.06  # for one evaluation by every runner: large plants get small fields
 
 
 @dataclass(frozen=True)
@@ -89,10 +91,16 @@ def _settled(race: Race, done: list[Heat]) -> bool:
     agreeing = [heat.value <= near for heat in done]
     if size <= 2 and sum(finishers) >= 2 + size // 2:
         return True
-    if all(agreeing) and sum(finishers) >= (3 if size <= 4 else 4) and sum(finishers) >= 0.75 * len(finishers):
+    if (
+        all(agreeing)
+        and sum(finishers) >= (3 if size <= 4 else 4)
+        and sum(finishers) >= 0.75 * len(finishers)
+    ):
         return True
     since_found = len(done) - 1 - agreeing.index(True)
     fresh = sum(heat.value <= near for heat in done if heat.fresh)
+    if size <= 6 and fresh >= 2 and sum(finishers) >= 4:
+        return True
     return since_found >= (3 if fresh >= 2 else 6 if sum(agreeing) > 2 else 12)
 
 
@@ -107,7 +115,8 @@ def _seconds_per_evaluation(race: Race) -> float:
 def _run_heat(race: Race, leader: Heat | None, index: int, run: Run) -> Heat:
     parent = leader if index % 2 == 0 else None
     form = parent.form if parent else race.forms[(index + 1) // 2 % len(race.forms)]
-    everyone = runners = _field(race, form, parent, index, run.rng(index))
+    rng = run.rng(index)
+    everyone = runners = _field(race, form, parent, index, rng)
     lap, enough = 16 + 4 * len(form.lower), race.goal.enough
     followers: list[tuple[Runner, Runner]] = []
     for laps, keep in STAGES:
@@ -119,6 +128,12 @@ def _run_heat(race: Race, leader: Heat | None, index: int, run: Run) -> Heat:
                 runners = [runner]
                 break
         runners = _distinct(sorted(runners, key=lambda runner: runner.rank), followers)[:keep]
+    for scale in race.scales.choices[4::4]:
+        theta = form.revived(runners[0].theta, scale, rng) if runners[0].trail else None
+        if theta is not None and runners[0].value > enough:
+            everyone = [*everyone, _runner(race, form, theta, scale)]
+            everyone[-1].advance(12 * lap, run)
+            runners = sorted([runners[0], everyone[-1]], key=lambda runner: runner.rank)
     winner = min(everyone, key=lambda runner: (runner.value, runner.rank))
     winner.finish(4 * lap, run)
     led = dict(followers)
@@ -146,10 +161,12 @@ def _distinct(ranked: list[Runner], followers: list[tuple[Runner, Runner]]) -> l
     return leaders
 
 
-def _field(race: Race, form: Parametrization, parent: Heat | None, index: int, rng: np.random.Generator) -> list[Runner]:
+def _field(
+    race: Race, form: Parametrization, parent: Heat | None, index: int, rng: np.random.Generator
+) -> list[Runner]:
     """A heat's runners: the user's start, seeds and random draws, or else variations of a parent."""
     given = race.initial if index == 0 else []
-    count = min(3 + len(form.lower), 8)
+    count = min(3 + len(form.lower), 8, max(2, int(FIELD_SECONDS / _seconds_per_evaluation(race))))
     seeds = [race.seeds[i] for i in rng.permutation(len(race.seeds))] if index else race.seeds
     runners = []
     for k in range(count):
@@ -157,14 +174,24 @@ def _field(race: Race, form: Parametrization, parent: Heat | None, index: int, r
         theta: Array | None = None
         if parent is not None:
             theta = parent.trail[-1][1] if parent.trail else parent.last
-            theta = form.vary(theta, scale, rng) if k or index % LATER_ROUNDS != FIRST_ROUND else theta
+            theta = (
+                form.vary(theta, scale, rng) if k or index % LATER_ROUNDS != FIRST_ROUND else theta
+            )
         elif k < len(given):
             theta = given[k]
         elif k - len(given) < min(len(seeds), count // 2 if index < FIRST_ROUND else 1):
             theta = form.fit(seeds[k - len(given)], scale, rng)
         warm = theta is None and rng.random() < 0.5
         theta = form.sample(scale, rng) if theta is None else theta
-        cost = race.cost(race.goal, form, race.scales.rate, race.scales.fastest)
         boldness, patience = 10 ** rng.uniform(0.5, 2), 3 if parent and k == 0 else 1
-        runners.append(Runner(cost, theta, form.typical(scale), boldness=boldness, patience=patience, warm=warm))
+        runners.append(
+            _runner(race, form, theta, scale, boldness=boldness, patience=patience, warm=warm)
+        )
     return runners
+
+
+def _runner(
+    race: Race, form: Parametrization, theta: Array, scale: Scale, **options: Any
+) -> Runner:
+    cost = race.cost(race.goal, form, race.scales.rate, race.scales.fastest)
+    return Runner(cost, theta, form.typical(scale), **options)

@@ -37,7 +37,9 @@ class Structure(ABC):
         """The family's members that fit a plant, as one or more parametrizations."""
 
     def __repr__(self) -> str:
-        given = (f"{k[1:]}={v!r}" for k, v in vars(self).items() if v is not None and v is not False)
+        given = (
+            f"{k[1:]}={v!r}" for k, v in vars(self).items() if v is not None and v is not False
+        )
         return f"{type(self).__name__}({', '.join(given)})"
 
 
@@ -95,7 +97,9 @@ class FixedOrder(Structure):
             try:
                 block[:] = np.array(given, float).reshape(block.shape)
             except (TypeError, ValueError):
-                raise InputError(f"fixed[{name!r}] must be {describe_shape(block.shape)} numbers") from None
+                raise InputError(
+                    f"fixed[{name!r}] must be {describe_shape(block.shape)} numbers"
+                ) from None
         if np.isinf(values).any():
             raise InputError("fixed has an infinite entry")
         forms: list[Parametrization] = []
@@ -155,14 +159,22 @@ class PID(Structure):
 
     @known_keywords
     def __init__(
-        self, kp: Any = None, ki: Any = None, kd: Any = None, tf: Any = None, *, diagonal: bool = False
+        self,
+        kp: Any = None,
+        ki: Any = None,
+        kd: Any = None,
+        tf: Any = None,
+        *,
+        diagonal: bool = False,
     ) -> None:
         self._kp, self._ki, self._kd, self._tf, self._diagonal = kp, ki, kd, tf, bool(diagonal)
 
     def _forms(self, socket: Socket) -> list[Parametrization]:
         mask = socket.mask & _diagonal(socket, "diagonal=True") if self._diagonal else socket.mask
         ranges = {
-            name: np.where(mask, _range(name, getattr(self, f"_{name}"), mask.shape, socket.bounds), 0)
+            name: np.where(
+                mask, _range(name, getattr(self, f"_{name}"), mask.shape, socket.bounds), 0
+            )
             for name in self._TERMS
         }
         if "kd" in ranges:
@@ -261,7 +273,9 @@ class Form(Structure):
     @known_keywords
     def __init__(self, A: Any = None, B: Any = None, C: Any = None, D: Any = None) -> None:
         given = zip(SYSTEM, (A, B, C, D), strict=True)
-        self._system = System(**fit_blocks({k: read_block(k, v) for k, v in given if v is not None}, SYSTEM), dt=0)
+        self._system = System(
+            **fit_blocks({k: read_block(k, v) for k, v in given if v is not None}, SYSTEM), dt=0
+        )
 
     def __repr__(self) -> str:
         return f"Form({', '.join(f'{k}={getattr(self._system, k).tolist()}' for k in SYSTEM)})"

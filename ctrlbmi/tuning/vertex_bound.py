@@ -7,7 +7,7 @@ makes it negative. Instability has tests of the same shape:
 
 * a stable polynomial is larger at s than at the mirror image of s in the boundary;
 * it is positive on the real axis beyond the boundary;
-* and the sum of its roots is negative.
+* and its coefficients are positive.
 
 If a weighted sum of such functions is positive at every vertex, the box holds no gain that is
 stable with a norm below g. The sums are what close the gap where two peaks are equally high.
@@ -20,6 +20,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import nnls
 
+from ctrlbmi.analysis.modes import Modes
 from ctrlbmi.analysis.poles import continuous_poles, extent
 from ctrlbmi.analysis.requirements import Channel
 from ctrlbmi.analysis.response import boundary_points
@@ -30,7 +31,6 @@ from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
 from ctrlbmi.tuning.cost import Goal
 from ctrlbmi.tuning.forms import FreeEntries
-from ctrlbmi.analysis.modes import Modes
 from ctrlbmi.tuning.modal import ModalResponse
 from ctrlbmi.tuning.peaks import PeakTracker
 
@@ -72,7 +72,9 @@ class VertexBound:
             return self._norm(loops, steps, target, self.goal.objective)
         return Estimate()
 
-    def _norm(self, loops: list[Partition], steps: Array, target: float, channel: Channel) -> Estimate:
+    def _norm(
+        self, loops: list[Partition], steps: Array, target: float, channel: Channel
+    ) -> Estimate:
         wanted = self.goal.requirements
         forbidden, tests, centre = [], [], 0.0
         for loop in loops:
@@ -80,7 +82,9 @@ class VertexBound:
             forbidden.append(_instability(loop, modes.poles, wanted.decay, steps))
             found, peak = _gain_tests(loop, modes, channel, steps)
             tests.append(found)
-            too_slow = continuous_poles(modes.poles, loop.dt).real.max(initial=-np.inf) >= -wanted.decay
+            too_slow = (
+                continuous_poles(modes.poles, loop.dt).real.max(initial=-np.inf) >= -wanted.decay
+            )
             centre = np.inf if too_slow else max(centre, peak)
             for limited, level in wanted.limits:
                 if limited.norm == "hinf":
@@ -105,7 +109,9 @@ class VertexBound:
         centre = float(continuous_poles(np.concatenate(poles), loops[0].dt).real.max())
         scores = None
         for level in (target, target - 0.1 * abs(target), target - abs(target)):
-            margins = np.vstack([_instability(loop, p, -level, steps) for loop, p in zip(loops, poles, strict=True)])
+            margins = np.vstack(
+                [_instability(loop, p, -level, steps) for loop, p in zip(loops, poles, strict=True)]
+            )
             if _proves(margins):
                 return Estimate(level, scores=scores, detail=centre)
             if len(margins) and scores is None:
@@ -156,7 +162,9 @@ def _beside(poles: Array, dt: float, count: int) -> Array:
     return np.exp(np.minimum(points.real, 20) + 1j * points.imag) if dt else points
 
 
-def _gain_tests(loop: Partition, modes: Modes, channel: Channel, steps: Array) -> tuple[_Tests, float]:
+def _gain_tests(
+    loop: Partition, modes: Modes, channel: Channel, steps: Array
+) -> tuple[_Tests, float]:
     """The tests of one channel, and the peak of its gain on the boundary at the centre."""
     loop = loop.channel(channel.inputs, channel.outputs)
     z, w, s = loop.nz, loop.nw, loop.system
@@ -168,7 +176,10 @@ def _gain_tests(loop: Partition, modes: Modes, channel: Channel, steps: Array) -
     points = np.append(boundary_points(frequencies, s.dt), _beside(modes.poles, s.dt, 2))
     H = s.at(points)
     U, gains, Vh = np.linalg.svd(H[:, :z, :w], full_matrices=False)
-    into, out = H[:, z:, :w] @ Vh[:, :1].conj().swapaxes(1, 2), U[:, :, :1].conj().swapaxes(1, 2) @ H[:, :z, w:]
+    into, out = (
+        H[:, z:, :w] @ Vh[:, :1].conj().swapaxes(1, 2),
+        U[:, :, :1].conj().swapaxes(1, 2) @ H[:, :z, w:],
+    )
     gains = np.maximum(gains[:, :1], 1e-150)
     N = gains * _determinants(H[:, z:, w:] - into @ out / gains[:, :, None], steps)
     return _Tests(N, _determinants(H[:, z:, w:], steps)), peak
@@ -197,16 +208,28 @@ def _instability(loop: Partition, poles: Array, decay: float, steps: Array) -> A
 
 
 def _coefficient_tests(path: System, steps: Array) -> list[Array]:
-    """A stable loop has a negative trace or, in discrete time, a determinant inside (-1, 1).
+    """A stable polynomial has positive coefficients or, in discrete time, a last one in (-1, 1).
 
     These also rule out loops that stay on the boundary at every gain, as undamped ones do. A loop
     within rounding of the boundary counts as unstable, here as in the verification.
     """
     if path.dt:
-        determinants = np.linalg.det(path.A + path.B @ steps @ path.C) if path.order <= 30 else 0 * steps[:, 0, 0]
+        determinants = (
+            np.linalg.det(path.A + path.B @ steps @ path.C)
+            if path.order <= 30
+            else 0 * steps[:, 0, 0]
+        )
         return [sign * determinants - 1 + 10 * EPS for sign in (1, -1)]
     traces = np.trace(path.A) + np.tensordot(steps, (path.C @ path.B).T, 2)
-    return [traces + 10 * EPS * np.linalg.norm(path.A) + 1e-300]
+    tests = [traces + 10 * EPS * np.linalg.norm(path.A) + 1e-300]
+    if path.order * len(steps) <= 64:
+        poles = np.linalg.eigvals(path.A + path.B @ steps @ path.C)
+        polynomials = np.zeros((2, len(steps), path.order + 1), complex)  # its own, and their sizes
+        polynomials[..., 0] = 1
+        for factor in np.array([-poles, abs(poles)]).transpose(2, 0, 1):
+            polynomials[..., 1:] += factor[..., None] * polynomials[..., :-1]
+        tests += list((1e3 * EPS * polynomials[1].real - polynomials[0].real + 1e-200).T[2:])
+    return tests
 
 
 def _unit_rows(margins: Array) -> Array:
@@ -224,7 +247,9 @@ def _proves(margins: Array) -> bool:
         return True
     hardest = rows[:, np.argsort(rows.mean(axis=0))[:64]]
     try:
-        weights = nnls(np.hstack([hardest.T, -np.eye(hardest.shape[1])]), np.ones(hardest.shape[1]))[0]
+        weights = nnls(
+            np.hstack([hardest.T, -np.eye(hardest.shape[1])]), np.ones(hardest.shape[1])
+        )[0]
     except RuntimeError:
         return False
     weights = weights[: len(rows)]
