@@ -20,7 +20,7 @@ __all__ = [
 
 
 def mass_spring_damper(k: Any = 8.0, c: Any = 1.0, m: Any = 4.0) -> Plant:
-    """The plant of Table 1 in Tuan and Apkarian: a force disturbs a mass whose position is measured.
+    """The plant of Table 1 in Tuan and Apkarian: a force disturbs a measured mass.
 
     Parameters
     ----------

@@ -60,7 +60,7 @@ def enclosed_peak(system: System, accuracy: float) -> tuple[float, float] | None
     if not condition * np.linalg.norm(system.A) < -TRUSTED * poles.real.max():
         return None
     residues = ((system.C @ V).T[:, :, None] * (W @ system.B)[:, None, :]).reshape(len(poles), -1)
-    D, middle = system.D.ravel(), np.median(abs(poles))
+    D, middle = system.D.ravel(), float(np.median(abs(poles)))
     # Frequencies above the middle are those below its inverse, for the system with 1 / s for s.
     halves = [
         (poles, residues, D, middle),

@@ -38,7 +38,7 @@ def hinf_norm(sys: Any) -> float:
     -----
     The level-set method of Boyd and Balakrishnan, and of Bruinsma and Steinbuch, on the balanced
     system. Each peak is climbed before the next Hamiltonian test, so one test is usually enough.
-    A large system with well-conditioned modes needs none: bounds from its residues enclose the peak.
+    A large system with well-conditioned modes needs none: its residues enclose the peak.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""Co-design as matrix inequalities that are polynomial in the parameters and affine in (R, S, gamma).
+"""Co-design as inequalities that are polynomial in the parameters and affine in (R, S, gamma).
 
 They are the (R, S) inequalities on a polynomial basis of each null space, multiplied by their
 common denominator. Where such a basis loses rank they only get weaker, so a bound stays valid.

@@ -42,7 +42,7 @@ class Loop:
 
 
 def lyapunov_matrix(loop: Loop, X: Matrix | Array, decay: float) -> Matrix:
-    """Negative definite, with X > 0, when the loop decays at this rate (Balandin and Kogan, eq. 4)."""
+    """Negative definite, with X > 0, if the loop decays so fast (Balandin and Kogan, eq. 4)."""
     if loop.dt:
         return block([[-X * np.exp(-2 * decay * loop.dt), None], [X @ loop.A, -X]])
     return plus_transpose(X @ loop.A) + 2 * decay * X

@@ -1,7 +1,7 @@
 """Piecewise quadratic Lyapunov functions for ``dx = A(t) x``, after (31)-(34) of Tuan and Apkarian.
 
 For the maximum of the forms ``x' P_i x``, each vertex A and each piece i need multipliers
-``tau >= 0`` with ``A' P_i + P_i A + sum_j tau_j (P_i - P_j) < 0``. The minimum flips that sum's sign.
+``tau >= 0`` with ``A' P_i + P_i A + sum_j tau_j (P_i - P_j) < 0``. The minimum negates the sum.
 """
 
 from collections.abc import Iterator, Sequence
@@ -34,7 +34,7 @@ def derivatives(
 
 
 def piecewise_problem(vertices: Array, count: int, form: str) -> Problem:
-    """Minimize the largest eigenvalue t of the derivatives; x is the multipliers off the diagonal."""
+    """Minimize the largest eigenvalue t of the derivatives; x is the multipliers."""
     model, I = Model(), np.eye(vertices.shape[1])
     places = [place for place in np.ndindex(len(vertices), count, count) if place[1] != place[2]]
     tau = {place: model.complicating(f"tau{place}", 0.0, np.inf) for place in places}

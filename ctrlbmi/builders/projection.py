@@ -46,7 +46,7 @@ def projected_matrix(
 def projected_inequalities(
     plant: Partition, R: Matrix, S: Matrix, gamma: Matrix | float, margin: Matrix | float = 0.0
 ) -> list[Inequality]:
-    """The two inequalities of (37) in Tuan and Apkarian; with no w and z, (10) in Balandin and Kogan."""
+    """The pair (37) of Tuan and Apkarian; with no w and z, (10) of Balandin and Kogan."""
     inequalities = []
     for view, variable in ((plant, R), (plant.dual, S)):
         n, M = view.order, view.system.matrix[: view.order + view.nz]

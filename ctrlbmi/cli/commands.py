@@ -9,6 +9,7 @@ from typing import Any
 
 from ctrlbmi import examples
 from ctrlbmi.analysis import verification
+from ctrlbmi.cli.reproduce import reproduce
 from ctrlbmi.files.designs import SUFFIXES, checked_target, finite_or_none, to_record
 from ctrlbmi.files.plants import load, load_controller
 from ctrlbmi.plants.system import System
@@ -25,7 +26,6 @@ BULKY = (
     "plants",
     "values",
 )  # left out of --json
-GAP = 1e-3
 
 
 def design(options: Namespace) -> bool:
@@ -74,58 +74,10 @@ def verify(options: Namespace) -> bool:
     return found.stable
 
 
-def reproduce(options: Namespace) -> bool:
-    """``reproduce``."""
-    from ctrlbmi.synthesis.codesign import codesign
-
-    rows = []
-    for study in examples.codesign_studies():
-        found = codesign(study.plant, study.constraints, abs_gap=GAP)
-        point = study.printed_point | found.parameters
-        rows.append(
-            {
-                name: getattr(study, name)
-                for name in (
-                    "table",
-                    "name",
-                    "printed_point",
-                    "printed_gamma",
-                    "printed_iterations",
-                )
-            }
-            | {
-                name: getattr(found, name)
-                for name in ("status", "value", "lower_bound", "iterations", "seconds")
-            }
-            | {"parameters": point}
-        )
-        if not options.json:
-            if study.name == "nominal":
-                print(
-                    f"\nTable {study.table}".ljust(13),
-                    f"paper's ({', '.join(point)})".ljust(25),
-                    " gamma iter |",
-                    "ours".ljust(24),
-                    "   norm    bound splits",
-                )
-            print(
-                f"{study.name:12} {_point(study.printed_point):25} {study.printed_gamma:.4f} {study.printed_iterations:4} | "
-                f"{_point(point):24} {found.value:.5f}  {found.lower_bound:.5f} {found.iterations if found.parameters else 0:6}",
-                flush=True,
-            )
-    closed = all(row["status"] == "optimal" for row in rows)
-    if options.json:
-        print(json.dumps({"status": "optimal" if closed else "limit", "rows": rows}))
-    else:
-        print(
-            "\nEach norm is recomputed from its controller; no parameters and controller beat the bound."
-            "\nThe gammas printed in Table 2 do not follow from the paper's own model, which does better."
-        )
-    return closed
-
-
-def _point(values: dict[str, float]) -> str:
-    return "(" + ", ".join(f"{value:.4f}" for value in values.values()) + ")"
+def run(options: Namespace) -> bool:
+    """Run the command that the options name."""
+    others = {"demo": demo, "verify": verify, "reproduce": reproduce}
+    return others.get(options.command, design)(options)
 
 
 def _check_outputs(options: Namespace) -> None:

@@ -26,12 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
-            command = (
-                commands.design
-                if options.command in DESIGNS
-                else getattr(commands, options.command)
-            )
-            return SUCCESS if command(options) else NO_DESIGN
+            return SUCCESS if commands.run(options) else NO_DESIGN
     except (InputError, DesignError) as error:
         _say(str(error))
         status = "infeasible" if isinstance(error, InfeasibleError) else "not_found"

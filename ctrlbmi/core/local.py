@@ -56,7 +56,7 @@ def alternate(problem: Problem, point: Point, run: Run) -> Iterator[Point]:
 
     Entries of y that multiply no x are free in both steps. Where the problem is not affine in x,
     the first step is a linearization, and is shortened until it helps. The best y leaves x little
-    room, so the x-step starts from a slightly worse and more central one, by an ever smaller margin.
+    room, so the x-step starts from a slightly worse and more central one, less so with time.
     """
     lengths = (1.0,) if problem.exponents.sum(axis=1).max() <= 1 else (1.0, 0.3, 0.1, 0.01)
     values, slacks = [point.value], list(SLACKS)
@@ -81,7 +81,7 @@ def alternate(problem: Problem, point: Point, run: Run) -> Iterator[Point]:
 
 
 def best_x(problem: Problem, x: Array, y: Array, run: Run) -> Array | None:
-    """The best x, unchecked, for the entries of y that multiply it; linearized at `x` if need be."""
+    """The best x, unchecked, for the entries of y that multiply it; linearized at `x`."""
     held = np.r_[np.zeros(problem.nx, bool), problem.coupled]
     step = sdp.guess(_linearized(problem, x, y, np.where(held, 0, np.inf)), run)
     return None if step is None else step[: problem.nx]

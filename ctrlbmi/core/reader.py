@@ -1,9 +1,10 @@
 """Reads a cvxpy problem with products of variables, and writes the answer back into it."""
 
+import itertools
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -21,7 +22,7 @@ from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.runtime.run import Run
 
-Rows = sparse.csr_array
+Rows: TypeAlias = sparse.csr_array
 CVXPY_STATUS = {
     "optimal": cp.OPTIMAL,
     "local": cp.OPTIMAL_INACCURATE,
@@ -113,7 +114,7 @@ def _polynomial_rows(
         [matrix[[0]], -matrix[1 : 1 + stacked.size], matrix[1 + stacked.size :]], "csr"
     )
     ends = 1 + np.cumsum([0, *(each.size for each in expressions)])
-    maps = [matrix[start:stop] for start, stop in zip(ends, ends[1:], strict=False)]
+    maps = [matrix[start:stop] for start, stop in itertools.pairwise(ends)]
 
     numbers = np.full(matrix.shape[1], -1)  # each column's monomial, if it is a variable
     numbers[0] = 0

@@ -180,7 +180,7 @@ class Relaxation:
         ]
 
     def _source(self) -> tuple[Entries, list[Cone]]:
-        """The problem's rows, the cap, 1 >= 0 and the bounds on y. Constants are filled in later."""
+        """The problem's rows, the cap, 1 >= 0 and the bounds on y. Constants come later."""
         problem, e = self.problem, self.problem.entries
         cap = problem.terms.shape[0]
         first = cap + self.capped

@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine import wraps
 from cvxpy.atoms.affine.binary_operators import MulExpression
+from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.atoms.quad_form import QuadForm
 from scipy import sparse
 
@@ -48,7 +49,7 @@ class Rewriter:
         self.implied = [constraint for variable in variables for constraint in _implied(variable)]
 
     def convex(self, item: Any, name: str) -> Any:
-        """A constraint or objective that follows cvxpy's rules, with as few products as it takes."""
+        """A constraint or objective that follows cvxpy's rules, with the fewest products."""
         for expand in (False, True):
             before = len(self.products)
             rewritten = item.copy([self._rewrite(argument, expand) for argument in item.args])
@@ -127,7 +128,7 @@ def _constant(node: Any) -> Any:
 
 
 def _whole_power(node: Any) -> int | None:
-    if not isinstance(node, cp.atoms.elementwise.elementwise.Elementwise) or not hasattr(node, "p"):
+    if not isinstance(node, Elementwise) or not hasattr(node, "p"):
         return None
     power = float(getattr(node.p, "value", node.p))
     return int(power) if power.is_integer() and 1 <= power <= 8 else None

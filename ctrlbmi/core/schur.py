@@ -167,7 +167,7 @@ def _iterates(problem: Conic, b: Array, G: Array, target: float, run: Run) -> It
         primal, dual = b + G @ v - s, c - z @ G
         value, bound = problem.value(v), problem.cost[0] - b @ z
         primal_error, dual_error = np.abs(primal).max(), np.abs(dual).max() / unit
-        gap = max(s @ z, abs(value - bound))
+        gap = max(float(s @ z), abs(value - bound))
         near = 1 + np.abs(v).max()
         error = max(primal_error / near, dual_error, gap / (unit + abs(value)))
         above = bound > target + 1e-7 * abs(target) and dual_error < 1e-10 * (1 + np.abs(z).max())

@@ -15,7 +15,7 @@ from ctrlbmi.runtime.run import Run
 def tightened_box(
     relaxation: Relaxation, indices: Iterable[int], run: Run, cutoff: float = np.inf
 ) -> tuple[Array, Array] | None:
-    """Bounds on (x, y) at every point that costs at most `cutoff`; None if there is no such point."""
+    """Bounds on (x, y) at every point that costs at most `cutoff`; None if there is none."""
     lower, upper = relaxation.problem.lower, relaxation.problem.upper
     convex = relaxation.conic(lower, upper)
     if np.isfinite(cutoff):
@@ -37,7 +37,7 @@ def tightened_box(
 
 
 def with_derived_bounds(problem: Problem, wanted: Array, run: Run) -> Problem | None:
-    """The problem with the missing bounds of the `wanted` entries of (x, y) derived, where they exist.
+    """The problem with bounds derived for the `wanted` entries of (x, y), where they exist.
 
     None means that the constraints are proved to have no point.
     """

@@ -86,9 +86,7 @@ def _read_npz(path: Path, wanted: Wanted) -> Contents:
         with zipfile.ZipFile(path) as archive:
             members = [member for member in archive.namelist() if member.endswith(".npy")]
             if not members:
-                raise InputError(
-                    "it is a zip file, but no .npz; export a spreadsheet's matrices as CSV files in a folder"
-                )
+                raise InputError("it is a zip file, but no .npz; export each matrix to a CSV file")
             for member in members:
                 name = member.removesuffix(".npy")
                 if wanted(name):
@@ -110,9 +108,7 @@ def _check_header(name: str, file: Any) -> None:
         file
     )
     if dtype.hasobject:
-        raise InputError(
-            f"{name} is a pickled object, which is never loaded; save it as a dense array of numbers"
-        )
+        raise InputError(f"{name} is a pickled object, which is never loaded; save a dense array")
     check_size(name, shape)
     if dtype.itemsize * np.prod(shape, dtype=float) > 4 * LARGEST_TEXT:
         raise InputError(f"{name} is too large")
@@ -139,7 +135,7 @@ def _read_folder(folder: Path, wanted: Wanted) -> list[Contents]:
 
 
 def _without_numbered_header(matrices: Contents) -> Contents:
-    """pandas heads its columns 0, 1, 2. That is taken as meant only if A, being square, proves it."""
+    """pandas heads its columns 0, 1, 2. Only A, being square, can prove that it did."""
     A = next((matrix for name, matrix in matrices.items() if name.upper() == "A"), np.zeros((0, 0)))
     numbered = [
         len(M) > 1 and np.array_equal(M[0], np.arange(M.shape[1]))
@@ -153,6 +149,4 @@ def _without_numbered_header(matrices: Contents) -> Contents:
 
 def _check_length(path: Path) -> None:
     if path.stat().st_size > LARGEST_TEXT:
-        raise InputError(
-            f"{path.name} has over {LARGEST_TEXT / 1e6:.0f} MB, too large for any plant that can be designed for"
-        )
+        raise InputError(f"{path.name} has over {LARGEST_TEXT / 1e6:.0f} MB, too large for a plant")

@@ -17,7 +17,7 @@ from ctrlbmi.analysis.requirements import Channel, Check
 from ctrlbmi.analysis.verification import balanced_loop
 from ctrlbmi.files.containers import as_path, readings
 from ctrlbmi.files.plants import naming
-from ctrlbmi.plants.blocks import PLANT, SYSTEM, fit_blocks
+from ctrlbmi.plants.blocks import PLANT, SYSTEM, fit_system
 from ctrlbmi.plants.plant import Plant, partition
 from ctrlbmi.plants.system import System, sampling_period
 from ctrlbmi.runtime.arrays import real_array
@@ -40,7 +40,7 @@ def save_design(design: Design, path: str | os.PathLike[str]) -> None:
     else:
         del record["controller"]
         K = design._K
-        variables = {name: getattr(K, name) for name in SYSTEM} | {
+        variables: dict[str, Any] = {name: getattr(K, name) for name in SYSTEM} | {
             "Ts": -1.0 if K.dt is True else float(K.dt),
             "value": design.value,
             "lower_bound": math.nan if design.lower_bound is None else design.lower_bound,
@@ -89,7 +89,8 @@ def load_design(path: str | os.PathLike[str]) -> Design:
         version = real_array("format_version", contents["format_version"]).max(initial=0)
         if version != FORMAT_VERSION:
             raise InputError(
-                f"its format version is {version:g}, and this ctrlbmi reads {FORMAT_VERSION}; upgrade ctrlbmi"
+                f"its format version is {version:g}, and this ctrlbmi reads only "
+                f"{FORMAT_VERSION}; upgrade ctrlbmi"
             )
         try:
             if "record" in contents:
@@ -171,8 +172,8 @@ def _system_record(system: System) -> dict[str, Any]:
 
 
 def _system(record: dict[str, Any]) -> System:
-    blocks = fit_blocks({name: real_array(name, record[name]) for name in SYSTEM}, SYSTEM)
-    return System(**blocks, dt=sampling_period(record["dt"]))
+    blocks = {name: real_array(name, record[name]) for name in SYSTEM}
+    return fit_system(blocks, sampling_period(record["dt"]))
 
 
 def _from_record(record: dict[str, Any]) -> Design:
@@ -226,7 +227,7 @@ def _check_again(design: Design) -> None:
         ):
             found = "an unstable loop" if value == math.inf else f"{value:.6g}"
             raise InputError(
-                f"its controller gives {found}, not the saved value {saved:.6g}; the file was changed"
+                f"its controller gives {found}, not the saved {saved:.6g}; the file was changed"
             )
 
 

@@ -17,17 +17,17 @@ OBJECT_ADVICE = (
     "matrices there: [A, B, C, D] = ssdata(sys); Ts = sys.Ts; "
     "save('plant.mat', 'A', 'B', 'C', 'D', 'Ts', '-v7')"
 )
+OCTAVE_ADVICE = "it is in Octave's own format; save it there with save('-v7', 'plant.mat', ...)"
+HDF5_VERSIONS = (b"\0\2IM", b"\2\0MI")
 DEEPEST = 3  # levels of structs
 
 
 def read_mat(path: Path, head: bytes, wanted: Callable[[str], bool]) -> dict[str, Any]:
     """The wanted variables and the structs, as arrays and dictionaries."""
-    if head.startswith(b"# Created by Octave"):
-        raise InputError(
-            "it is in Octave's own text format; save it there with save('-v7', 'plant.mat', ...)"
-        )
+    if head.startswith((b"# Created by Octave", b"Octave-1")):
+        raise InputError(OCTAVE_ADVICE)
     try:
-        if head.startswith(b"MATLAB 7.3") or head.startswith(b"\x89HDF"):
+        if head.startswith((b"MATLAB 7.3", b"\x89HDF")) or head[124:] in HDF5_VERSIONS:
             return _read_hdf5(path, wanted)
         with warnings.catch_warnings(action="ignore"):
             return _read_classic(path, wanted)
@@ -103,6 +103,8 @@ def _read_hdf5(path: Path, wanted: Callable[[str], bool]) -> dict[str, Any]:
         return values["real"] + 1j * values["imag"] if values.dtype.names else values
 
     def member(name: str, item: Any, depth: int) -> Any:
+        if "OCTAVE_NEW_FORMAT" in item.attrs:
+            raise InputError(OCTAVE_ADVICE)
         if "MATLAB_object_decode" in item.attrs:
             return OBJECT
         if "MATLAB_sparse" in item.attrs and wanted(name):

@@ -12,7 +12,7 @@ import numpy as np
 
 from ctrlbmi.files.containers import Contents, as_path, readings
 from ctrlbmi.files.matlab import OBJECT, OBJECT_ADVICE
-from ctrlbmi.plants.blocks import PLANT, SYSTEM, check_size, fit_blocks
+from ctrlbmi.plants.blocks import PLANT, SYSTEM, check_size, fit_system
 from ctrlbmi.plants.plant import Plant
 from ctrlbmi.plants.system import System, sampling_period
 from ctrlbmi.runtime.arguments import known_keywords
@@ -57,9 +57,7 @@ def load(path: str | os.PathLike[str], nmeas: int | None = None, ncon: int | Non
     >>> cb.load("plant.npz", nmeas=1, ncon=1)
     <Plant: 1 state, 1 disturbance, 1 control, 1 error, 1 measurement, continuous>
     """
-    return _interpreted(
-        as_path(path), lambda contents: _plant(_fields(contents, ("A",)), nmeas, ncon)
-    )
+    return _interpreted(as_path(path), lambda contents: _plant(contents, nmeas, ncon))
 
 
 def load_controller(path: str | os.PathLike[str]) -> tuple[System, bool]:
@@ -72,9 +70,7 @@ def load_controller(path: str | os.PathLike[str]) -> tuple[System, bool]:
             given = {"D": _matrix("K", fields["K"])}
         if not any(given.get(name, np.zeros(0)).size for name in "ABC"):
             given = {"D": np.atleast_2d(given.get("D", np.zeros(0)))}
-        return System(
-            **fit_blocks(given, SYSTEM), dt=_period(fields)
-        ), "dt" in fields or "Ts" in fields
+        return fit_system(given, _period(fields)), "dt" in fields or "Ts" in fields
 
     return _interpreted(as_path(path), controller)
 
@@ -118,7 +114,7 @@ def _key(name: str) -> str:
 
 
 def _fields(contents: Any, leading: tuple[str, ...]) -> Contents:
-    """The known values by their usual names, from the top level or from the one struct with a plant."""
+    """The known values by their usual names, from the top level or the one struct with them."""
     holders = list(_holders(contents, leading, ""))
     if not holders:
         if _has_object(contents):
@@ -218,9 +214,10 @@ def _labels(fields: Contents) -> dict[str, Any]:
     }
 
 
-def _plant(fields: Contents, nmeas: int | None, ncon: int | None) -> Plant:
-    if "format_version" in fields:
+def _plant(contents: Contents, nmeas: int | None, ncon: int | None) -> Plant:
+    if "format_version" in contents:
         raise InputError("it holds a design, not a plant; read it with load_design")
+    fields = _fields(contents, ("A",))
     nmeas, ncon = _count("nmeas", nmeas, fields), _count("ncon", ncon, fields)
     absent = [name for name, value in fields.items() if value is None and name[0] == "D"]
     matrices = {
@@ -231,7 +228,8 @@ def _plant(fields: Contents, nmeas: int | None, ncon: int | None) -> Plant:
     E = matrices.pop("E", np.zeros(0))
     if E.size == matrices["A"].size > 1 and not np.array_equal(E, np.eye(len(E))):
         raise InputError(
-            "E is not the identity, and descriptor systems are not supported; use inv(E) A and inv(E) B"
+            "E is not the identity, and descriptor systems are not supported; "
+            "use inv(E) A and inv(E) B"
         )
     if set(matrices) & (set(PLANT) - {"A"}):
         plant = Plant(**_renamed(matrices), dt=_period(fields), **_labels(fields))
@@ -243,18 +241,19 @@ def _plant(fields: Contents, nmeas: int | None, ncon: int | None) -> Plant:
         raise InputError(
             f"it has A, but no {' or '.join(f'{name} or {name}2' for name in missing)}"
         )
-    system = System(**fit_blocks(matrices, SYSTEM), dt=_period(fields))
+    system = fit_system(matrices, _period(fields))
     if (nmeas is None) != (ncon is None):
         raise InputError("give both nmeas and ncon, or neither")
     plant = Plant.from_system(
         system, *(system.D.shape if nmeas is None or ncon is None else (nmeas, ncon))
     )
-    return Plant(**{name: getattr(plant, name) for name in PLANT}, dt=plant.dt, **_labels(fields))
+    blocks = {name: getattr(plant, name) for name in PLANT}
+    return Plant(**blocks, dt=plant.dt, **_labels(fields))
 
 
-def _renamed(matrices: dict[str, Array]) -> dict[str, Array]:
-    """COMPleib's B and C are B2 and C2. Beside those, they must be the same, or the joined blocks."""
-    blocks = {name: value for name, value in matrices.items() if name in PLANT}
+def _renamed(matrices: dict[str, Array]) -> dict[str, Any]:
+    """COMPleib's B and C are B2 and C2. Beside those, they must agree with the blocks."""
+    blocks: dict[str, Any] = {name: value for name, value in matrices.items() if name in PLANT}
     for short, block in (("B", "B2"), ("C", "C2")):
         if short in matrices:
             blocks.setdefault(block, matrices[short])
@@ -272,6 +271,7 @@ def _renamed(matrices: dict[str, Array]) -> dict[str, Array]:
             np.array_equal(value, each.ravel()) for each in (own, joined[short])
         ):
             raise InputError(
-                f"{short} is neither {block} nor the blocks joined, so it is unclear which is meant; keep one"
+                f"{short} is neither {block} nor the blocks joined, so it is unclear "
+                "which is meant; keep one"
             )
     return blocks

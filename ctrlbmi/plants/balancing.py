@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ctrlbmi.plants.system import System
-from ctrlbmi.runtime.arrays import Array
+from ctrlbmi.runtime.arrays import Array, triangular_factor
 
 SKEWED = 300.0  # a norm this many times the eigenvalues' is put down to the coordinates
 
@@ -22,7 +22,9 @@ def balance(system: System, groups: tuple[int, int] | None = None) -> System:
     T = _unskewing(system)
     if T is None:
         return system
-    return _scaled(replace(transformed(system, T), former_size=np.linalg.norm(system.A)), groups)
+    return _scaled(
+        replace(transformed(system, T), former_size=float(np.linalg.norm(system.A))), groups
+    )
 
 
 def diagonal_scales(matrix: Array) -> Array:
@@ -107,7 +109,7 @@ def _unskewing(system: System) -> Array | None:
         weight = now / np.sqrt(n)
         floor = 1e-3 * weight * np.eye(n)
         roots = [
-            np.linalg.qr(np.vstack([M.T, E.T * weight / (np.linalg.norm(E) or 1), floor]), "r").T
+            triangular_factor(np.vstack([M.T, E.T * weight / (np.linalg.norm(E) or 1), floor])).T
             for M, E in ((A, B), (A.T, C.T))
         ]
         U, stretch, _ = np.linalg.svd(balancing_transform(*roots))

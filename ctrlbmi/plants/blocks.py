@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ctrlbmi.plants.system import System
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InputError
 
@@ -55,6 +56,12 @@ def fit_blocks(given: Mapping[str, Array], layout: Layout) -> dict[str, Array]:
     for name, signals in layout.items():
         blocks.setdefault(name, np.zeros([sizes.get(signal, (0,))[0] for signal in signals]))
     return {name: blocks[name] for name in layout}
+
+
+def fit_system(given: Mapping[str, Array], dt: float) -> System:
+    """The system of the blocks A, B, C and D, fitted together."""
+    A, B, C, D = fit_blocks(given, SYSTEM).values()
+    return System(A, B, C, D, dt)
 
 
 def check_size(name: str, shape: tuple[int, ...]) -> None:

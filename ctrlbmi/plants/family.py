@@ -68,8 +68,8 @@ class Family:
         def point(t: Array) -> Array:
             return np.clip(self.lower + widths * t, self.lower, self.upper)
 
-        inside = {"type": "ineq", "fun": lambda t: self.room(point(t)) - margin}
-        for margin in (INSIDE, 0.0):  # noqa: B007  (a set may have no interior)
+        for margin in (INSIDE, 0.0):  # a set may have no interior
+            inside = {"type": "ineq", "fun": lambda t, margin=margin: self.room(point(t)) - margin}
             found = minimize(
                 lambda t: function(point(t)),
                 (start - self.lower) / np.where(widths > 0, widths, 1),

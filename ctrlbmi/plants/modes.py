@@ -15,7 +15,7 @@ def reachable_basis(A: Array, B: Array, tolerance: float, size: float | None = N
 
     B is taken to be of unit size, and A of the given `size`, by default its norm.
     """
-    size = (np.linalg.norm(A) if size is None else size) or 1.0
+    size = float(np.linalg.norm(A) if size is None else size) or 1.0
     basis, block = np.zeros((len(A), 0)), B
     while block.size and basis.shape[1] < len(A):
         for _ in range(2):
@@ -38,7 +38,9 @@ def unreachable_modes(A: Array, B: Array, region: Array, tolerance: float) -> Ar
     except np.linalg.LinAlgError:  # the reordering failed: examine all of A
         T, Z, kept = A.T, np.eye(len(A)), len(A)
     part = T[:kept, :kept].T
-    basis = reachable_basis(part, Z[:, :kept].T @ unit_columns(B), tolerance, np.linalg.norm(A))
+    basis = reachable_basis(
+        part, Z[:, :kept].T @ unit_columns(B), tolerance, float(np.linalg.norm(A))
+    )
     rest = np.linalg.qr(basis, "complete")[0][:, basis.shape[1] :]
     return np.linalg.eigvals(rest.T @ part @ rest)
 

@@ -16,7 +16,7 @@ MOST_SUBDIVISIONS = 2000
 
 
 def exact(expression: Any) -> sympy.Expr:
-    """The expression with each float as the fraction that it prints as, so that terms can cancel."""
+    """The expression with each float as the fraction that it prints as, so that terms cancel."""
     expression = sympy.sympify(expression)
     floats = expression.atoms(sympy.Float)
     return expression.xreplace({value: sympy.Rational(repr(float(value))) for value in floats})
@@ -25,7 +25,7 @@ def exact(expression: Any) -> sympy.Expr:
 def value_range(
     polynomial: sympy.Expr, box: dict[Parameter, tuple[float, float]]
 ) -> tuple[float, float]:
-    """An interval that holds the polynomial's values on a box: that of its Bernstein coefficients."""
+    """An interval that holds the polynomial's values on a box, from its Bernstein form."""
     symbols = sorted(polynomial.free_symbols, key=str)
     if not symbols:
         return float(polynomial), float(polynomial)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ctrlbmi.plants.balancing import balance
-from ctrlbmi.plants.blocks import SYSTEM, fit_blocks
+from ctrlbmi.plants.blocks import SYSTEM, fit_system
 from ctrlbmi.plants.modes import minimal
 from ctrlbmi.plants.system import System, sampling_period
 from ctrlbmi.runtime.arrays import Array, real_array
@@ -29,7 +29,7 @@ def as_system(value: Any, name: str, *, gains: bool = False) -> System:
             letter: real_array(letter, block) for letter, block in zip(SYSTEM, value, strict=False)
         }
         dt = sampling_period(value[4]) if len(value) == 5 else 0
-        return System(**fit_blocks(given, SYSTEM), dt=dt)
+        return fit_system(given, dt)
     if gains and isinstance(value, int | float | list | np.ndarray | np.number):
         gain = np.atleast_2d(real_array(name, value))
         if gain.ndim == 2:

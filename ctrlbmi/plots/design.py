@@ -70,7 +70,7 @@ class _View:
 
     @functools.cached_property
     def _step(self) -> tuple[int, float]:
-        """The disturbance that moves the open loop's errors most, and how long to follow its step."""
+        """The disturbance that moves the open loop most, and how long to follow its step."""
         points = self.omega[:: len(self.omega) // 8] * np.exp(1.4j)
         gains = np.abs(
             _open_loop(self.plants[0]).at(np.exp(points * self.dt) if self.dt else points)

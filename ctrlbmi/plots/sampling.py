@@ -37,7 +37,7 @@ def step_response(system: System, column: int, horizon: float) -> tuple[Array, A
 
 
 def settling_horizon(loop: System, column: int) -> float:
-    """A span that shows a stable loop's step response settle; faint slow modes do not stretch it."""
+    """A span in which a stable loop's step response settles, faint slow modes apart."""
     decays = -continuous_poles(np.linalg.eigvals(loop.A), loop.dt).real
     horizon = 6 / decays.min() if len(decays) else 1.0
     for _ in range(6):
@@ -52,7 +52,7 @@ def settling_horizon(loop: System, column: int) -> float:
 
 
 def frequencies(systems: list[System]) -> Array:
-    """A sweep over the systems' poles, with their resonances, and not far beyond the typical ones."""
+    """A sweep over the systems' poles, with their resonances, not far beyond the typical ones."""
     dt = systems[0].dt
     rates = np.concatenate(
         [continuous_poles(np.linalg.eigvals(system.A), dt) for system in systems]
@@ -72,4 +72,5 @@ def singular_values(system: System, omega: Array) -> Array:
     response = Response(balance(system))
     points = np.exp(1j * omega * system.dt) if system.dt else 1j * omega
     parts = np.array_split(points, 1 + len(points) * system.D.size // 2_000_000)
-    return np.vstack([np.linalg.svd(response.at(part), compute_uv=False) for part in parts])
+    values = np.vstack([np.linalg.svd(response.at(part), compute_uv=False) for part in parts])
+    return np.maximum(values, 1e-30)  # they are drawn on a log scale

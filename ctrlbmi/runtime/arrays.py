@@ -73,6 +73,11 @@ def symmetric_part(M: Array) -> Array:
     return (M + M.swapaxes(-1, -2)) / 2
 
 
+def triangular_factor(M: Array) -> Array:
+    """R of the QR factorization, for one matrix or a stack."""
+    return np.asarray(np.linalg.qr(M, "r"))
+
+
 def largest_gain(M: Array) -> float:
     """The largest singular value; zero for an empty matrix."""
     return float(np.linalg.svd(M, compute_uv=False)[0]) if M.size else 0.0

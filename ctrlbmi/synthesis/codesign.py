@@ -249,7 +249,7 @@ def _branch_and_bound(
         keeper.bound, keeper.scope = tree.lower_bound, "any controller and admissible parameters"
     else:
         keeper.notes.append(
-            f"the trust region's bound is {tree.lower_bound:.6g}: it is heuristic, and proves nothing"
+            f"the trust region's bound is {tree.lower_bound:.6g}: heuristic, so it proves nothing"
         )
     return tree.best
 

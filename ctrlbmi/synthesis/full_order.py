@@ -89,7 +89,7 @@ def stabilizing_controllers(plant: Partition, decay: float) -> Iterator[System]:
 
 
 def by_lmi(keeper: Keeper, optimum: Optimum, run: Run) -> None:
-    """Minimize the level, back off to the middle of the inequalities, and rebuild the controller."""
+    """Minimize the level, back off to the inequalities' middle, and rebuild the controller."""
     for K in lmi_controllers(optimum, _tolerance(keeper), run):
         keeper.iterations += 1
         keeper.offer(K)
@@ -105,7 +105,7 @@ def lmi_controllers(optimum: Optimum, tol: float, run: Run) -> Iterator[System]:
 
 
 def stabilizing_by_lmi(plant: Partition, decay: float, run: Run) -> Iterator[System]:
-    """Candidates from the (R, S) inequalities of a plant that weights all its states and signals."""
+    """Candidates from the (R, S) inequalities of a plant that weights every state."""
     image = condition(plant.channel([], []).shifted(decay), continuous=True)
     weighted = Optimum.of(regularized(image.plant, 1.0, state=1.0), "hinf", 0.1, run)
     return (shift(K, -decay) for K in _restored(image, lmi_controllers(weighted, 1.0, run)))

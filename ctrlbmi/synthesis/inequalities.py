@@ -48,7 +48,7 @@ def maximize_decay(keeper: Keeper, attempt: Callable[[float], object], run: Run)
 
 
 def by_reciprocal(keeper: Keeper, method: str, run: Run) -> None:
-    """Find a stabilizing pair; then lower the H-infinity level, or raise the decay, by bisection."""
+    """Find a stabilizing pair; then lower the level, or raise the decay, by bisection."""
     search = _PairSearch(keeper, method, run)
     decay = keeper.task.requirements.decay
     if keeper.task.fastest:

@@ -159,7 +159,7 @@ class Keeper:
 
 
 def _tidied(K: System) -> System:
-    """A stiff controller in triangular form: its slow poles then do not hang on the fast ones' digits."""
+    """Balanced, and if stiff triangular, so that slow poles do not hang on fast ones' digits."""
     K = balance(K)
     if K.order < 2:
         return K

@@ -230,7 +230,7 @@ def _bisect(
     step: float,
     run: Run,
 ) -> tuple[float, Any]:
-    """Move from `good` towards `bad` for as long as there is evidence; `bad` itself is tried last."""
+    """Move from `good` towards `bad` while there is evidence; `bad` itself is tried last."""
     end = bad
     while good != end and not run.expired:
         close = abs(bad - good) <= step

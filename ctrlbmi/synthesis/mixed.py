@@ -153,10 +153,8 @@ def _weight(name: str, value: Any, size: int, dt: float) -> System | None:
             f"far below the bandwidth, for instance by writing {moved}, or use makeweight"
         )
     if weight.D.shape == (1, 1):
-        blocks = (
-            np.kron(np.eye(size), block) for block in (weight.A, weight.B, weight.C, weight.D)
-        )
-        return System(*blocks, dt)  # type: ignore[call-arg]
+        A, B, C, D = (np.kron(np.eye(size), getattr(weight, name)) for name in "ABCD")
+        return System(A, B, C, D, dt)
     if weight.D.shape[1] != size:
         raise InputError(
             f"{name} has {count(weight.D.shape[1], 'input')}, but weights {count(size, 'signal')}"

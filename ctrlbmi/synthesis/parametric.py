@@ -80,7 +80,7 @@ class Chooser:
         return best
 
     def full_order_at(self, point: Array, run: Run) -> Choice | None:
-        """Rebuild the controller from (R, S), close enough to the optimum to leave room for the gap."""
+        """Rebuild the controller from (R, S), near enough the optimum to leave room for the gap."""
         task = self.task(point)
         level = self.level(point, 1e-3, run)
         room = (level - self.gap.target(level)) / level / 4 if 0 < level < math.inf else task.tol
@@ -170,7 +170,9 @@ class TrustedBound:
         if y is None:
             return Estimate()
         size = TRUST * relative_widths(box, self.root).mean()
-        trusted = [(M, size * largest_gain(M)) for M in map(problem.named(x, y).get, "RS")]
+        trusted = [
+            (M, size * largest_gain(M)) for M in (problem.named(x, y)[name] for name in "RS")
+        ]
         problem = inequalities.problem(box.lower, box.upper, trusted)
         bound = BoxBound(problem, "own", np.arange(problem.nx))
         estimate = InUserUnits(bound, inequalities.units.level)(bound.root, target, run)

@@ -114,6 +114,8 @@ def finished(keeper: Keeper, method: str) -> Design:
     if keeper.bound > best.value + 1e-6 * abs(best.value) + keeper.negligible:
         keeper.bound = -math.inf
         keeper.notes.append("a lower bound was dropped: rounding had put it above this design")
+    if task.channel is not None and best.K.order and 0 < best.value <= keeper.negligible:
+        keeper.notes.append("the norm tends to zero as the gains grow; weight u and add noise to y")
     bound = min(keeper.bound, best.value)
     run.record(keeper.iterations, bound, best.value)
     if task.channel is None and not task.fastest:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ctrlbmi.runtime.arrays import Array
 
-# The value and gradient at a point. Above the ceiling, any value above it will do, with no gradient.
+# The value and gradient at a point. Above the ceiling, any value above it will do, alone.
 Function = Callable[[Array, float], tuple[float, Array | None]]
 ARMIJO, WOLFE = 1e-4, 0.7
 FIRST_STEP = 0.3

@@ -110,7 +110,7 @@ class PidFormula(Formula):
         super().__init__(ranges, dt)
         self._states = {}  # for each term: whether its states sit at the outputs, and at which
         for name in ranges.keys() & {"ki", "kd"}:
-            used = ranges[name].any(axis=0)
+            used = np.abs(ranges[name]).max(axis=0) > 0
             rows, columns = np.flatnonzero(used.any(axis=1)), np.flatnonzero(used.any(axis=0))
             self._states[name] = (True, rows) if len(rows) <= len(columns) else (False, columns)
         self.order = sum(len(signals) for _, signals in self._states.values())

@@ -7,7 +7,7 @@ most of its steps learning. This Gauss-Newton metric knows it from the start.
 import numpy as np
 
 from ctrlbmi.plants.system import System
-from ctrlbmi.runtime.arrays import Array
+from ctrlbmi.runtime.arrays import Array, triangular_factor
 from ctrlbmi.tuning.loop import Loop
 
 POINTS = 12
@@ -39,7 +39,7 @@ def gain_metric(loop: Loop, jacobian: Array, with_norm: bool) -> Array:
     metric = (rows.conj().T @ rows).real
     if with_norm:
         size = np.linalg.norm(H[:, :z, :w], axis=(1, 2)).max() + 1e-150
-        out, into = np.linalg.qr(H[:, :z, w:], "r"), np.linalg.qr(H[:, z:, :w].swapaxes(1, 2), "r")
+        out, into = map(triangular_factor, (H[:, :z, w:], H[:, z:, :w].swapaxes(1, 2)))
         changes = (out @ steps[:, None] @ into.swapaxes(1, 2)).reshape(len(steps), -1) / size
         metric += (changes.conj() @ changes.T).real
     return metric / POINTS

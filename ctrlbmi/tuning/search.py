@@ -164,7 +164,7 @@ def _distinct(ranked: list[Runner], followers: list[tuple[Runner, Runner]]) -> l
 def _field(
     race: Race, form: Parametrization, parent: Heat | None, index: int, rng: np.random.Generator
 ) -> list[Runner]:
-    """A heat's runners: the user's start, seeds and random draws, or else variations of a parent."""
+    """A heat's runners: the user's start, seeds and random draws, or variations of a parent."""
     given = race.initial if index == 0 else []
     count = min(3 + len(form.lower), 8, max(2, int(FIELD_SECONDS / _seconds_per_evaluation(race))))
     seeds = [race.seeds[i] for i in rng.permutation(len(race.seeds))] if index else race.seeds

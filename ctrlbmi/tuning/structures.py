@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ctrlbmi.plants.blocks import SYSTEM, describe_shape, fit_blocks
+from ctrlbmi.plants.blocks import SYSTEM, describe_shape, fit_system
 from ctrlbmi.plants.plant import read_block
 from ctrlbmi.plants.system import System
 from ctrlbmi.runtime.arguments import integer, known_keywords
@@ -22,7 +22,7 @@ MOST_LAYOUTS = 6
 
 @dataclass(frozen=True)
 class Socket:
-    """Where a controller goes: which entries of its transfer matrix may be nonzero, and `bounds`."""
+    """Where a controller goes: which entries of its transfer matrix may be nonzero."""
 
     mask: Array
     dt: float
@@ -273,9 +273,7 @@ class Form(Structure):
     @known_keywords
     def __init__(self, A: Any = None, B: Any = None, C: Any = None, D: Any = None) -> None:
         given = zip(SYSTEM, (A, B, C, D), strict=True)
-        self._system = System(
-            **fit_blocks({k: read_block(k, v) for k, v in given if v is not None}, SYSTEM), dt=0
-        )
+        self._system = fit_system({k: read_block(k, v) for k, v in given if v is not None}, 0)
 
     def __repr__(self) -> str:
         return f"Form({', '.join(f'{k}={getattr(self._system, k).tolist()}' for k in SYSTEM)})"
