@@ -19,7 +19,7 @@ from ctrlbmi.runtime.run import Run
 
 # The paper's settings.
 SPREAD, POPULATION, EDX_CHANCE, EDX_CHILDREN, CROSSOVERS, PATIENCE = 0.1, 30, 0.5, 30, 15, 100
-ALIVE = 4  # populations that live at once; it is not tied to n_jobs, so that results are not
+ALIVE = 8  # populations that live at once; it is not tied to n_jobs, so that results are not
 SAME_VALLEY = 0.01  # populations whose best members are this close, as a share of the box
 PENALTY = 1e4
 
@@ -210,7 +210,7 @@ def evolve(
 
 
 def _live(landscape: Landscape, population: Population, run: Run) -> Population:
-    for _ in range(2 * PATIENCE):
+    for _ in range(4 * PATIENCE):
         if population.idle >= PATIENCE or run.expired:
             break
         population.breed(landscape, run)

@@ -15,6 +15,8 @@ R = TypeVar("R")
 GRACE_SECONDS = 1.0  # how long workers get to hand in their results once the run has expired
 POLL_SECONDS = 0.05
 
+_latest = threading.local()
+
 
 def in_order(
     function: Callable[[T, Run], R], tasks: Sequence[T], run: Run
@@ -56,6 +58,10 @@ class _Workers:
         self.results: dict[int, Any] = {}
         self._run, self._stopped, self._finished = run, False, False
         self._news = threading.Event()
+        # A backend such as Dask's is shared, and serves one batch of tasks at a time.
+        earlier = getattr(_latest, "thread", None)
+        while earlier is not None and earlier.is_alive() and not run.expired:
+            earlier.join(POLL_SECONDS)
         deadline = time.time() + run.remaining  # workers may be on other machines
         jobs = (
             joblib.delayed(_work)(function, index, task, deadline, run.seed)
@@ -67,6 +73,7 @@ class _Workers:
         )
         self._thread = threading.Thread(target=self._collect, args=(self._pool(jobs),), daemon=True)
         self._thread.start()
+        _latest.thread = self._thread
 
     def _collect(self, stream: Iterator[tuple[int, list[Any]]]) -> None:
         # A task's own error is raised again, with a plain traceback, when the caller redoes it.

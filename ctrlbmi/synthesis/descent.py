@@ -28,7 +28,8 @@ def goal_of(keeper: Keeper, scales: Scales) -> Goal:
     if task.channel is not None:
         enough = max(keeper.bound * (1 + task.tol), keeper.negligible)
         enough = enough if task.gap.closed(keeper.bound, enough) else keeper.negligible
-        return Goal(task.numbers, task.channel, wanted, enough)
+        good = keeper.bound * (1 + task.gap.relative) + task.gap.absolute * (not task.gap.relative)
+        return Goal(task.numbers, task.channel, wanted, enough, good)
     if task.fastest:
         rate = math.log(max(keeper.bound, 1e-6)) / task.dt if task.dt else keeper.bound
         enough = max(rate * (1 - task.tol), -1e4 * scales.fastest)

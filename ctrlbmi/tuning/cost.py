@@ -29,13 +29,14 @@ BARRIER = 1e-6  # times the plant's rate: poles slower than about this are pushe
 class Goal:
     """Minimize the worst `objective` over `plants`; with none, their growth rate.
 
-    A value of `enough` or less ends the search.
+    A value of `enough` or less ends the search, and so does a local optimum of `good` or less.
     """
 
     plants: tuple[Partition, ...]
     objective: Channel | None
     requirements: Requirements = field(default_factory=Requirements)
     enough: float = -np.inf
+    good: float = -np.inf
 
 
 class Evaluation(NamedTuple):

@@ -72,7 +72,8 @@ def heats(race: Race, run: Run, count: int | None = None) -> Generator[Heat, Non
             for heat in results:
                 yield heat
                 done.append(heat)
-                if heat.value <= race.goal.enough or (count is None and _settled(race, done)):
+                settled = count is None and (heat.value <= race.goal.good or _settled(race, done))
+                if settled or heat.value <= race.goal.enough:
                     return
         start = stop
 
@@ -124,7 +125,7 @@ def _run_heat(race: Race, leader: Heat | None, index: int, run: Run) -> Heat:
             runner.advance(laps * lap, run)
             if 0 < runner.value < NEARLY * enough:  # it may spare all the others their work
                 runner.advance(4 * lap, run)
-            if runner.done and runner.value <= enough:
+            if runner.done and runner.value <= max(enough, race.goal.good):
                 runners = [runner]
                 break
         runners = _distinct(sorted(runners, key=lambda runner: runner.rank), followers)[:keep]
@@ -181,7 +182,7 @@ def _field(
             theta = given[k]
         elif k - len(given) < min(len(seeds), count // 2 if index < FIRST_ROUND else 1):
             theta = form.fit(seeds[k - len(given)], scale, rng)
-        warm = theta is None and rng.random() < 0.5
+        warm = theta is None and rng.random() < (0.5 if len(form.lower) > 2 or index else 0.2)
         theta = form.sample(scale, rng) if theta is None else theta
         boldness, patience = 10 ** rng.uniform(0.5, 2), 3 if parent and k == 0 else 1
         runners.append(
