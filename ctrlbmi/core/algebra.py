@@ -18,6 +18,7 @@ class Monomials:
     Monomial 0 is the constant, and monomial 1 + k is variable k.
     """
 
+    MOST_TERMS = 1_000_000
     WIDTH = 2**18  # columns of every such matrix, so that they all fit together
 
     def __init__(self, variables: int) -> None:
@@ -30,6 +31,11 @@ class Monomials:
     ) -> sparse.csr_array:
         """Multiply two vectors entry by entry, and add product k into entry ``out[k]``."""
         a, b = np.diff(left.indptr), np.diff(right.indptr)
+        if a @ b.astype(float) > self.MOST_TERMS:
+            raise InputError(
+                f"a product in the problem has over {self.MOST_TERMS} terms, which is too large; "
+                "for output feedback on such a plant, use hinfsyn, h2syn or stabilize"
+            )
         row = np.repeat(np.arange(len(a)), a * b)
         i, j = np.divmod(np.arange(len(row)) - np.repeat(np.cumsum(a * b) - a * b, a * b), b[row])
         i, j = i + left.indptr[row], j + right.indptr[row]

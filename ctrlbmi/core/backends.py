@@ -38,6 +38,13 @@ def backends(problem: Conic, target: float = np.inf, *, wide: bool = False) -> l
     return chosen
 
 
+def is_slow(problem: Conic) -> bool:
+    """Whether one step of a solve may take a good part of a second."""
+    return (
+        _density(problem) > 10 * WATCHED or problem.rows.nnz > 100_000 or len(problem.lower) > 800
+    )
+
+
 def clarabel(problem: Conic, run: Run, **options: Any) -> Reply:
     """Clarabel, an interior-point method."""
     import clarabel as library

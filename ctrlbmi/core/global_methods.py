@@ -20,6 +20,7 @@ from ctrlbmi.runtime.run import Run
 
 MOST_BRANCHED = 24
 LARGEST_LIFT = {"tensor": 400_000, "total": 3_000_000}  # copies times the data of one
+MOST_LIFTED = 2500  # variables of a relaxation
 FEASIBILITY = Gap(absolute=1e-9, enough=-1e-9, ceiling=1e-9)
 
 
@@ -122,12 +123,12 @@ class CheapUpperBounds:
 def strongest(problem: Problem) -> Strength:
     """The strongest relaxation that is still quick enough to pay."""
     data = sum(cone.count * cone.width**2 for cone in problem.cones) + problem.terms.nnz
-    copies = np.prod(np.maximum(problem.exponents.max(axis=0), 1) + 2.0)
-    if problem.nx <= 3 and copies * data <= LARGEST_LIFT["tensor"]:
-        return "tensor"
-    return (
-        "total" if len(monomials_for(problem, "total")) * data <= LARGEST_LIFT["total"] else "own"
-    )
+    strengths: tuple[Strength, ...] = ("tensor", "total") if problem.nx <= 3 else ("total",)
+    for strength in strengths:
+        copies = len(monomials_for(problem, strength))
+        if copies * data <= LARGEST_LIFT[strength] and copies * (problem.ny + 1) <= MOST_LIFTED:
+            return strength
+    return "own"
 
 
 def branched_axes(problem: Problem, method: str) -> Array:

@@ -48,7 +48,7 @@ def run_method(problem: Problem, method: str, settings: Settings, run: Run) -> t
     )
     if method in GLOBAL:
         global_methods.check_size(problem, method)
-    elif method == "auto" and problem.nx > global_methods.MOST_BRANCHED:
+    elif method == "auto" and _is_too_large(problem) and not bisection.applies(problem):
         return "local", _descend(problem, "local", settings, run)
     bounded = with_derived_bounds(problem, wanted, run)
     if bounded is None:
@@ -83,6 +83,11 @@ def run_method(problem: Problem, method: str, settings: Settings, run: Run) -> t
         )
     method = "global" if method == "auto" else method
     return method, global_methods.search(bounded, method, settings.gap, run, start, settings.bisect)
+
+
+def _is_too_large(problem: Problem) -> bool:
+    lifted = (problem.nx + 1) * (problem.ny + 1)
+    return problem.nx > global_methods.MOST_BRANCHED or lifted > global_methods.MOST_LIFTED
 
 
 def solve_convex(problem: Problem, run: Run) -> Outcome:

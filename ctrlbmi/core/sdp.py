@@ -1,6 +1,9 @@
 """Convex solves whose answers are checked, with another back end tried when a check fails."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +14,9 @@ from ctrlbmi.core.cones import spans
 from ctrlbmi.core.conic import Conic, Reply
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
+from ctrlbmi.runtime.watchdog import on_time
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 STRICT_MARGIN = 1e-7
 LOOSE = 1e-3  # a bound this far below the solver's own value is worth a second opinion
@@ -29,6 +35,21 @@ class Answer:
     unbounded: bool = False
 
 
+def _watched(otherwise: Any) -> Callable[[F], F]:
+    """Let a large solve be abandoned when the run expires."""
+
+    def decorate(solve: Any) -> Any:
+        @functools.wraps(solve)
+        def watched(problem: Conic, run: Run, *arguments: Any, **options: Any) -> Any:
+            work = functools.partial(solve, problem, run, *arguments, **options)
+            return on_time(work, otherwise, run) if backends.is_slow(problem) else work()
+
+        return watched
+
+    return decorate
+
+
+@_watched(Answer())
 def relax(problem: Conic, run: Run, target: float = np.inf) -> Answer:
     """Prove a lower bound. One that reaches `target` is good enough."""
     best = Answer()
@@ -50,6 +71,7 @@ def relax(problem: Conic, run: Run, target: float = np.inf) -> Answer:
     return best
 
 
+@_watched(Answer())
 def minimize(problem: Conic, run: Run, *, prove: bool = False) -> Answer:
     """Find a point that meets every constraint; with `prove`, a lower bound as well."""
     strict = np.repeat([c.strict for c in problem.cones], [c.rows for c in problem.cones]) > 0
@@ -79,6 +101,7 @@ def minimize(problem: Conic, run: Run, *, prove: bool = False) -> Answer:
     return best
 
 
+@_watched(None)
 def guess(problem: Conic, run: Run, *, wide: bool = False) -> Array | None:
     """A solver's point, unchecked: for a step whose outcome the caller tests itself."""
     for backend in _backends(problem, wide=wide)[:2]:

@@ -35,13 +35,15 @@ def stabilizing_controllers(plant: Partition) -> Iterator[System]:
             yield _observer_controller(regularized(plant.channel([], []), 1.0, state=state))
 
 
-def h2_lower_bound(plant: Partition) -> float:
+def h2_lower_bound(plant: Partition, run: Run) -> float:
     """The best H2 norm of a conditioned plant, or as much of it as can be checked.
 
     With zeros on the boundary, the loop is weighted by a slow decay, which only lowers its norm.
     """
     plant = without_feedthrough(plant)[0]
     for shift in SHIFTS:
+        if shift and run.expired:
+            break
         with contextlib.suppress(*FAILURES):
             moved = plant.shifted(-shift / (plant.dt or 1))
             terms = _discrete_cost(moved) if plant.dt else _continuous_cost(moved)

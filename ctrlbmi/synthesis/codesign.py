@@ -142,11 +142,14 @@ def codesign(
 
 def _method(method: str, family: Family, is_full: bool) -> str:
     states, count = family.plant.nstates, len(family.parameters)
+    copies = 3**count if count <= 3 else 2**count * (1 + count / 2)
+    is_large = (states * (states + 1) + 2) * copies > global_methods.MOST_LIFTED
     obstacles = {
         "takes only full-order controllers": not is_full,
         "takes only continuous plants": family.plant.dt,
         f"takes at most {MOST_PARAMETERS} parameters, not {count}": count > MOST_PARAMETERS,
         f"takes 1 to {MOST_STATES} states, not {states}": not 0 < states <= MOST_STATES,
+        f"cannot take {states} states with {count} parameters": is_large,
     }
     obstacle = next((words for words, applies in obstacles.items() if applies), None)
     if obstacle and method not in ("auto", "local"):

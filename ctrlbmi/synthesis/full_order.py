@@ -2,6 +2,7 @@
 that holds at every order."""
 
 import contextlib
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -21,7 +22,10 @@ from ctrlbmi.riccati.levels import NEGLIGIBLE, LevelTest, optimal_level
 from ctrlbmi.riccati.sides import regularized
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
+from ctrlbmi.runtime.watchdog import on_time
 from ctrlbmi.synthesis.keeper import Keeper
+
+WATCHED = 200  # states, from which one Riccati equation takes a good part of a second
 
 
 @dataclass(frozen=True)
@@ -37,9 +41,16 @@ class Optimum:
     def of(cls, plant: Partition, norm: str, accuracy: float, run: Run) -> "Optimum":
         """Find the full-order optimum."""
         image = condition(plant, continuous=norm == "hinf")
+        work = functools.partial(cls._found, image, norm, accuracy, run)
+        return (
+            on_time(work, cls(image, norm, 0.0, math.inf), run) if plant.order > WATCHED else work()
+        )
+
+    @classmethod
+    def _found(cls, image: Conditioned, norm: str, accuracy: float, run: Run) -> "Optimum":
         with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             if norm == "h2":
-                return cls(image, norm, h2.h2_lower_bound(image.plant), math.inf)
+                return cls(image, norm, h2.h2_lower_bound(image.plant, run), math.inf)
             bracket = optimal_level(image.plant, accuracy, run)
             return cls(image, norm, bracket.proved, bracket.reached)
         return cls(image, norm, 0.0, math.inf)
@@ -74,7 +85,9 @@ def by_riccati(keeper: Keeper, optimum: Optimum, run: Run) -> None:
     """Verify candidates until one is near enough to the bound."""
     tol = _tolerance(keeper)
     hopeless = 0
-    for K in optimum.controllers(tol, run):
+    candidates = optimum.controllers(tol, run)
+    fetch = functools.partial(next, candidates, None)
+    while K := on_time(fetch, None, run) if keeper.task.order > WATCHED else fetch():
         keeper.iterations += 1
         keeper.offer(K)
         hopeless += keeper.best is None and keeper.nearest[0] == 0  # it breaks a requirement

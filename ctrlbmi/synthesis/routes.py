@@ -162,6 +162,6 @@ def _failure(keeper: Keeper, method: str) -> str:
     return (
         f"no stabilizing controller of order {task.order} {what}was found{ending}"
         + (f": {keeper.nearest[2]}." if keeper.nearest[2] else ".")
-        + obstacles.weak_modes_hint(task)
+        + ("" if run.expired else obstacles.weak_modes_hint(task))
         + f" Try {'; '.join(advice) or 'a better scaled or smaller model'}."
     )

@@ -6,8 +6,6 @@ See Lewis and Overton, "Nonsmooth optimization via quasi-Newton methods".
 import math
 from collections.abc import Callable
 
-import numpy as np
-
 from ctrlbmi.runtime.arrays import Array
 
 # The value and gradient at a point. Above the ceiling, any value above it will do, alone.
@@ -20,17 +18,13 @@ TRIALS = 25
 class Descent:
     """The state of one descent, in coordinates whose typical size is one.
 
-    `metric` is the shape of the first curvature, none of it below `floor`. It takes no step
-    that promises less than `accuracy`.
+    `shape` is the first inverse Hessian, but for its scale. It takes no step that
+    promises less than `accuracy`.
     """
 
-    def __init__(
-        self, x: Array, value: float, gradient: Array, accuracy: float, metric: Array, floor: float
-    ) -> None:
+    def __init__(self, x: Array, value: float, gradient: Array, accuracy: float, shape: Array):
         self.x, self.value, self.gradient, self.accuracy = x, value, gradient, accuracy
-        self._last_step, self._learnt = 1.0, False
-        values, vectors = np.linalg.eigh(metric)
-        self._inverse_hessian = vectors / np.maximum(values, floor) @ vectors.T
+        self._inverse_hessian, self._last_step, self._learnt = shape, 1.0, False
 
     def step(self, function: Function, stop: Callable[[], bool]) -> bool:
         """Take one step; False if none descends."""

@@ -145,14 +145,8 @@ class Cost:
 
     def metric(self, theta: Array, stable: bool) -> Array:
         """The curvature that a descent from here should assume at first."""
-        total = np.zeros((len(theta), len(theta)))
-        if len(theta) > 1:
-            jacobian, with_norm = (
-                self.form.jacobian(theta),
-                stable and self.goal.objective is not None,
-            )
-            total += sum(gain_metric(loop, jacobian, with_norm) for loop in self._loops(theta))
-        return total
+        jacobian, with_norm = self.form.jacobian(theta), stable and self.goal.objective is not None
+        return np.sum([gain_metric(loop, jacobian, with_norm) for loop in self._loops(theta)], 0)
 
     def confirm(self, theta: Array) -> bool:
         """Whether the tracked peaks are the true ones here. If not, the trackers learn."""

@@ -18,6 +18,7 @@ SOFTEST, SHARPENING, SHARPEST = 30.0, 8.0, 1500.0
 STRONGEST_PENALTY = 1e4
 WARM_UP_STAGES = 12
 MOST_MISSES = 20
+LARGEST_METRIC = 600  # parameters
 FAILURES = (np.linalg.LinAlgError, OverflowError, ZeroDivisionError, ValueError)
 
 Measure = Callable[[Array, float], Evaluation]
@@ -202,11 +203,16 @@ class Runner:
         merit, gradient = self._function(measure)(x, math.inf)
         if gradient is None:
             return None
-        metric = np.eye(len(x)) / self._boldness**2
-        with contextlib.suppress(*FAILURES):
-            own = self.cost.metric(self.theta, self.stable) * self._unit * self._unit[:, None]
-            metric = metric + own if np.isfinite(own).all() else metric
-        return Descent(x, merit, gradient, accuracy(merit), metric, self._boldness**-2)
+        shape = np.eye(len(x))
+        if 1 < len(x) <= LARGEST_METRIC:
+            with contextlib.suppress(*FAILURES):
+                metric = (
+                    self.cost.metric(self.theta, self.stable) * self._unit * self._unit[:, None]
+                )
+                values, vectors = np.linalg.eigh(metric)
+                inverse = vectors / (np.maximum(values, 0) + self._boldness**-2) @ vectors.T
+                shape = inverse if np.isfinite(inverse).all() else shape
+        return Descent(x, merit, gradient, accuracy(merit), shape)
 
     def _clipped(self, x: Array) -> Array:
         theta = x * self._unit
