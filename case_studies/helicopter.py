@@ -5,7 +5,7 @@ from report import FULL, random_bmi, table
 
 import ctrlbmi as cb
 
-TRIALS, SECONDS = (10, 10) if FULL else (2, 1.5)
+TRIALS, SECONDS = (10, 3) if FULL else (2, 1)  # the helicopter gets five times as long
 SIZES = [(8, 2), (16, 4), (24, 6), (40, 10)][: 4 if FULL else 2]
 
 helicopter = cb.builders.output_feedback(
@@ -16,9 +16,10 @@ problems = {"helicopter": helicopter} | {
 }
 rows = []
 for name, bmi in problems.items():
+    seconds = SECONDS * (5 if bmi is helicopter and FULL else 1)
     for method in ("undx", "undx-lmi"):
         trials = [
-            cb.solve(bmi, method, populations=10**6, time_limit=SECONDS, seed=seed)
+            cb.solve(bmi, method, populations=10**6, time_limit=seconds, seed=seed)
             for seed in range(TRIALS)
         ]
         values = np.array([trial.value for trial in trials])

@@ -1,8 +1,7 @@
 import control
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from reference_data import compleib, read
 from systems import assert_true, gain, loop_of, random_plant, reference_norm, seeds
 

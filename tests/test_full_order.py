@@ -4,8 +4,7 @@ import control
 import numpy as np
 import pytest
 import slycot
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from reference_data import FOLDER, compleib, plant_of, read
 from systems import BLOCKS, assert_true, changed, random_plant, seeds
 

@@ -5,8 +5,8 @@ import json
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib.metadata import version
 
+from ctrlbmi import __version__
 from ctrlbmi.runtime.errors import DesignError, InfeasibleError, InputError
 
 SUCCESS, NO_DESIGN, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
@@ -57,7 +57,7 @@ def _parser() -> argparse.ArgumentParser:
         description="Design a verified controller, u = +K y, for a plant in a file.",
         epilog="Exit codes: 0 success; 1 no design, or an unstable loop; 2 bad input.",
     )
-    parser.add_argument("--version", action="version", version=f"ctrlbmi {version('ctrlbmi')}")
+    parser.add_argument("--version", action="version", version=f"ctrlbmi {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def add(name: str, purpose: str, *, split: bool = False) -> argparse.ArgumentParser:

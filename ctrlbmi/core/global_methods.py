@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ctrlbmi.core import branch_and_bound as engine
-from ctrlbmi.core import local, sdp
+from ctrlbmi.core import branch_and_bound as engine, local, sdp
 from ctrlbmi.core.branch_and_bound import Box, Estimate, Gap, Parts
 from ctrlbmi.core.cones import spans
 from ctrlbmi.core.problem import Point, Problem

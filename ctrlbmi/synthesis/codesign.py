@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from ctrlbmi.builders.codesign import Inequalities, admissible_set
-from ctrlbmi.core import branch_and_bound as engine
-from ctrlbmi.core import global_methods, methods
+from ctrlbmi.core import branch_and_bound as engine, global_methods, methods
 from ctrlbmi.core.branch_and_bound import Box, Gap, Parts
 from ctrlbmi.plants.family import Family
 from ctrlbmi.plants.plant import Plant, as_plant

@@ -22,6 +22,7 @@ from ctrlbmi.tuning.forms import FreeEntries
 
 JITTER = 2e-15  # a controller must work when its entries are off by this share
 STEADY = 1e-5  # and its loop's gains may then move by this share of the norm
+LARGEST_SHAKEN = 150  # states; a larger loop is only checked to stay stable
 
 
 @dataclass(frozen=True)
@@ -146,12 +147,17 @@ class Keeper:
             other = balanced_loop(plant, shaken)
             if not is_stable(other, np.linalg.eigvals(other.A)):
                 return False
-            if channel is not None and channel.norm == "hinf" and 0 < loop.order <= 150:
+            if channel is None or not 0 < loop.order <= LARGEST_SHAKEN:
+                continue
+            if channel.norm == "h2":
+                change = abs(channel.measure(loop) - channel.measure(other))
+            else:
                 rates = np.abs(continuous_poles(own, 1 if K.dt else 0))
                 omega = np.append(0, np.geomspace(rates.min(), rates.max(), 4))
                 first, second = (Response(channel.of(each)).gains(omega) for each in (loop, other))
-                if np.abs(first - second).max() > STEADY * max(value, 100 * self.negligible):
-                    return False
+                change = np.abs(first - second).max()
+            if not change <= STEADY * max(value, 100 * self.negligible):
+                return False
         return True
 
     def _failed(self, kind: int, size: float, words: str) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
 from ctrlbmi.tuning.bfgs import Descent
+from ctrlbmi.tuning.chart import Chart
 from ctrlbmi.tuning.cost import Cost, Evaluation
 
 STALL = 1e-4  # a descent that gains less than this over a window of steps has converged
@@ -51,9 +52,9 @@ class Runner:
             patience,
             warm,
         )
-        self._bounded = bool(np.isfinite([cost.form.lower, cost.form.upper]).any())
         self._descent: Descent | None = None
-        self._unit, self._misses = typical, 0
+        self._chart = Chart(cost.form, self.theta, typical, curved=False)
+        self._misses = self._restarts = 0
         self._true: Array | None = None  # the last point whose norms were confirmed
         self._merits: list[float] = []  # since the last restart
         cost.sharpness = SOFTEST
@@ -91,7 +92,10 @@ class Runner:
                     self._restart()
                     continue
                 moved = self._descent.step(self._function(self._measure), lambda: run.expired)
-                self.theta, self.merit = self._clipped(self._descent.x), self._descent.value
+                self.theta, self.merit = (
+                    self._chart.parameters(self._descent.x),
+                    self._descent.value,
+                )
                 self._merits.append(self.merit)
                 if self.value <= self.cost.goal.enough:
                     self.done = self._confirmed()
@@ -101,7 +105,11 @@ class Runner:
                     self._converged()
 
     def finish(self, evaluations: int, run: Run) -> None:
-        """Make sure that `value` is a true norm; descend on if a peak was missed."""
+        """Try the other chart once more, and make sure that `value` is a true norm."""
+        if self.done and len(self.theta) > 2 and self.value > self.cost.goal.good:
+            self.done, self._descent, self._patience = False, None, max(self._patience, 2)
+            self._warm = not self.stable
+            self.advance(4 * evaluations, run)
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             while not (run.expired or self._confirmed()):
                 self.done = False
@@ -121,7 +129,7 @@ class Runner:
                     self._function(cost.energy), lambda: run.expired
                 ):
                     break
-            self.theta = self._clipped(descent.x)
+            self.theta = self._chart.parameters(descent.x)
             if growth < 0 or run.expired:
                 return
             growth = cost.growth(self.theta)
@@ -139,7 +147,9 @@ class Runner:
     def _stalled(self) -> bool:
         window = (6 + len(self.theta)) * self._patience
         gained = self._merits[-window - 1] - self.merit if len(self._merits) > window else math.inf
-        return gained < STALL * self._yardstick(self.merit) * (1 + 300 / self.cost.sharpness)
+        is_soft = self.stable and self.cost.goal.objective is not None
+        haste = 1 + 300 / self.cost.sharpness if is_soft else 1  # a sharper merit will follow
+        return gained < STALL * self._yardstick(self.merit) * haste
 
     def _converged(self) -> None:
         """Sharpen the merit, or restart while that pays; then mend what the merit has hidden."""
@@ -195,45 +205,29 @@ class Runner:
         )
 
     def _new_descent(self, measure: Measure, accuracy: Callable[[float], float]) -> Descent | None:
-        """A descent from `theta`, in units of each parameter's own size."""
-        form = self.cost.form
-        unit = np.minimum(np.maximum(np.abs(self.theta), self._typical), form.upper - form.lower)
-        self._unit = np.where(unit > 0, unit, 1)
-        x = self.theta / self._unit
+        """A descent from `theta`, in a fresh chart."""
+        self._restarts += 1
+        curved = self.stable and self._restarts % 2 == 0  # each chart frees what the other stalls
+        self._chart = chart = Chart(self.cost.form, self.theta, self._typical, curved)
+        x = chart.coordinates(self.theta)
         merit, gradient = self._function(measure)(x, math.inf)
         if gradient is None:
             return None
-        shape = np.eye(len(x))
+        shape, unit = np.eye(len(x)), chart.slopes(x)
         if 1 < len(x) <= LARGEST_METRIC:
             with contextlib.suppress(*FAILURES):
-                metric = (
-                    self.cost.metric(self.theta, self.stable) * self._unit * self._unit[:, None]
-                )
+                metric = self.cost.metric(self.theta, self.stable) * unit * unit[:, None]
                 values, vectors = np.linalg.eigh(metric)
                 inverse = vectors / (np.maximum(values, 0) + self._boldness**-2) @ vectors.T
                 shape = inverse if np.isfinite(inverse).all() else shape
         return Descent(x, merit, gradient, accuracy(merit), shape)
 
-    def _clipped(self, x: Array) -> Array:
-        theta = x * self._unit
-        return (
-            np.clip(theta, self.cost.form.lower, self.cost.form.upper) if self._bounded else theta
-        )
-
     def _function(self, measure: Measure) -> Callable[[Array, float], tuple[float, Array | None]]:
-        """Outside the bounds: the merit at the nearest point inside, plus the distance to it."""
-
         def function(x: Array, ceiling: float) -> tuple[float, Array | None]:
-            theta = self._clipped(x)
-            merit, gradient, *_ = self._attempt(measure, theta, ceiling)
+            merit, gradient, *_ = self._attempt(measure, self._chart.parameters(x), ceiling)
             if gradient is None or not math.isfinite(merit + gradient.sum()):
                 return merit if merit > ceiling else math.inf, None
-            gradient = gradient * self._unit
-            if self._bounded:
-                beyond = np.where(theta == x * self._unit, 0.0, x - theta / self._unit)
-                merit += abs(beyond).sum()
-                gradient = np.where(beyond, np.sign(beyond), gradient)
-            return merit, gradient
+            return self._chart.pulled_back(x, merit, gradient)
 
         return function
 

@@ -23,7 +23,8 @@ from ctrlbmi.tuning.forms import Parametrization
 from ctrlbmi.tuning.runner import Runner
 from ctrlbmi.tuning.scales import Scale, Scales
 
-AGREEMENT, NEARLY = 3e-3, 1.03
+AGREEMENT = 3e-3
+NEARLY, FAR = 1.03, 1.3  # times the lower bound
 FIRST_ROUND, LATER_ROUNDS, MOST_HEATS = 2, 6, 44
 STAGES = ((1, 4), (2, 2), (4, 1), (60, 1))  # laps of evaluations, and how many runners go on
 # Effort is counted in the seconds of a cost model, not of the clock, so that a seed repeats.
@@ -81,28 +82,29 @@ def heats(race: Race, run: Run, count: int | None = None) -> Generator[Heat, Non
 def _settled(race: Race, done: list[Heat]) -> bool:
     """Whether independent descents agree on the best value, or the effort is spent."""
     evaluations = sum(heat.evaluations for heat in done)
-    if evaluations > LEAST_EVALUATIONS and evaluations * _seconds_per_evaluation(race) > EFFORT:
-        return True
     best = min(heat.value for heat in done)
+    earlier = min((heat.value for heat in done[:-LATER_ROUNDS]), default=best)
+    effort = EFFORT * (2 if earlier > best + 0.02 * abs(best) else 1)  # more while it still pays
+    if evaluations > LEAST_EVALUATIONS and evaluations * _seconds_per_evaluation(race) > effort:
+        return True
     if best == math.inf:
         return False
-    near = best + AGREEMENT * abs(best)
-    size = len(race.forms[0].lower)
-    finishers = [value <= near for heat in done if heat.fresh for value in heat.finishers]
+    near, size, goal = best + AGREEMENT * abs(best), len(race.forms[0].lower), race.goal
     agreeing = [heat.value <= near for heat in done]
-    if size <= 2 and sum(finishers) >= 2 + size // 2:
-        return True
-    if (
-        all(agreeing)
-        and sum(finishers) >= (3 if size <= 4 else 4)
-        and sum(finishers) >= 0.75 * len(finishers)
-    ):
-        return True
-    since_found = len(done) - 1 - agreeing.index(True)
-    fresh = sum(heat.value <= near for heat in done if heat.fresh)
-    if size <= 6 and fresh >= 2 and sum(finishers) >= 4:
-        return True
-    return since_found >= (3 if fresh >= 2 else 6 if sum(agreeing) > 2 else 12)
+    fresh = [heat.value <= near for heat in done if heat.fresh]
+    finishers = [value <= near for heat in done if heat.fresh for value in heat.finishers]
+    if size <= 2:
+        enough_finishers = sum(finishers) >= 2 + size // 2
+    elif all(agreeing):
+        enough_finishers = sum(finishers) >= max(3 if size <= 4 else 4, 0.75 * len(finishers))
+    else:
+        enough_finishers = size <= 6 and sum(fresh) >= 2 and sum(finishers) >= 4
+    # Far above the bound there may be a much better valley, so agreement alone is not enough.
+    is_peaky = goal.objective is not None and goal.objective.norm == "hinf" and size > 4
+    if is_peaky and best > FAR * goal.good and len(fresh) < (5 if all(fresh) else 8):
+        return False
+    patience = 3 if sum(fresh) >= 2 else 6 if sum(agreeing) > 2 else 12
+    return enough_finishers or len(done) - 1 - agreeing.index(True) >= patience
 
 
 def _seconds_per_evaluation(race: Race) -> float:

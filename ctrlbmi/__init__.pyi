@@ -1,0 +1,39 @@
+from . import builders as builders, examples as examples
+from .analysis.norms import h2_norm as h2_norm, hinf_norm as hinf_norm
+from .analysis.verification import Verification as Verification, verify as verify
+from .core.bmi import BMI as BMI
+from .core.cvxpy_method import strict as strict
+from .core.solution import Solution as Solution
+from .core.solve import solve as solve
+from .files.designs import load_design as load_design
+from .files.plants import load as load
+from .plants.parameters import Parameter as Parameter
+from .plants.plant import Plant as Plant
+from .runtime.errors import (
+    DesignError as DesignError,
+    InfeasibleError as InfeasibleError,
+    InputError as InputError,
+    NotFoundError as NotFoundError,
+)
+from .runtime.status import Status as Status
+from .synthesis.codesign import codesign as codesign
+from .synthesis.design import Design as Design
+from .synthesis.functions import h2syn as h2syn, hinfsyn as hinfsyn, stabilize as stabilize
+from .synthesis.limits import Limit as Limit
+from .synthesis.lpv import (
+    LpvResult as LpvResult,
+    lpv_margin as lpv_margin,
+    lpv_stability as lpv_stability,
+)
+from .synthesis.mixed import makeweight as makeweight, mixsyn as mixsyn
+from .synthesis.orders import OrderSweep as OrderSweep, order_sweep as order_sweep
+from .tuning.structures import (
+    PI as PI,
+    PID as PID,
+    FixedOrder as FixedOrder,
+    Form as Form,
+    LeadLag as LeadLag,
+    P as P,
+)
+
+__version__: str
