@@ -1,6 +1,7 @@
 """Random systems, and references that owe nothing to ctrlbmi."""
 
 import control
+import mpmath
 import numpy as np
 import pytest
 from hypothesis import strategies as st
@@ -62,6 +63,21 @@ def reference_norm(loop, norm="hinf"):
     return control.norm(loop, 2, print_warning=False)
 
 
+def exact_peak(plant, K):
+    omega = min(control.linfnorm(loop_of(plant, K), 1e-10)[1], 1e30)
+    point, (z, w) = np.exp(1j * omega * plant.dt) if plant.dt else 1j * omega, plant.D11.shape
+
+    def response(system):
+        A, B, C, D = (mpmath.matrix(getattr(system, name).tolist()) for name in "ABCD")
+        return C * (point * mpmath.eye(A.rows) - A) ** -1 * B + D if system.nstates else D
+
+    with mpmath.workdps(40):
+        P, gain = response(plant.to_system()), response(K)
+        around = (mpmath.eye(plant.nmeas) - P[z:, w:] * gain) ** -1
+        T = P[:z, :w] + P[:z, w:] * gain * around * P[z:, :w]
+    return np.linalg.norm(np.array(T.tolist(), complex), 2)
+
+
 def assert_true(design, plants, rel=1e-5):
     """The design's value is that of its controller, and its bound is not above it."""
     loops = [loop_of(plant, design.controller) for plant in np.atleast_1d(plants)]
@@ -70,5 +86,8 @@ def assert_true(design, plants, rel=1e-5):
         expected, rel = max(map(extent, loops)), 1e-2
     else:
         expected = max(reference_norm(loop, design.objective) for loop in loops)
+        if design.objective == "hinf" and design.value != pytest.approx(expected, rel, 1e-7):
+            # With huge gains, SLICOT's own rounding shows. Take its peak's gain to 40 digits.
+            expected = max(exact_peak(plant, design.controller) for plant in np.atleast_1d(plants))
     assert design.value == pytest.approx(expected, rel=rel, abs=1e-7)
     assert design.lower_bound is None or design.lower_bound <= design.value

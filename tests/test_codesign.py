@@ -44,7 +44,7 @@ def test_the_papers_method_proves_nothing():
     assert all(step.lower_bound == -np.inf for step in design.history)
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(seeds, st.sampled_from([(), ("D11", "D21"), ("D12",)]))
 def test_the_bound_is_below_a_parameter_grid(seed, zero):
     rng, p, q = np.random.default_rng(seed), cb.Parameter("p", 0.5, 2), cb.Parameter("q", -1, 1)

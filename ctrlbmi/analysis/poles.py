@@ -39,8 +39,10 @@ def damping_ratios(poles: Array, dt: float) -> Array:
 def is_stable(system: System, poles: Array) -> bool:
     """Whether every pole of a balanced system is stable by more than its rounding error."""
     margin = distance_inside(poles, system.dt).min(initial=np.inf)
-    margin -= 4 * EPS * system.former_size
-    noise = 50 * EPS * np.linalg.norm(system.A)
+    size = float(np.linalg.norm(system.A))
+    if system.former_size:  # skewed coordinates magnify the rounding that happened in them
+        margin -= 4 * EPS * system.former_size * min(system.former_size / size, 3e3)
+    noise = 1e3 * EPS * size
     if margin > noise or margin <= 0:
         return bool(margin > 0)
     # A slow pole beside very fast ones may still be known well: estimate its own error.

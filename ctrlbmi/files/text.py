@@ -143,7 +143,7 @@ def _is_heading(row: list[str], last: list[str]) -> bool:
     if row == ["", *map(str, range(len(row) - 1))]:  # as pandas writes it
         return True
     if len(row) != len(last):
-        spoilt = len(last) == 1 and SPOILT.search(row[-1])
+        spoilt = len(last) == 1 and len(row) == 2 and SPOILT.search(row[-1])
         return not (spoilt or NOT_A_WORD.match(next(filter(None, row))))
     return not any(NOT_A_WORD.match(cell) or SPOILT.search(cell) for cell in row)
 
