@@ -135,6 +135,13 @@ def test_pole_constraints_hold_and_are_reported_active(wanted, dt):
     assert (": active" in str(design)) == design.constraints[0].active
 
 
+def test_a_start_that_meets_the_constraints_is_still_improved():
+    plant = cb.examples.mass_spring_damper()
+    start = cb.stabilize(plant, decay=0.7)
+    design = cb.hinfsyn(plant, decay=0.6, initial=start, starts=1)
+    assert design.value < 0.9 * cb.verify(plant, start).hinf_norm
+
+
 def test_mixed_h2_and_hinf():
     plant = cb.examples.two_mass()
     free, mixed = cb.h2syn(plant), cb.h2syn(plant, limits=[cb.Limit("hinf", 0.45)], starts=1)

@@ -13,8 +13,7 @@ from ctrlbmi.runtime.arrays import Array, largest_gain
 class Conditioned:
     """`plant` has no D22, rates near one and signals of like size.
 
-    Its loop's norm is the original's divided by `gain` (and, for H2, by the root of `rate`), and
-    its poles are the original's divided by `rate`.
+    Its responses are the original's divided by `gain`, and its poles by `rate`.
     """
 
     plant: Partition
@@ -26,6 +25,10 @@ class Conditioned:
     _dt: float
     _sign: float = 0.0  # not zero if a discrete plant was mapped to continuous time
     _prefeedback: Array | float = 0.0
+
+    def norm_unit(self, norm: str) -> float:
+        """What a norm of one, "hinf" or "h2", is worth on the original."""
+        return self.gain * (self.rate**0.5 if norm == "h2" else 1)
 
     def units(self, order: int) -> Array:
         """What each entry of a controller's matrix is worth in the original's units."""

@@ -31,9 +31,10 @@ from ctrlbmi.synthesis.parametric import (
 )
 from ctrlbmi.synthesis.routes import finished
 from ctrlbmi.tuning.cost import Goal
+from ctrlbmi.tuning.heat import Race
 from ctrlbmi.tuning.joint import JointCost, JointForm
 from ctrlbmi.tuning.scales import Scales
-from ctrlbmi.tuning.search import Race, heats
+from ctrlbmi.tuning.search import heats
 
 METHODS = ("auto", "global", "tuan-apkarian", "local")
 MOST_PARAMETERS, MOST_STATES = 6, 12  # for the two branch-and-bound methods

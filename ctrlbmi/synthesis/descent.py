@@ -15,8 +15,9 @@ from ctrlbmi.synthesis.full_order import Optimum, stabilizing_controllers
 from ctrlbmi.synthesis.keeper import Keeper
 from ctrlbmi.synthesis.task import Task
 from ctrlbmi.tuning.cost import Goal
+from ctrlbmi.tuning.heat import Heat, Race
 from ctrlbmi.tuning.scales import Scales
-from ctrlbmi.tuning.search import Heat, Race, heats
+from ctrlbmi.tuning.search import heats
 
 SEEDED_ORDER = 60  # on larger plants, full-order designs cost more than they help as starts
 WORTH_BACKING_OFF = 5.0  # the gains must shrink by this factor
@@ -46,6 +47,7 @@ def by_descent(
     scales = Scales.of(task.numbers[0])
     initial = [task.forms[0].from_named(task.initial_values or {})]
     seeds = seeds_for(task, optima, run) if task.entries is not None else []
+    seeds = [keeper.best.K, *seeds] if keeper.best else seeds
     if task.initial is not None and task.entries is not None:
         keeper.offer(task.initial)
         if keeper.satisfied:

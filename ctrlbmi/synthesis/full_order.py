@@ -58,7 +58,7 @@ class Optimum:
     @property
     def unit(self) -> float:
         """What a norm of one is worth on the user's plant."""
-        return self.image.gain * (math.sqrt(self.image.rate) if self.norm == "h2" else 1)
+        return self.image.norm_unit(self.norm)
 
     def controllers(self, tol: float, run: Run) -> Iterator[System]:
         """Candidates for the user's plant, within about `tol` of the optimum."""

@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,9 +13,10 @@ from ctrlbmi.builders.lyapunov import gain_problem
 from ctrlbmi.core import methods, reciprocal
 from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.core.expressions import Inequality, Matrix
+from ctrlbmi.core.problem import Problem
 from ctrlbmi.core.solution import Outcome
 from ctrlbmi.plants.conditioning import Conditioned, condition, typical_rate
-from ctrlbmi.plants.partition import Partition, shift
+from ctrlbmi.plants.partition import Partition, around_feedthrough, shift
 from ctrlbmi.plants.system import System
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InfeasibleError
@@ -148,65 +149,46 @@ class _GainSolver:
         self.box = task.entries.box[0] / self.units, task.entries.box[1] / self.units
         self.exact = method in (*methods.LOCAL, "global")  # no box of ours narrows the problem
         if method in methods.GENETIC:
-            low = np.where(
-                np.isinf(self.box[0]), np.minimum(self.box[1], 0) - GAIN_BOUND, self.box[0]
-            )
-            self.box = (
-                low,
-                np.where(np.isinf(self.box[1]), np.maximum(low, 0) + GAIN_BOUND, self.box[1]),
-            )
-        is_h2 = task.channel is not None and task.channel.norm == "h2"
-        self.unit = self.image.gain * (math.sqrt(self.image.rate) if is_h2 else 1)
+            low, high = self.box
+            low = np.where(np.isinf(low), np.minimum(high, 0) - GAIN_BOUND, low)
+            self.box = low, np.where(np.isinf(high), np.maximum(low, 0) + GAIN_BOUND, high)
+        self.unit = self.image.norm_unit(task.channel.norm if task.channel else "hinf")
 
     def solve(self, norm: str | None, decay: float, share: float = 1.0) -> Outcome:
-        keeper, task = self.keeper, self.keeper.task
+        """Minimize a norm or, with none, find a gain that gives the decay rate."""
+        keeper, order = self.keeper, self.keeper.task.order
+        # A little room keeps the answer clear of the limit, but would spoil a proof.
+        rate = decay / self.image.rate * (1 if self.method == "global" else 1 + 1e-4)
         known = keeper.value / self.unit if norm and keeper.best else 0.0
-        rate = decay / self.image.rate * (1 + 1e-4)
-        problem = gain_problem(
-            self.plants,
-            task.order,
-            self.box,
-            norm,
-            decay=rate,
-            lyapunov_bound=math.inf if self.exact else LYAPUNOV_BOUND * max(1, known),
-        )
-        start = keeper.best.K if keeper.best else task.initial
-        usable = (
-            start is not None
-            and start.order == task.order
-            and not task.numbers[0].blocks["D22"].any()
-        )
-        enough = keeper.bound * (1 + task.tol) / self.unit if norm else -1e-3
-        gap = (
-            Gap(task.gap.absolute / self.unit, 0.9 * task.gap.relative, enough)
-            if norm
-            else Gap(1e-4, enough=enough, ceiling=math.inf if self.exact else 0)
-        )
-        settings = methods.Settings(
-            gap,
-            (start.matrix / self.units).ravel() if start and usable else None,
-            watch=self._offer,
-        )
-        settings = replace(settings, populations=task.starts or settings.populations)
-        outcome = methods.run_method(problem, self.method, settings, self.run.part(share))[1]
-        keeper.iterations += outcome.iterations
+        bound = math.inf if self.exact else LYAPUNOV_BOUND * max(1, known)
+        problem = gain_problem(self.plants, order, self.box, norm, decay=rate, lyapunov_bound=bound)
+        outcome = self._run(problem, self.method, self._settings(norm), self.run.part(share))
+        if self.method in methods.GENETIC and outcome.best and keeper.best is None:
+            # The populations died in the trap at X = 0, which the local method does not have.
+            exact = gain_problem(self.plants, order, self.box, None, decay=rate)
+            self._run(exact, "local", methods.Settings(initial=outcome.best.x), self.run.part())
+            if keeper.best is not None:
+                keeper.notes.append("no population was stable; the local method went on from one")
+        return outcome
+
+    def _settings(self, norm: str | None) -> methods.Settings:
+        keeper, task = self.keeper, self.keeper.task
+        gap = Gap(1e-4, enough=-1e-3, ceiling=math.inf if self.exact else 0)
+        if norm:
+            enough = keeper.bound * (1 + task.tol) / self.unit
+            gap = Gap(task.gap.absolute / self.unit, 0.9 * task.gap.relative, enough)
+        start, initial = keeper.best.K if keeper.best else task.initial, None
+        if start is not None and start.order == task.order:
+            start = around_feedthrough(start, -task.numbers[0].blocks["D22"])
+            initial = (start.matrix / self.units).ravel()
+        populations = task.starts or methods.Settings.populations
+        return methods.Settings(gap, initial, populations=populations, watch=self._offer)
+
+    def _run(self, problem: Problem, method: str, settings: methods.Settings, run: Run) -> Outcome:
+        outcome = methods.run_method(problem, method, settings, run)[1]
+        self.keeper.iterations += outcome.iterations
         if outcome.best is not None:
             self._offer(outcome.best.x)
-        if (
-            self.method in methods.GENETIC
-            and outcome.best
-            and not (keeper.best or self.run.expired)
-        ):
-            # The populations died in the trap at X = 0, which the local method does not have.
-            exact = gain_problem(self.plants, task.order, self.box, None, decay=rate)
-            repaired = methods.run_method(
-                exact, "local", methods.Settings(initial=outcome.best.x), self.run.part()
-            )[1]
-            if repaired.best is not None:
-                keeper.notes.append(
-                    "no population was stable; the local method went on from the best"
-                )
-                self._offer(repaired.best.x)
         return outcome
 
     def _offer(self, x: Array) -> None:

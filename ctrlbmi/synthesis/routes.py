@@ -43,40 +43,22 @@ def solve_task(task: Task, method: str, run: Run) -> Design:
 
 
 def _run_route(keeper: Keeper, method: str, run: Run) -> str:
+    """Run the method, and return the name of the one that was used in the end."""
     task = keeper.task
-    by_equations = method in ("riccati", "lmi") or (method == "auto" and task.full_order)
     if task.fastest:
-        fixed = obstacles.fixed_extent(task)
-        if fixed is None and task.full_order and not task.dt and not task.requirements.beyond_decay:
-            raise InputError(
-                "decay='max' has no maximum at full order: every pole can be placed at will; "
-                "give a rate, a lower order, bounds or max_pole"
-            )
-        keeper.raise_bound(-math.inf if fixed is None else fixed)
-    accuracy = min(task.tol, task.gap.relative or 1e-4) / 8 if by_equations else task.tol / 4
-    optima = full_order.bound_by_full_order(
-        keeper, accuracy, run.part(0.6 if by_equations else 0.25)
-    )
-    if by_equations:
-        if task.initial is not None and keeper.offer(task.initial) and keeper.satisfied:
-            return "riccati" if method == "auto" else method
+        _bound_decay(keeper)
+    if method in ("riccati", "lmi") or (method == "auto" and task.full_order):
+        accuracy = min(task.tol, task.gap.relative or 1e-4) / 8
+        optima = full_order.bound_by_full_order(keeper, accuracy, run.part(0.6))
         _by_equations(keeper, method, optima, run)
-        tunable = len(task.forms[0].lower) <= MOST_PARAMETERS
-        if (
-            method != "auto"
-            or not tunable
-            or (keeper.best and not (task.fastest and task.requirements.beyond_decay))
-        ):
+        if method != "auto" or not _descent_may_help(keeper):
             return "riccati" if method == "auto" else method
+    else:
+        optima = full_order.bound_by_full_order(keeper, task.tol / 4, run.part(0.25))
     if method in reciprocal.METHODS:
         inequalities.by_reciprocal(keeper, method, run)
     elif method == "global":
-        by_descent(keeper, optima, run.part(0.3), heats_wanted=2)
-        keeper.iterations, keeper.cut_short = 0, False
-        if not (keeper.closed or keeper.satisfied):
-            by_vertices(keeper, run) if takes_vertex_bound(task) else inequalities.by_bmi(
-                keeper, method, run
-            )
+        _globally(keeper, optima, run)
     elif method in methods.METHODS:
         inequalities.by_bmi(keeper, method, run)
     else:
@@ -85,8 +67,42 @@ def _run_route(keeper: Keeper, method: str, run: Run) -> str:
     return method
 
 
+def _bound_decay(keeper: Keeper) -> None:
+    task = keeper.task
+    fixed = obstacles.fixed_extent(task)
+    if fixed is not None:
+        keeper.raise_bound(fixed)
+    elif task.full_order and not task.dt and not task.requirements.beyond_decay:
+        raise InputError(
+            "decay='max' has no maximum at full order: every pole can be placed at will; "
+            "give a rate, a lower order, bounds or max_pole"
+        )
+
+
+def _descent_may_help(keeper: Keeper) -> bool:
+    """After the Riccati route: whether it failed, or had constraints that it cannot aim at."""
+    task = keeper.task
+    wanted = task.requirements
+    constrained = wanted.beyond_decay or (task.channel is not None and wanted.decay > 0)
+    is_open = keeper.best is None or (constrained and not (keeper.closed or keeper.satisfied))
+    return is_open and len(task.forms[0].lower) <= MOST_PARAMETERS
+
+
+def _globally(keeper: Keeper, optima: list[full_order.Optimum], run: Run) -> None:
+    by_descent(keeper, optima, run.part(0.3), heats_wanted=2)
+    keeper.iterations, keeper.cut_short = 0, False
+    if keeper.closed or keeper.satisfied:
+        return
+    if takes_vertex_bound(keeper.task):
+        by_vertices(keeper, run)
+    else:
+        inequalities.by_bmi(keeper, "global", run)
+
+
 def _by_equations(keeper: Keeper, method: str, optima: list[full_order.Optimum], run: Run) -> None:
     task = keeper.task
+    if task.initial is not None and keeper.offer(task.initial) and keeper.satisfied:
+        return
     if optima:
         (full_order.by_lmi if method == "lmi" else full_order.by_riccati)(keeper, optima[0], run)
         return
