@@ -31,7 +31,7 @@ def assert_optimum(problem, expected, method="auto", tolerance=2e-4):
     assert solution.status == "optimal"
     assert solution.value == pytest.approx(expected, abs=tolerance)
     assert solution.lower_bound - 1e-5 <= expected <= solution.upper_bound + 1e-5
-    assert problem.objective.value == pytest.approx(solution.value, abs=1e-6)
+    assert problem.objective.value == problem.value == solution.value
     assert max(np.max(constraint.violation()) for constraint in problem.constraints) < 1e-6
 
 

@@ -162,6 +162,12 @@ def test_global_proves_that_a_box_holds_no_gain(G):
         cb.stabilize(G, order=0, bounds=(-10, 10), method="global", time_limit=10)
 
 
+def test_global_with_every_gain_fixed():
+    design = cb.hinfsyn(NN2, order=0, bounds=(-1, -1), method="global")
+    assert (design.status, design.gap) == ("optimal", 0)
+    assert_true(design, NN2)
+
+
 def test_global_finds_a_needle():
     """s^3 + s^2 + (k - 7) s + (7.01 - k) is stable only for k in (7.005, 7.01)."""
     G = control.tf([-1, 1], [1, 1, -7, 7.01])

@@ -44,7 +44,7 @@ class Gap:
         """The bound at which a box can hold nothing worth finding."""
         if math.isinf(best):
             return min(best, self.ceiling)
-        return min(best - (1 - 1e-9) * max(self.absolute, self.relative * abs(best)), self.ceiling)
+        return min(best - 0.999 * max(self.absolute, self.relative * abs(best)), self.ceiling)
 
     def closed(self, lower: float, best: float) -> bool:
         """Whether `best` is as good as was asked."""

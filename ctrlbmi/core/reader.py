@@ -75,14 +75,20 @@ class Reading:
             self._names.get(getattr(key, "id", None), key): value for key, value in initial.items()
         }
 
-    def write(self, solution: Solution) -> None:
-        """Fill the variables' values, and the problem's value and status."""
+    def write(self, solution: Solution) -> Solution:
+        """Fill in the variables and the problem; return the solution with the user's own cost."""
         for variable in self._variables:
-            value = solution.variables.get(self._names[variable.id])
-            variable.save_value(None if value is None else variable.project(np.array(value)))
+            array = solution.variables.get(self._names[variable.id])
+            variable.save_value(None if array is None else variable.project(np.array(array)))
+        value = float(self._source.objective.value) if np.isfinite(solution.value) else np.nan
+        if np.isfinite(value):  # a convex cost was solved through an epigraph, to a tolerance
+            proved = solution.lower_bound if self.sign > 0 else -solution.upper_bound
+            lower, upper = sorted((value, self.sign * min(proved, self.sign * value)))
+            solution = replace(solution, value=value, lower_bound=lower, upper_bound=upper)
         settled = solution.status == "feasible" and not self.problem.has_cost
         self._source._status = cp.OPTIMAL if settled else CVXPY_STATUS[solution.status]
         self._source._value = None if solution.status == "unknown" else solution.value
+        return solution
 
 
 def _polynomial_rows(

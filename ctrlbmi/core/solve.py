@@ -104,7 +104,7 @@ def solve(
         used, outcome = methods.run_method(data, method, settings, run)
         solution = _solution(data, used, outcome, gap, run, reading.sign if reading else 1)
     if reading is not None:
-        reading.write(solution)
+        return reading.write(solution)
     return solution
 
 

@@ -91,7 +91,9 @@ def _descent_may_help(keeper: Keeper) -> bool:
 def _globally(keeper: Keeper, optima: list[full_order.Optimum], run: Run) -> None:
     by_descent(keeper, optima, run.part(0.3), heats_wanted=2)
     keeper.iterations, keeper.cut_short = 0, False
-    if keeper.closed or keeper.satisfied:
+    if len(keeper.task.forms[0].lower) == 0 and keeper.best is not None:
+        keeper.raise_bound(keeper.value, "the one controller within the bounds")
+    if keeper.closed or keeper.satisfied or len(keeper.task.forms[0].lower) == 0:
         return
     if takes_vertex_bound(keeper.task):
         by_vertices(keeper, run)
