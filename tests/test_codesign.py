@@ -33,11 +33,11 @@ def test_the_papers_own_points(study, level):
     assert cb.hinfsyn(make(**study.printed_point), tol=1e-5).value == pytest.approx(level, abs=2e-5)
 
 
-def test_the_papers_method_proves_nothing():
-    design = cb.codesign(
-        STUDIES[1].plant, STUDIES[1].constraints, method="tuan-apkarian", abs_gap=0.01
-    )
-    assert design.value == pytest.approx(0.48885, abs=0.01)
+@pytest.mark.parametrize("index", [1, 5])
+def test_the_papers_method_ends_and_proves_nothing(index):
+    study = STUDIES[index]
+    design = cb.codesign(study.plant, study.constraints, method="tuan-apkarian", abs_gap=0.01)
+    assert design.value == pytest.approx(OPTIMA[index], abs=0.01)
     assert design.lower_bound is None
     assert design.status == "local"
     assert "heuristic" in str(design)

@@ -159,7 +159,9 @@ class TrustedBound:
         centre = inequalities.family.nearest(box.centre)
         if centre is None:
             return Estimate()
-        problem = inequalities.problem(box.lower, box.upper)
+        problem = inequalities.problem(
+            self.root.lower, self.root.upper
+        )  # the centre may have moved
         x = inequalities.extended(centre)
         convex = problem.at(x)
         traces = sum(
