@@ -34,6 +34,14 @@ def ours(plant: cb.Plant, objective: str, order: int | None, seed: int = 0) -> R
     return value, time.perf_counter() - started
 
 
+def attempt(design: Callable[..., Any], *arguments: Any) -> Any:
+    """Swallow a peer's failure where it happens: slycot's exceptions cannot be unpickled."""
+    try:
+        return design(*arguments)
+    except Exception:
+        return None
+
+
 def in_child(
     design: Callable[..., Any], plant: cb.Plant, objective: str, limit: float, *rest: Any
 ) -> Result:
@@ -41,11 +49,12 @@ def in_child(
     started = time.perf_counter()
     with multiprocessing.get_context("fork").Pool(1) as pool:
         try:
-            K = pool.apply_async(design, (plant, *rest)).get(limit)
-            seconds = time.perf_counter() - started
-            return getattr(cb.verify(plant, K), f"{objective}_norm"), seconds
-        except Exception:  # the peer hung, failed, or gave no usable controller
-            return math.inf, time.perf_counter() - started
+            K = pool.apply_async(attempt, (design, plant, *rest)).get(limit)
+        except multiprocessing.TimeoutError:
+            K = None
+        seconds = time.perf_counter() - started
+    report = None if K is None else attempt(cb.verify, plant, K)
+    return math.inf if report is None else getattr(report, f"{objective}_norm"), seconds
 
 
 def by_python_control(plant: cb.Plant) -> tuple[Any, ...]:
@@ -85,11 +94,19 @@ def by_scipy(plant: cb.Plant, objective: str, order: int, limit: float) -> tuple
 def measure(
     rows: list[dict[str, str]], folder: Path, limit: float, results: dict[str, list[Result]]
 ) -> Iterator[list[Any]]:
-    for row in rows:
-        plant, objective = cb.load(folder / f"{row['plant']}.json"), row.get("objective", "hinf")
-        order = int(row["order"]) if "order" in row else None
+    problems = [
+        (
+            cb.load(folder / f"{row['plant']}.json"),
+            row.get("objective", "hinf"),
+            int(row["order"]) if "order" in row else None,
+        )
+        for row in rows
+    ]
+    # Ours are timed first: after a fork, every page that this process writes to is copied.
+    designs = [ours(*problem) for problem in problems]
+    for row, (plant, objective, order), design in zip(rows, problems, designs, strict=True):
         found = {
-            "ctrlbmi": ours(plant, objective, order),
+            "ctrlbmi": design,
             "reference": (
                 float(row.get("value") or row["achieved"]),
                 float(row.get("cpu_seconds", "nan")),
