@@ -15,7 +15,7 @@ from ctrlbmi.runtime.run import Run
 from ctrlbmi.tuning.heat import FIRST_ROUND, LATER_ROUNDS, Heat, Race, run_heat
 
 AGREEMENT = 3e-3
-FAR = 1.3  # times the lower bound
+CLOSE, FAR = 1.05, 1.3  # times the lower bound
 MOST_HEATS, EFFORT_SECONDS, LEAST_EVALUATIONS = 44, 14.0, 8000
 
 
@@ -53,6 +53,8 @@ def _settled(race: Race, done: list[Heat]) -> bool:
     agreeing = [heat.value <= near for heat in done]
     fresh = [heat.value <= near for heat in done if heat.fresh]
     finishers = [value <= near for heat in done if heat.fresh for value in heat.finishers]
+    if size <= 4 and best <= CLOSE * goal.good and sum(fresh) >= 2:
+        return True  # another valley could gain little, and with few parameters it would show
     if size <= 2:
         enough_finishers = sum(finishers) >= 2 + size // 2
     elif all(agreeing):
