@@ -129,20 +129,22 @@ def summarize(results: dict[str, list[Result]]) -> None:
     reference, rows = values[1], []
     figure, axes = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
     for name, value, spent in zip(results, values, seconds, strict=True):
-        within = [int(np.sum(value <= share * reference + 1e-6)) for share in (1.01, 1.1)]
+        solved = np.isfinite(value)
+        within = [
+            int(np.sum(solved & (value <= share * reference + 1e-6))) for share in (1.01, 1.1)
+        ]
         means = [
             round(float(np.exp(np.log(each).mean())), 3) for each in (spent, spent / seconds[1])
         ]
         rows.append(
             [
                 name,
-                int(np.isfinite(value).sum()),
+                int(solved.sum()),
                 *within,
                 int(np.sum(value < 0.99 * reference)),
                 *means,
             ]
         )
-        solved = np.isfinite(value)
         excess = (value[solved] + 1e-6) / (values.min(axis=0)[solved] + 1e-6) - 1
         for ax, sample in zip(axes, (np.maximum(excess, 1e-4), spent[solved]), strict=True):
             if np.isfinite(sample).any():
