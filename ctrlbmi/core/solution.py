@@ -83,5 +83,5 @@ class Solution(Summarized):
         return f"BMI solution: {self.status}", [
             ("value", f"{self.value:.7g}"),
             ("bounds", f"[{self.lower_bound:.7g}, {self.upper_bound:.7g}], gap {self.gap:.2g}"),
-            ("method", f"{self.method}, {self.iterations} iterations, {self.seconds:.2f} s"),
+            ("method", f"{self.method}, {self.seconds:.2f} s, iterations: {self.iterations}"),
         ]

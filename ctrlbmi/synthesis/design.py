@@ -168,7 +168,7 @@ class Design(Summarized):
             for c in self.constraints
         ]
         rows.append(
-            ("method", f"{self.method}, {self.iterations} iterations, {self.seconds:.2f} s")
+            ("method", f"{self.method}, {self.seconds:.2f} s, iterations: {self.iterations}")
         )
         rows += [("note", note) for note in self.notes]
         return f"Verified controller of order {self._K.order}: {self.status}", rows
