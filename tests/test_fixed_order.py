@@ -190,3 +190,11 @@ def test_a_start_is_never_made_worse():
     assert cb.hinfsyn(NN2, order=1, initial=start, time_limit=1e-3).value <= start.value * (
         1 + 1e-9
     )
+
+
+def test_the_summary_of_several_plants_has_the_slowest_pole_of_any_loop():
+    # Under u = -y the loops are 10 / (s + 3), the larger norm, and 0.1 / (s + 2), the slower pole.
+    plants = [cb.Plant(A=a, B1=b, B2=1, C1=1, C2=1) for a, b in ((-2, 10), (-1, 0.1))]
+    design = cb.hinfsyn(plants, order=0, bounds=(-1, -1))
+    assert design.poles.real.tolist() == pytest.approx([-3])
+    assert "abscissa -2," in str(design)

@@ -112,7 +112,10 @@ class Design(Summarized):
 
     @property
     def poles(self) -> Array:
-        return sorted_poles(balanced_loop(partition(self._worst).balanced(), self._K))
+        return self._poles_on(self._worst)
+
+    def _poles_on(self, plant: Plant) -> Array:
+        return sorted_poles(balanced_loop(partition(plant).balanced(), self._K))
 
     @property
     def _worst(self) -> Plant:
@@ -162,7 +165,9 @@ class Design(Summarized):
         rows += [(name, _numbers(value)) for name, value in self._parameters.items()]
         if self._K.order == 0 and self._K.D.size <= 12 and "kp" not in self._parameters:
             rows.append(("gain", _numbers(self._K.D)))
-        rows.append(("loop's poles", describe_poles(self.poles, dt)))
+        poles = np.concatenate([self._poles_on(plant) for plant in self.plants])
+        whose = "loop's" if len(self.plants) == 1 else "all loops'"
+        rows.append((f"{whose} poles", describe_poles(poles, dt)))
         rows += [
             ("constraint", f"{c}: {'active' if c.active else 'not active'}")
             for c in self.constraints
