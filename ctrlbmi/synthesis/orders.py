@@ -1,7 +1,8 @@
 """The best norm at each controller order."""
 
+import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from ctrlbmi.runtime.arguments import choice, integer, known_keywords, number
@@ -41,7 +42,11 @@ class OrderSweep(Summarized):
 
     @property
     def values(self) -> tuple[float, ...]:
-        return tuple(design.value if design else math.inf for design in self.designs)
+        own = (design.value if design else math.inf for design in self.designs)
+        # Idle states can move the last digits of a recomputed norm.
+        return tuple(
+            itertools.accumulate(own, lambda low, v: low if low < v <= low * (1 + 1e-7) else v)
+        )
 
     @property
     def lower_bound(self) -> float | None:
@@ -134,8 +139,6 @@ def order_sweep(
                 design = solve_task(task, "auto", share)
             except NotFoundError as error:
                 design, failure = None, error
-            if design and below and below.value < design.value <= below.value * (1 + 1e-7):
-                design = replace(design, values=below.values)  # the same loop, with idle states
             designs.append(design)
             run.record(order, -math.inf, design.value if design else math.inf, "orders")
     if not any(designs):
