@@ -83,11 +83,8 @@ def level_problem(plant: Partition, level: float | None = None, bound: float = n
 
 def controller_from_pair(plant: Partition, R: Array, S: Array, gamma: float) -> System:
     """The full-order controller of (R, S), by Gahinet's explicit formulas."""
-    A, B1, B2, C1, C2, D11, D12, D21, _ = plant.blocks.values()
-    Dk = parrott_gain(plant, gamma)
-    closed = plant.with_blocks(
-        A=A + B2 @ Dk @ C2, B1=B1 + B2 @ Dk @ D21, C1=C1 + D12 @ Dk @ C2, D11=D11 + D12 @ Dk @ D21
-    )
+    B2, C2, Dk = plant.blocks["B2"], plant.blocks["C2"], parrott_gain(plant, gamma)
+    closed = plant.under(Dk)
     C_hat, right, inverse = _half_of_controller(closed, R, gamma)
     B_hat, left, _ = _half_of_controller(closed.dual, S, gamma)
     A = closed.system.A

@@ -13,7 +13,7 @@ import numpy as np
 from ctrlbmi.files.containers import Contents, as_path, readings
 from ctrlbmi.files.matlab import OBJECT, OBJECT_ADVICE
 from ctrlbmi.plants.blocks import PLANT, SYSTEM, check_size, fit_system
-from ctrlbmi.plants.plant import Plant
+from ctrlbmi.plants.plant import Plant, partition
 from ctrlbmi.plants.system import System, sampling_period
 from ctrlbmi.runtime.arguments import known_keywords
 from ctrlbmi.runtime.arrays import Array, real_array
@@ -260,15 +260,11 @@ def _renamed(matrices: dict[str, Array]) -> dict[str, Any]:
     if "D" in matrices and "B2" not in matrices and "C2" not in matrices:
         blocks.setdefault("D22", matrices["D"])
     plant = Plant(**blocks)
-    joined = {
-        "B": np.hstack([plant.B1, plant.B2]),
-        "C": np.vstack([plant.C1, plant.C2]),
-        "D": np.block([[plant.D11, plant.D12], [plant.D21, plant.D22]]),
-    }
+    joined = partition(plant).system
     for short, block in (("B", "B2"), ("C", "C2"), ("D", "D22")):
         value, own = matrices.get(short, np.zeros(0)).ravel(), getattr(plant, block)
         if value.any() and not any(
-            np.array_equal(value, each.ravel()) for each in (own, joined[short])
+            np.array_equal(value, each.ravel()) for each in (own, getattr(joined, short))
         ):
             raise InputError(
                 f"{short} is neither {block} nor the blocks joined, so it is unclear "

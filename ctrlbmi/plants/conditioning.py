@@ -124,9 +124,6 @@ def _mapped(plant: Partition) -> tuple[Partition, float, Array]:
         path = plant.control_path
         size = largest_gain(path.B) * largest_gain(path.C) + largest_gain(path.D)
         gain = rng.normal(size=gain.shape) * 0.3 / (size or 1)
-        s, u, y = plant.system, slice(plant.nw, None), slice(plant.nz, None)
-        around = np.linalg.solve(np.eye(plant.ncon) - gain @ path.D, gain)
-        M = s.matrix + np.vstack([s.B, s.D])[:, u] @ around @ np.hstack([s.C, s.D])[y]
-        moved = replace(plant, system=System.from_matrix(M, s.order, s.dt))
+        moved = plant.under(gain)
     sign = 1.0 if room[0] >= min(room[1], 0.1) else -1.0
     return replace(moved, system=to_half_plane(moved.system, sign)), sign, gain

@@ -106,6 +106,13 @@ class Partition:
             self, system=System(s.A, s.B[:, columns], s.C[rows], s.D[rows][:, columns], s.dt)
         )
 
+    def under(self, gain: Array) -> "Partition":
+        """The plant under a static gain, with u and y still there for a change of that gain."""
+        M, n = self.system.matrix, self.order
+        around = effective_gain(gain, self.blocks["D22"])
+        closed = M + M[:, n + self.nw :] @ around @ M[n + self.nz :]
+        return replace(self, system=System.from_matrix(closed, n, self.dt))
+
     def shifted(self, decay: float) -> "Partition":
         """The plant that `shift` makes, whose loop is stable if this one's decays fast enough."""
         return replace(self, system=shift(self.system, decay))

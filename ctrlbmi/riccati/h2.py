@@ -59,12 +59,10 @@ def cancelling_feedthrough(plant: Partition) -> Array:
 
 def without_feedthrough(plant: Partition) -> tuple[Partition, Array]:
     """A continuous plant under the static gain that cancels its D11, and that gain."""
-    A, B1, B2, C1, C2, D11, D12, D21, _ = plant.blocks.values()
     if plant.dt:
         return plant, np.zeros((plant.ncon, plant.nmeas))
     Dk = cancelling_feedthrough(plant)
-    blocks = {"A": A + B2 @ Dk @ C2, "B1": B1 + B2 @ Dk @ D21, "C1": C1 + D12 @ Dk @ C2}
-    return plant.with_blocks(**blocks, D11=0 * D11), Dk
+    return plant.under(Dk).with_blocks(D11=np.zeros((plant.nz, plant.nw))), Dk
 
 
 def _observer_controller(plant: Partition) -> System:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ctrlbmi.analysis.poles import extent_for_decay
+from ctrlbmi.analysis.requirements import Requirements
 from ctrlbmi.core.branch_and_bound import Box, Estimate, Gap, Parts, branch_and_bound
 from ctrlbmi.runtime.errors import InfeasibleError
 from ctrlbmi.runtime.run import Run
@@ -85,7 +86,7 @@ def by_vertices(keeper: Keeper, run: Run) -> None:
     if keeper.best is None and tree.lower_bound >= gap.ceiling:
         wanted = (
             "meets the requirements"
-            if task.requirements != type(task.requirements)()
+            if task.requirements != Requirements()
             else "stabilizes the plant"
         )
         raise InfeasibleError(f"it is proved that no static gain within the bounds {wanted}")

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ctrlbmi.analysis.poles import extent_for_decay
 from ctrlbmi.builders import projection
 from ctrlbmi.builders.lyapunov import gain_problem
 from ctrlbmi.core import methods, reciprocal
@@ -83,7 +84,7 @@ class _PairSearch:
         image = condition(plant.shifted(decay), continuous=True)
         scaled = image.plant if level is None else scaled_for_lmis(image.plant, level / image.gain)
         augmented = scaled.augmented(task.order)
-        goal = math.exp(-decay * task.dt) if task.dt else -decay
+        goal = extent_for_decay(decay, task.dt)
         restarts = task.starts or (RESTARTS if keeper.best is None else 2)
         for margin in itertools.islice(itertools.cycle(MARGINS), restarts):
 

@@ -7,6 +7,8 @@ import numpy as np
 from ctrlbmi.analysis.poles import describe_modes, distance_inside, extent, extent_for_decay
 from ctrlbmi.plants.modes import unreachable_modes
 from ctrlbmi.plants.partition import Partition
+from ctrlbmi.riccati.h2 import cancelling_feedthrough
+from ctrlbmi.riccati.sides import ZERO
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InfeasibleError, InputError
 from ctrlbmi.synthesis.task import Task
@@ -78,17 +80,18 @@ def _fixed_modes(plant: Partition, decay: float, tolerance: float) -> list[Array
 def with_finite_h2(task: Task) -> Task:
     """The task with its controllers' D held to the values that keep each H2 norm finite."""
     channels = [task.channel, *(channel for channel, _ in task.requirements.limits)]
-    parts = [
-        plant.channel(channel.inputs, channel.outputs).blocks
+    views = [
+        plant.channel(channel.inputs, channel.outputs)
         for channel in channels
         if channel is not None and channel.norm == "h2" and not task.dt
         for plant in task.numbers
     ]
+    parts = [view.blocks for view in views]
     if not any(b["D11"].any() or (b["D12"].any() and b["D21"].any()) for b in parts):
         return task
     # D11 + D12 Dk D21 = 0 is linear in Dk; each block is first cut down to its row space.
     equations = np.vstack([np.kron(_rows(b["D12"]), _rows(b["D21"].T)) for b in parts])
-    wanted = np.concatenate([_needed_gain(b).ravel() for b in parts])
+    wanted = np.concatenate([_needed_gain(view).ravel() for view in views])
     return replace(
         task, forms=tuple(_cancelling(form, equations, wanted, task) for form in task.forms)
     )
@@ -96,13 +99,13 @@ def with_finite_h2(task: Task) -> Task:
 
 def _rows(M: Array) -> Array:
     _, values, Vt = np.linalg.svd(M, full_matrices=False)
-    return Vt[values > 1e-13 * values.max(initial=0)]
+    return Vt[values > ZERO * values.max(initial=0)]
 
 
-def _needed_gain(b: dict[str, Array]) -> Array:
+def _needed_gain(plant: Partition) -> Array:
     """What Dk must be, seen between the row spaces of D12 and D21'."""
-    D11, D12, D21 = b["D11"], b["D12"], b["D21"]
-    gain = -np.linalg.pinv(D12, rtol=1e-13) @ D11 @ np.linalg.pinv(D21, rtol=1e-13)
+    D11, D12, D21 = (plant.blocks[name] for name in ("D11", "D12", "D21"))
+    gain = cancelling_feedthrough(plant)
     if np.abs(D11 + D12 @ gain @ D21).max() > 1e-10 * np.abs(D11).max():
         raise InfeasibleError(
             "the H2 norm is infinite under every controller: D11 feeds w straight through to z, "

@@ -1,6 +1,7 @@
 """The searches behind `codesign`."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -12,6 +13,7 @@ from ctrlbmi.builders.codesign import Inequalities, Units
 from ctrlbmi.core import sdp
 from ctrlbmi.core.branch_and_bound import Box, Estimate, Gap, relative_widths
 from ctrlbmi.core.global_methods import BoxBound
+from ctrlbmi.core.problem import Problem
 from ctrlbmi.plants.balancing import state_scales, transformed
 from ctrlbmi.plants.conditioning import condition
 from ctrlbmi.plants.family import Family
@@ -154,14 +156,17 @@ class TrustedBound:
     inequalities: Inequalities
     root: Box
 
+    @functools.cached_property
+    def _whole(self) -> Problem:
+        """The problem on the root: a box's nearest admissible centre may lie outside the box."""
+        return self.inequalities.problem(self.root.lower, self.root.upper)
+
     def __call__(self, box: Box, target: float, run: Run) -> Estimate:
         inequalities, count = self.inequalities, len(box.lower)
         centre = inequalities.family.nearest(box.centre)
         if centre is None:
             return Estimate()
-        problem = inequalities.problem(
-            self.root.lower, self.root.upper
-        )  # the centre may have moved
+        problem = self._whole
         x = inequalities.extended(centre)
         convex = problem.at(x)
         traces = sum(

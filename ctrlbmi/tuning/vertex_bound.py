@@ -15,7 +15,7 @@ stable with a norm below g. The sums are what close the gap where two peaks are 
 
 import contextlib
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import nnls
@@ -25,7 +25,7 @@ from ctrlbmi.analysis.poles import continuous_poles, extent
 from ctrlbmi.analysis.requirements import Channel
 from ctrlbmi.analysis.response import boundary_points
 from ctrlbmi.core.branch_and_bound import Box, Estimate, relative_widths
-from ctrlbmi.plants.partition import EPS, Partition, effective_gain, shift
+from ctrlbmi.plants.partition import EPS, Partition, shift
 from ctrlbmi.plants.system import System
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
@@ -66,7 +66,7 @@ class VertexBound:
         steps = np.zeros((len(self._signs), *self.form.free.shape))
         steps[:, self.form.free] = self._signs * box.widths
         with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            loops = [_opened(plant, self.form.matrix(box.centre)) for plant in self.goal.plants]
+            loops = [plant.under(self.form.matrix(box.centre)) for plant in self.goal.plants]
             if self.goal.objective is None:
                 return self._growth(loops, steps, target)
             return self._norm(loops, steps, target, self.goal.objective)
@@ -135,15 +135,6 @@ def by_sensitivity(box: Box, estimate: Estimate, root: Box) -> tuple[int, float]
     if low * high >= 0 and 8 * min(abs(low), abs(high)) < max(abs(low), abs(high)):
         return axis, (3 * low + high) / 4 if high > 0 else (low + 3 * high) / 4
     return axis, (low + high) / 2
-
-
-def _opened(plant: Partition, K: Array) -> Partition:
-    """The plant under the gain K, with u and y still there for a change of that gain."""
-    s, n = plant.system, plant.order
-    M = s.matrix
-    gain = effective_gain(K, plant.blocks["D22"])
-    closed = M + M[:, n + plant.nw :] @ gain @ M[n + plant.nz :]
-    return replace(plant, system=System.from_matrix(closed, n, s.dt))
 
 
 def _determinants(H: Array, steps: Array) -> Array:
