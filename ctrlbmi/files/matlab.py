@@ -1,6 +1,5 @@
 """MATLAB's .mat files, versions 4 to 7.3."""
 
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ from scipy import io, sparse
 
 from ctrlbmi.plants.blocks import LARGEST_SIDE, check_size
 from ctrlbmi.runtime.errors import InputError
+from ctrlbmi.runtime.quiet import no_warnings
 
 OBJECT = "a MATLAB object"  # stands for a value that only MATLAB can read
 OBJECT_ADVICE = (
@@ -29,7 +29,7 @@ def read_mat(path: Path, head: bytes, wanted: Callable[[str], bool]) -> dict[str
     try:
         if head.startswith((b"MATLAB 7.3", b"\x89HDF")) or head[124:] in HDF5_VERSIONS:
             return _read_hdf5(path, wanted)
-        with warnings.catch_warnings(action="ignore"):
+        with no_warnings():
             return _read_classic(path, wanted)
     except InputError:
         raise

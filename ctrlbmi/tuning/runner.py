@@ -2,12 +2,12 @@
 
 import contextlib
 import math
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 
 from ctrlbmi.runtime.arrays import Array
+from ctrlbmi.runtime.quiet import no_warnings
 from ctrlbmi.runtime.run import Run
 from ctrlbmi.tuning.bfgs import Descent
 from ctrlbmi.tuning.chart import Chart
@@ -82,7 +82,7 @@ class Runner:
     def advance(self, evaluations: int, run: Run) -> None:
         """Descend for about this many more evaluations."""
         limit = self.evaluations + evaluations
-        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        with np.errstate(all="ignore"), no_warnings():
             if self._warm and len(self.theta):
                 self._warm = False
                 with contextlib.suppress(*FAILURES):
@@ -110,7 +110,7 @@ class Runner:
             self.done, self._descent, self._patience = False, None, max(self._patience, 2)
             self._warm = not self.stable
             self.advance(4 * evaluations, run)
-        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        with np.errstate(all="ignore"), no_warnings():
             while not (run.expired or self._confirmed()):
                 self.done = False
                 self.advance(evaluations, run)
