@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from ctrlbmi.core.cones import Cone, pack
-from ctrlbmi.core.problem import ASYMMETRY, Problem
+from ctrlbmi.core.problem import Problem
+from ctrlbmi.core.symmetry import mistaken
 from ctrlbmi.runtime.arguments import known_keywords
 from ctrlbmi.runtime.arrays import Array, real_array, real_bounds, symmetric_part
 from ctrlbmi.runtime.errors import InputError
@@ -152,10 +153,15 @@ def _symmetric_stack(name: str, value: Any, axes: int) -> Array:
     if stack.ndim != axes or stack.shape[-1] != stack.shape[-2] or stack.size == 0:
         shape = "(nx + 1, ny + 1, m, m)" if axes == 4 else "(ny + 1, p, p)"
         raise InputError(f"{name} must have the shape {shape}, not {stack.shape}")
-    errors = np.abs(stack - stack.swapaxes(-1, -2)).max(axis=(-1, -2))
-    wrong = np.argwhere(errors > ASYMMETRY * np.abs(stack).max(axis=(-1, -2)))
+    roots = np.sqrt(abs(stack.diagonal(axis1=-2, axis2=-1)))
+    diagonal = roots[..., :, None] * roots[..., None, :]
+    largest = abs(stack).max(axis=(-1, -2), keepdims=True)
+    wrong = np.argwhere(mistaken(stack, stack.swapaxes(-1, -2), diagonal, largest))
     if len(wrong):
-        raise InputError(f"{name}{wrong[0].tolist()} is not symmetric")
+        *matrix, i, j = wrong[0].tolist()
+        raise InputError(
+            f"{name}{matrix} is not symmetric: entries ({i}, {j}) and ({j}, {i}) differ"
+        )
     return symmetric_part(stack)
 
 

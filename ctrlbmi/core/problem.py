@@ -14,8 +14,6 @@ from ctrlbmi.core.conic import Conic, box_rows
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
 
-ASYMMETRY = 1e-10  # relative; more than this in a matrix inequality is a mistake, not rounding
-
 
 class Point(NamedTuple):
     """A point that meets the constraints, with its cost: -inf if y can lower it without end."""
