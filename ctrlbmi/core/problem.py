@@ -14,6 +14,8 @@ from ctrlbmi.core.conic import Conic, box_rows
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
 
+ASYMMETRY = 1e-10  # of the largest entry: what computing a symmetric matrix may leave
+
 
 class Point(NamedTuple):
     """A point that meets the constraints, with its cost: -inf if y can lower it without end."""

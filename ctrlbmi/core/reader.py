@@ -14,10 +14,9 @@ from scipy import sparse
 from ctrlbmi.core import bisection
 from ctrlbmi.core.algebra import Monomials
 from ctrlbmi.core.cones import Cone, triangle
-from ctrlbmi.core.problem import Problem
+from ctrlbmi.core.problem import ASYMMETRY, Problem
 from ctrlbmi.core.rewriting import Rewriter
 from ctrlbmi.core.solution import Solution
-from ctrlbmi.core.symmetry import ROUNDING
 from ctrlbmi.core.tightening import with_derived_bounds
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InputError
@@ -199,7 +198,7 @@ def _packed(rows: Rows, cone: Cone, name: str) -> Rows:
     used, which = np.unique(rows.indices, return_inverse=True)
     sizes = np.zeros(len(used))
     np.maximum.at(sizes, which, abs(rows.data))
-    allowed = ROUNDING * sizes[np.searchsorted(used, error.col)] + 1e-14 * sizes.max(initial=0)
+    allowed = ASYMMETRY * sizes[np.searchsorted(used, error.col)] + 1e-14 * sizes.max(initial=0)
     wrong = error.row[abs(error.data) > allowed] % len(i)
     if len(wrong):
         raise InputError(

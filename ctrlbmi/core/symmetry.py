@@ -4,9 +4,8 @@ from decimal import Decimal
 
 import numpy as np
 
+from ctrlbmi.core.problem import ASYMMETRY
 from ctrlbmi.runtime.arrays import Array
-
-ROUNDING = 1e-10  # of the largest entry: what computing a symmetric matrix may leave
 
 
 def mistaken(a: Array, b: Array, diagonal: Array, largest: Array) -> Array:
@@ -17,7 +16,7 @@ def mistaken(a: Array, b: Array, diagonal: Array, largest: Array) -> Array:
     """
     a, b, diagonal, largest = np.broadcast_arrays(a, b, diagonal, largest)
     difference, size = abs(a - b), np.maximum(abs(a), abs(b))
-    wrong = difference > ROUNDING * largest
+    wrong = difference > ASYMMETRY * largest
     printed = (a != np.round(a)) | (b != np.round(b))
     wrong &= ~(printed & (difference <= np.maximum(1e-5 * size, 1e-6 * diagonal)))  # six digits
     four_digits = np.maximum(1e-3 * size, np.minimum(1e-3 * diagonal, 1e-4))
