@@ -1,6 +1,5 @@
-import _thread
 import dataclasses
-import threading
+import signal
 
 import control
 import numpy as np
@@ -10,6 +9,7 @@ from reference_data import plant_of, read
 from systems import assert_true, changed, random_plant, seeds
 
 import ctrlbmi as cb
+from ctrlbmi.runtime.run import Run
 
 PLANT = cb.examples.two_mass()
 HARD = random_plant(np.random.default_rng(0), 16, 5, 2, 5, 2, zero=("D11", "D22"), stable=True)
@@ -84,13 +84,26 @@ def test_the_time_limit_returns_the_best_so_far():
     assert_true(design, HARD)
 
 
-def test_ctrl_c_returns_the_best_so_far():
-    timer = threading.Timer(1.5, _thread.interrupt_main)
-    timer.start()
+def test_ctrl_c_returns_the_best_so_far(monkeypatch):
+    record = Run.record
+
+    def press_once_there_is_a_design(run, iteration, lower_bound, upper_bound, *unit):
+        record(run, iteration, lower_bound, upper_bound, *unit)
+        if np.isfinite(upper_bound) and not run.interrupted:
+            signal.raise_signal(signal.SIGINT)
+            assert run.interrupted
+            pressed.append(run)
+
+    pressed = []
+    monkeypatch.setattr(Run, "record", press_once_there_is_a_design)
+    # A shell starts a background job with SIGINT ignored, and Python then sets no handler.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        design = cb.hinfsyn(HARD, order=1, starts=10**6, time_limit=None)
+        design = cb.hinfsyn(HARD, order=1, starts=10**6, time_limit=120)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     finally:
-        timer.cancel()
+        signal.signal(signal.SIGINT, before)
+    assert [run.seconds < 120 for run in pressed] == [True]
     assert design.status == "limit"
     assert_true(design, HARD)
 

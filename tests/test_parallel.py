@@ -1,4 +1,5 @@
 import os
+import threading
 
 import joblib
 import numpy as np
@@ -52,6 +53,24 @@ def test_a_dask_cluster():
             places = set(in_order(lambda *_: distributed.get_worker().address, range(6), run))
         assert places <= {worker.worker_address for worker in cluster.workers.values()}
     assert np.array_equal(shared, gain())
+
+
+def test_the_multiprocessing_backend():
+    with joblib.parallel_config(backend="multiprocessing"):
+        shared = gain(n_jobs=2)
+        with running("test", n_jobs=2) as run:
+            assert os.getpid() not in set(in_order(lambda *_: os.getpid(), range(4), run))
+    assert np.array_equal(shared, gain())
+
+
+def test_a_backend_that_only_returns_lists():
+    class Lists(joblib.parallel.ThreadingBackend):
+        supports_retrieve_callback = False
+
+    with joblib.parallel_config(backend=Lists()), running("test", n_jobs=2) as run:
+        found = list(in_order(lambda k, _: (k, threading.get_ident()), range(5), run))
+    assert [k for k, _ in found] == list(range(5))
+    assert threading.get_ident() not in {thread for _, thread in found}
 
 
 def test_a_dead_worker_loses_nothing():

@@ -121,7 +121,7 @@ def test_several_plants():
 
 
 @pytest.mark.parametrize("dt", [0, 0.2])
-@pytest.mark.parametrize("wanted", [{"decay": 0.6}, {"damping": 0.5}, {"max_pole": 1.6}])
+@pytest.mark.parametrize("wanted", [{"decay": 0.6}, {"damping": 0.5}, {"max_pole": 1.2}])
 def test_pole_constraints_hold_and_are_reported_active(wanted, dt):
     plant = cb.examples.mass_spring_damper()
     plant = cb.Plant.from_system(plant.to_system().sample(dt), 1, 1) if dt else plant
@@ -132,7 +132,23 @@ def test_pole_constraints_hold_and_are_reported_active(wanted, dt):
     assert rates.real.max() <= -wanted.get("decay", 0)
     assert (-rates.real / abs(rates)).min() >= wanted.get("damping", 0)
     assert abs(rates).max() <= wanted.get("max_pole", np.inf)
-    assert (": active" in str(design)) == design.constraints[0].active
+    (check,), (limit,) = design.constraints, wanted.values()
+    reached = {
+        "decay": -rates.real.max(),
+        "damping": (-rates.real / abs(rates)).min(),
+        "max_pole": abs(rates).max(),
+    }[next(iter(wanted))]
+    assert reached == pytest.approx(limit, rel=0.01)
+    assert (check.value, check.limit) == (pytest.approx(reached, rel=1e-4), limit)
+    assert check.active
+    assert ": active" in str(design)
+
+
+@pytest.mark.parametrize("wanted", [{"decay": 0.01}, {"damping": 0.001}, {"max_pole": 100}])
+def test_a_loose_constraint_is_reported_not_active(wanted):
+    design = cb.hinfsyn(cb.examples.mass_spring_damper(), order=0, starts=1, **wanted)
+    assert [check.active for check in design.constraints] == [False]
+    assert ": not active" in str(design)
 
 
 def test_a_start_that_meets_the_constraints_is_still_improved():

@@ -1,10 +1,11 @@
 """Parses the command line. It imports no numerical library, so that ``--help`` answers at once."""
 
 import argparse
+import contextlib
 import json
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from ctrlbmi import __version__
 from ctrlbmi.runtime.errors import DesignError, InfeasibleError, InputError
@@ -24,8 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         from ctrlbmi.cli import commands
 
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+        with _warnings_on_one_line():
             return SUCCESS if commands.run(options) else NO_DESIGN
     except (InputError, DesignError) as error:
         _say(str(error))
@@ -38,6 +38,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         _say("interrupted")
         return INTERRUPTED
+
+
+@contextlib.contextmanager
+def _warnings_on_one_line() -> Iterator[None]:
+    before = warnings.showwarning
+    warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+    try:
+        yield
+    finally:
+        warnings.showwarning = before
 
 
 def _say(message: str) -> None:

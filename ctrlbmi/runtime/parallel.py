@@ -1,12 +1,16 @@
 """Independent tasks, in this process or through joblib."""
 
 import contextlib
+import itertools
 import math
+import os
+import platform
 import threading
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any, TypeVar
 
+from ctrlbmi.runtime.blas import one_blas_thread
 from ctrlbmi.runtime.run import Run, running
 
 T = TypeVar("T")
@@ -46,7 +50,30 @@ def worker_count(run: Run) -> int:
         return 1
     import joblib
 
-    return joblib.effective_n_jobs(run.n_jobs)
+    with _usable_backend():
+        return joblib.effective_n_jobs(run.n_jobs)
+
+
+def _usable_backend() -> contextlib.AbstractContextManager[Any]:
+    """joblib's "multiprocessing" waits for ever on a dead worker: "loky" runs its processes."""
+    import joblib
+
+    if isinstance(joblib.parallel.get_active_backend()[0], joblib.parallel.MultiprocessingBackend):
+        return joblib.parallel_config(backend="loky")
+    return contextlib.nullcontext()
+
+
+def _results_of(jobs: Iterator[Any], n_jobs: int) -> Iterator[Any]:
+    """Each result as it comes or, from a backend that only returns lists, a batch at a time."""
+    import joblib
+
+    with _usable_backend():
+        if joblib.parallel.get_active_backend()[0].supports_return_generator:
+            options = {"return_as": "generator_unordered", "pre_dispatch": "n_jobs"}
+            return joblib.Parallel(n_jobs, batch_size=1, **options)(jobs)
+        pool, size = joblib.Parallel(n_jobs, batch_size=1), joblib.effective_n_jobs(n_jobs)
+    batches = iter(lambda: list(itertools.islice(jobs, size)), [])
+    return itertools.chain.from_iterable(map(pool, batches))
 
 
 class _Workers:
@@ -64,14 +91,12 @@ class _Workers:
             earlier.join(POLL_SECONDS)
         deadline = time.time() + run.remaining  # workers may be on other machines
         jobs = (
-            joblib.delayed(_work)(function, index, task, deadline, run.seed)
+            joblib.delayed(_work)(function, index, task, deadline, run.seed, _process())
             for index, task in enumerate(tasks)
             if not self._stopped
         )
-        self._pool = joblib.Parallel(
-            run.n_jobs, return_as="generator_unordered", batch_size=1, pre_dispatch="n_jobs"
-        )
-        self._thread = threading.Thread(target=self._collect, args=(self._pool(jobs),), daemon=True)
+        stream = _results_of(jobs, run.n_jobs)
+        self._thread = threading.Thread(target=self._collect, args=(stream,), daemon=True)
         self._thread.start()
         _latest.thread = self._thread
 
@@ -99,11 +124,18 @@ class _Workers:
         self._stopped = True
 
 
+def _process() -> tuple[str, int]:
+    return platform.node(), os.getpid()
+
+
 def _work(
-    function: Callable[[T, Run], R], index: int, task: T, deadline: float, seed: int
+    function: Callable[[T, Run], R], index: int, task: T, deadline: float, seed: int, caller: object
 ) -> tuple[int, list[R]]:
     remaining = deadline - time.time()
     if remaining <= 0:
         return index, []
-    with running("", remaining if math.isfinite(remaining) else None, seed, progress=False) as run:
+    with (
+        one_blas_thread(borrowed=caller == _process()),
+        running("", remaining if math.isfinite(remaining) else None, seed, progress=False) as run,
+    ):
         return index, [function(task, run)]

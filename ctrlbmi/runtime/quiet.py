@@ -14,7 +14,8 @@ ANYTHING, NOTHING = re.compile(""), re.compile("(?!)")
 class _ThreadPattern(threading.local):
     """A filter's message pattern that matches nothing, until one thread sets its own `match`."""
 
-    pattern, match = NOTHING.pattern, NOTHING.match
+    pattern = NOTHING.pattern
+    match: Any = NOTHING.match
 
     def __reduce__(self) -> tuple[Any, ...]:  # some libraries send the filters to their workers
         return re.compile, (self.pattern,)

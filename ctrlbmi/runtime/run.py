@@ -5,18 +5,17 @@ makes the run expire, so it takes the same path as the time limit.
 """
 
 import contextlib
-import functools
 import math
 import signal
 import threading
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from ctrlbmi.runtime.arguments import integer, number
+from ctrlbmi.runtime.blas import one_blas_thread
 from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.runtime.progress import ProgressLine
 from ctrlbmi.runtime.status import Step
@@ -114,19 +113,6 @@ def running(
         yield run
 
 
-def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
-    """Threads slow small matrices down, and make rounding depend on the machine's load."""
-    return _thread_pools().limit(limits=1)
-
-
-@functools.cache
-def _thread_pools() -> Any:
-    import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the pools are listed)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
 @contextlib.contextmanager
 def _catching_interrupt(call: _Call) -> Iterator[None]:
     """The first Ctrl-C expires the run; a second one raises as usual."""
@@ -140,8 +126,9 @@ def _catching_interrupt(call: _Call) -> Iterator[None]:
             raise KeyboardInterrupt
         call.interrupted = True
 
-    signal.signal(signal.SIGINT, interrupt)
     try:
+        signal.signal(signal.SIGINT, interrupt)
         yield
     finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        if signal.getsignal(signal.SIGINT) is interrupt:  # otherwise the user has set their own
+            signal.signal(signal.SIGINT, signal.default_int_handler)

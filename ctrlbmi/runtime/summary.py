@@ -1,6 +1,25 @@
-"""Results that print as a short summary, and as a table in a notebook."""
+"""Results that print as a short summary, and as a table in a notebook, and that pickle."""
 
 import html
+import sys
+from typing import Any
+
+
+class _PickledSystem:
+    """What makes up a ``control.StateSpace``, which holds lambdas and does not pickle itself."""
+
+    def __init__(self, system: Any) -> None:
+        self._arguments = system.A, system.B, system.C, system.D, system.dt
+        self._labels = {
+            "inputs": system.input_labels,
+            "outputs": system.output_labels,
+            "states": system.state_labels,
+        }
+
+    def restored(self) -> Any:
+        import control
+
+        return control.StateSpace(*self._arguments, remove_useless_states=False, **self._labels)
 
 
 class Summarized:
@@ -8,6 +27,17 @@ class Summarized:
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         raise NotImplementedError
+
+    def __getstate__(self) -> dict[str, Any]:
+        systems = getattr(sys.modules.get("control"), "StateSpace", ())
+        return {
+            name: _PickledSystem(value) if isinstance(value, systems) else value
+            for name, value in vars(self).items()
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            vars(self)[name] = value.restored() if isinstance(value, _PickledSystem) else value
 
     def __repr__(self) -> str:
         title, rows = self._summary()

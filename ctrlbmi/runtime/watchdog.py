@@ -6,6 +6,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from ctrlbmi.runtime.blas import one_blas_thread
+from ctrlbmi.runtime.quiet import no_warnings
 from ctrlbmi.runtime.run import Run
 
 R = TypeVar("R")
@@ -22,9 +24,14 @@ def on_time(work: Callable[[], R], otherwise: R, run: Run) -> R:
     if run.expired:
         return otherwise
     pool = ThreadPoolExecutor(1)
-    future = pool.submit(np.errstate(all="ignore")(work))
+    future = pool.submit(_quietly, work)
     pool.shutdown(wait=False)
     while not (future.done() or run.expired):
         wait([future], POLL_SECONDS)
     wait([future], GRACE_SECONDS)
     return future.result() if future.done() else otherwise
+
+
+def _quietly(work: Callable[[], R]) -> R:
+    with one_blas_thread(borrowed=True), np.errstate(all="ignore"), no_warnings():
+        return work()
