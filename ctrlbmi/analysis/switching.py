@@ -2,16 +2,20 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import expm
 from scipy.optimize import minimize
 
+from ctrlbmi.plants.balancing import diagonal_scales
+from ctrlbmi.proofs.lpv import combinations, proved_growth
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
 
-CLEAR = 1e-7  # growth must pass this share of the vertices' size to count as divergence
+# A signal goes to the checker if its growth seems to pass this share of its fastest pole.
+CLEAR = {"vertex": 1e-13, "combination": 1e-13, "switching": 1e-7}
+COMBINATIONS, CHECKED_COMBINATIONS = 200, 4
 MOST_PAIRS, LONGER_CYCLES, DWELLS = 15, 6, 20
 
 
@@ -42,18 +46,28 @@ class Witness:
         return f"{cause} grows at the rate {self.growth:.3g}"
 
 
-def diverges(signal: Witness) -> bool:
-    """Whether a signal's growth is clearly positive."""
-    return signal.growth > CLEAR * np.abs(np.linalg.eigvals(signal.matrices)).max()
+def find_witness(vertices: Array, run: Run, *, thorough: bool = False) -> Witness | None:
+    """The first signal found that is proved to diverge, the simplest kinds first."""
+    d = diagonal_scales(np.abs(vertices).sum(axis=0))
+    for signal in _signals(vertices * d / d[:, None], run, thorough):
+        fastest = np.abs(np.linalg.eigvals(signal.matrices)).max()
+        if signal.growth > CLEAR[signal.kind] * fastest and (found := _proved(signal, vertices)):
+            return found
+        if run.expired:
+            break
+    return None
 
 
-def worst_signal(vertices: Array, run: Run, *, thorough: bool = False) -> Witness:
-    """The first signal found that diverges, the simplest kinds first; or else the nearest to it."""
-    signals = _signals(vertices, run, thorough)
-    worst = next(signals)
-    while not (diverges(worst) or run.expired) and (signal := next(signals, None)):
-        worst = signal if signal.growth > worst.growth else worst
-    return worst
+def _proved(signal: Witness, vertices: Array) -> Witness | None:
+    """The signal on the user's vertices with its true growth, if that is positive."""
+    growth = proved_growth(vertices, signal.weights, signal.durations, signal.growth)
+    if growth is None:
+        return None
+    matrices = combinations(vertices, signal.weights)
+    is_rounded = signal.kind == "combination"  # then the matrix that is shown must diverge too
+    if is_rounded and not proved_growth(matrices, np.eye(1), signal.durations, growth):
+        return None
+    return replace(signal, matrices=matrices, growth=growth)
 
 
 def switching_signals(vertices: Array, run: Run) -> Iterator[Witness]:
@@ -61,30 +75,40 @@ def switching_signals(vertices: Array, run: Run) -> Iterator[Witness]:
     pairs = list(itertools.combinations(range(len(vertices)), 2))
     times = _dwell_times(vertices)
     for index in run.rng(2).permutation(len(pairs))[:MOST_PAIRS]:
-        first, second = (expm(vertices[k] * times[:, None, None]) for k in pairs[index])
-        radii = np.abs(np.linalg.eigvals(second[None] @ first[:, None])).max(axis=2)
-        growth = np.log(radii + 1e-300) / (times[:, None] + times)
+        with np.errstate(all="ignore"):
+            first, second = (expm(vertices[k] * times[:, None, None]) for k in pairs[index])
+            growth = _log_radii(second[None] @ first[:, None]) / (times[:, None] + times)
         best = np.unravel_index(growth.argmax(), growth.shape)
         yield _tuned(vertices, list(pairs[index]), times[list(best)], run)
 
 
 def _signals(vertices: Array, run: Run, thorough: bool) -> Iterator[Witness]:
     count, rng = len(vertices), run.rng(3)
-    yield _constant("vertex", vertices, np.eye(count))
+    yield from _constant("vertex", vertices, np.eye(count))
     if count == 1:
         return
-    yield _constant("combination", vertices, rng.dirichlet(np.full(count, 0.5), 200))
+    # Multiples of a power of two, cut from the unit interval, add up to exactly one.
+    cuts = np.round(rng.dirichlet(np.full(count, 0.5), COMBINATIONS).cumsum(axis=1) * 2.0**32)
+    weights = np.diff(cuts, prepend=0) / 2.0**32
+    yield from itertools.islice(_constant("combination", vertices, weights), CHECKED_COMBINATIONS)
     yield from switching_signals(vertices, run)
     for _ in range(LONGER_CYCLES if thorough else 0):
         cycle = np.cumsum(rng.integers(1, count, 4 if count == 2 else rng.integers(3, 6))) % count
         yield _tuned(vertices, cycle.tolist(), rng.choice(_dwell_times(vertices), len(cycle)), run)
 
 
-def _constant(kind: str, vertices: Array, weights: Array) -> Witness:
+def _constant(kind: str, vertices: Array, weights: Array) -> Iterator[Witness]:
+    """Those of the combinations that seem to grow, the fastest first."""
     matrices = np.tensordot(weights, vertices, 1)
     growth = np.linalg.eigvals(matrices).real.max(axis=1)
-    k = growth.argmax()
-    return Witness(kind, weights[[k]], matrices[[k]], np.ones(1), float(growth[k]))
+    for k in np.argsort(-growth, kind="stable")[: np.count_nonzero(growth > 0)]:
+        yield Witness(kind, weights[[k]], matrices[[k]], np.ones(1), float(growth[k]))
+
+
+def _log_radii(flows: Array) -> Array:
+    """The logarithm of each spectral radius. A flow that has overflowed counts as zero."""
+    usable = np.isfinite(flows).all(axis=(-2, -1), keepdims=True)
+    return np.log(np.abs(np.linalg.eigvals(np.where(usable, flows, 0))).max(axis=-1) + 1e-300)
 
 
 def _dwell_times(vertices: Array) -> Array:
@@ -101,7 +125,7 @@ def _tuned(vertices: Array, cycle: list[int], durations: Array, run: Run) -> Wit
             return np.inf
         times = np.exp(logarithms)
         product = np.linalg.multi_dot(list(expm(matrices * times[:, None, None]))[::-1])
-        return -np.log(np.abs(np.linalg.eigvals(product)).max() + 1e-300) / times.sum()
+        return -float(_log_radii(product)) / times.sum()
 
     start = np.log(durations)
     simplex = np.vstack([start, start + 0.2 * np.eye(len(start))])

@@ -53,15 +53,3 @@ def multipliers_of(x: Array, vertices: int, count: int) -> Array:
     tau = np.zeros((vertices, count, count))
     tau[:, ~np.eye(count, dtype=bool)] = np.maximum(x, 0).reshape(vertices, -1)
     return tau
-
-
-def certifies(vertices: Array, pieces: Array, tau: Array, form: str) -> bool:
-    """Whether the inequalities hold for these numbers, by more than rounding."""
-    d = 1 / np.sqrt(np.abs(pieces.diagonal(axis1=1, axis2=2)).max(axis=0) + 1e-300)
-    vertices, pieces = vertices * d / d[:, None], pieces * d * d[:, None]
-    noise = 1e-13 * len(d) * (np.abs(vertices).max() + tau.sum(axis=2).max())
-    slopes = np.array(list(derivatives(vertices, pieces, lambda *place: tau[place], form)))
-    return bool(
-        np.linalg.eigvalsh(pieces).min() > 1e-13 * len(d)
-        and np.linalg.eigvalsh(slopes).max() < -noise
-    )

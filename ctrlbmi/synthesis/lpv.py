@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ctrlbmi.analysis.switching import Witness, diverges, worst_signal
+from ctrlbmi.analysis.switching import Witness, find_witness
 from ctrlbmi.builders.piecewise import SIGNS
 from ctrlbmi.runtime.arguments import choice, integer, known_keywords
 from ctrlbmi.runtime.arrays import Array, real_array, real_bounds
@@ -31,7 +31,7 @@ class LpvResult(Summarized):
         Proved stable, proved unstable, or undecided. For a margin: at `value` or, if there is
         none, at the start of the interval.
     lyapunov : tuple of ndarray, or None
-        The matrices P_i, checked against the inequalities.
+        The matrices P_i, proved to meet the inequalities.
     multipliers : ndarray or None
         ``tau[k, i, j]``, for vertex k and pieces i and j.
     witness : optional
@@ -132,15 +132,15 @@ def lpv_stability(
     integer("starts", starts, 1)
     with running("lpv_stability", time_limit, seed, n_jobs, progress) as run:
         search = _search(vertices, pieces, form)
-        witness = _witness(search.vertices, run.part(0.3))
+        witness = find_witness(search.vertices, run.part(0.3))
         proof = (
             None
             if witness
             else search.quadratic(run) or search.restarted(range(starts), run.part(0.9))
         )
         if not (proof or witness):
-            witness = _witness(search.vertices, run, thorough=True)
-        return _result(search, proof, witness, run)
+            witness = find_witness(search.vertices, run, thorough=True)
+        return _result(search, proof, witness, run, refuted=witness is not None)
 
 
 @known_keywords
@@ -189,16 +189,18 @@ def lpv_margin(
     with running("lpv_margin", time_limit, seed, n_jobs, progress) as run:
 
         def at(value: float) -> LyapunovSearch:
-            return _search(family(value), pieces, form)
+            return first if value == low else _search(family(value), pieces, form)
 
-        first, seeking = at(low), run.part(0.3)
-        if witness := _witness(first.vertices, seeking):
-            return _result(first, None, witness, run, None, low)
-        top, witness = high, _witness(at(high).vertices, seeking, thorough=True)
+        first, seeking = _search(family(low), pieces, form), run.part(0.3)
+        top, witness = low, find_witness(first.vertices, seeking)
+        if witness is None:
+            top, witness = high, find_witness(at(high).vertices, seeking, thorough=True)
         if witness is not None:
             top, witness = _bisect(
-                lambda k, _: _witness(at(k).vertices, seeking), high, witness, low, step, seeking
+                lambda k, _: find_witness(at(k).vertices, seeking), top, witness, low, step, seeking
             )
+            if top == low:
+                return _result(first, None, witness, run, None, low, refuted=True)
         upper = top if witness else None
         proof = first.quadratic(run) or first.restarted(range(starts), run)
         if proof is None:
@@ -219,7 +221,7 @@ def lpv_margin(
                 )
             stride = min(stride, (top - value) / 16) if fresh else stride / 4
             run.record(stream, value, math.inf if upper is None else upper, "starts")
-        return _result(at(value), proof, witness, run, value, upper)
+        return _result(first, proof, witness, run, value, upper)
 
 
 def _bisect(
@@ -268,11 +270,6 @@ def _search(vertices: Any, pieces: int, form: str) -> LyapunovSearch:
     return LyapunovSearch(np.array(matrices), pieces, choice("form", form, SIGNS))
 
 
-def _witness(vertices: Array, run: Run, *, thorough: bool = False) -> Witness | None:
-    signal = worst_signal(vertices, run, thorough=thorough)
-    return signal if diverges(signal) else None
-
-
 def _result(
     search: LyapunovSearch,
     proof: Certificate | None,
@@ -280,18 +277,18 @@ def _result(
     run: Run,
     value: float | None = None,
     upper: float | None = None,
+    *,
+    refuted: bool = False,
 ) -> LpvResult:
-    is_here = witness is not None and np.allclose(
-        np.tensordot(witness.weights, search.vertices, 1), witness.matrices, rtol=1e-12, atol=0
-    )
+    """It is about the proof's vertices or else the search's, which the witness has `refuted`."""
     return LpvResult(
-        stable=True if proof else False if is_here else None,
+        stable=True if proof else False if refuted else None,
         lyapunov=tuple(proof.pieces) if proof else None,
         multipliers=proof.multipliers if proof else None,
         witness=witness,
         value=value,
         upper_bound=upper,
-        vertices=search.vertices,
+        vertices=(proof or search).vertices,
         form=search.form,
         seconds=run.seconds,
     )

@@ -9,19 +9,22 @@ import numpy as np
 from scipy.linalg import expm, solve_continuous_lyapunov
 
 from ctrlbmi.analysis.switching import Witness, switching_signals
-from ctrlbmi.builders.piecewise import certifies, multipliers_of, piecewise_problem
+from ctrlbmi.builders.piecewise import multipliers_of, piecewise_problem
 from ctrlbmi.core import local
 from ctrlbmi.core.problem import Problem
 from ctrlbmi.plants.balancing import diagonal_scales
+from ctrlbmi.proofs.lpv import is_certificate
 from ctrlbmi.runtime.arrays import Array, symmetric_part
 from ctrlbmi.runtime.parallel import in_order
+from ctrlbmi.runtime.quiet import no_warnings
 from ctrlbmi.runtime.run import Run
 
 
 @dataclass(frozen=True)
 class Certificate:
-    """Pieces and multipliers that were checked against the inequalities, in the user's units."""
+    """Pieces and multipliers that are proved to meet the inequalities on the user's vertices."""
 
+    vertices: Array
     pieces: Array
     multipliers: Array
 
@@ -36,9 +39,9 @@ class LyapunovSearch:
         self._rate = np.abs(np.linalg.eigvals(mean)).mean() or 1.0
         self._to_scaled = np.diag(1 / d)
         if np.linalg.eigvals(mean).real.max() < -1e-9 * self._rate:
-            P = symmetric_part(solve_continuous_lyapunov(mean.T / self._rate, -np.eye(len(d))))
-            with contextlib.suppress(np.linalg.LinAlgError):
-                self._to_scaled = np.linalg.cholesky(P).T / d
+            with contextlib.suppress(np.linalg.LinAlgError), no_warnings():
+                P = solve_continuous_lyapunov(mean.T / self._rate, -np.eye(len(d)))
+                self._to_scaled = np.linalg.cholesky(symmetric_part(P)).T / d
         self._scaled = self._to_scaled @ vertices @ np.linalg.inv(self._to_scaled) / self._rate
 
     @functools.cached_property
@@ -116,6 +119,5 @@ class LyapunovSearch:
     def _checked(self, pieces: Array, tau: Array) -> Certificate | None:
         pieces = symmetric_part(self._to_scaled.T @ pieces @ self._to_scaled)
         pieces, tau = pieces / np.abs(pieces).max(), tau * self._rate
-        return (
-            Certificate(pieces, tau) if certifies(self.vertices, pieces, tau, self.form) else None
-        )
+        is_proved = is_certificate(self.vertices, pieces, tau, self.form)
+        return Certificate(self.vertices, pieces, tau) if is_proved else None
