@@ -135,7 +135,7 @@ def test_a_false_candidate_does_not_hide_a_real_witness(real):
     lags = cascade(6, -(2.0**-30))[1]
     assert np.linalg.eigvals(lags).real.max() > 1e-7  # rounding makes them look unstable
     vertices = [block_diag(-np.eye(6), real[0]), block_diag(lags, real[1])]
-    assert_evidence(cb.lpv_stability(vertices), vertices)
+    assert_diverges(switching.find_witness(np.array(vertices), Run(), thorough=True), vertices)
 
 
 def test_a_false_candidate_does_not_hide_a_certificate():

@@ -16,7 +16,7 @@ from ctrlbmi.runtime.run import Run
 # A signal goes to the checker if its growth seems to pass this share of its fastest pole.
 CLEAR = {"vertex": 1e-13, "combination": 1e-13, "switching": 1e-7}
 COMBINATIONS, CHECKED_COMBINATIONS = 200, 4
-MOST_PAIRS, LONGER_CYCLES, DWELLS = 15, 6, 20
+MOST_PAIRS, LONGER_CYCLES, DWELLS, SHORTER_SWEEPS = 15, 6, 20, 3
 
 
 @dataclass(frozen=True)
@@ -70,16 +70,18 @@ def _proved(signal: Witness, vertices: Array) -> Witness | None:
     return replace(signal, matrices=matrices, growth=growth)
 
 
-def switching_signals(vertices: Array, run: Run) -> Iterator[Witness]:
-    """For pairs of vertices, the most harmful dwell times."""
+def switching_signals(vertices: Array, run: Run, share: float = 1.0) -> Iterator[Witness]:
+    """For pairs of vertices, the most harmful dwell times, up to a `share` of the longest."""
     pairs = list(itertools.combinations(range(len(vertices)), 2))
-    times = _dwell_times(vertices)
+    times = _dwell_times(vertices, share)
+    if times[-1] < 10 * times[0]:
+        return
     for index in run.rng(2).permutation(len(pairs))[:MOST_PAIRS]:
         with np.errstate(all="ignore"):
             first, second = (expm(vertices[k] * times[:, None, None]) for k in pairs[index])
             growth = _log_radii(second[None] @ first[:, None]) / (times[:, None] + times)
         best = np.unravel_index(growth.argmax(), growth.shape)
-        yield _tuned(vertices, list(pairs[index]), times[list(best)], run)
+        yield _tuned(vertices, list(pairs[index]), times[list(best)], run, share)
 
 
 def _signals(vertices: Array, run: Run, thorough: bool) -> Iterator[Witness]:
@@ -95,6 +97,9 @@ def _signals(vertices: Array, run: Run, thorough: bool) -> Iterator[Witness]:
     for _ in range(LONGER_CYCLES if thorough else 0):
         cycle = np.cumsum(rng.integers(1, count, 4 if count == 2 else rng.integers(3, 6))) % count
         yield _tuned(vertices, cycle.tolist(), rng.choice(_dwell_times(vertices), len(cycle)), run)
+    # Over long dwell times, rounding or a slow mode can outdo a signal that really diverges.
+    for sweep in range(SHORTER_SWEEPS if thorough else 0):
+        yield from switching_signals(vertices, run, 0.1 ** (sweep + 1))
 
 
 def _constant(kind: str, vertices: Array, weights: Array) -> Iterator[Witness]:
@@ -111,14 +116,16 @@ def _log_radii(flows: Array) -> Array:
     return np.log(np.abs(np.linalg.eigvals(np.where(usable, flows, 0))).max(axis=-1) + 1e-300)
 
 
-def _dwell_times(vertices: Array) -> Array:
+def _dwell_times(vertices: Array, share: float = 1.0) -> Array:
     rates = np.abs(np.linalg.eigvals(vertices))
     fastest = rates.max() or np.abs(vertices).max() or 1.0
-    return np.geomspace(0.1 / fastest, 4 / max(rates.min(), 1e-3 * fastest), DWELLS)
+    return np.geomspace(0.1 / fastest, 4 * share / max(rates.min(), 1e-3 * fastest), DWELLS)
 
 
-def _tuned(vertices: Array, cycle: list[int], durations: Array, run: Run) -> Witness:
-    matrices, limits = vertices[cycle], np.log(_dwell_times(vertices)[[0, -1]] * [0.1, 3])
+def _tuned(
+    vertices: Array, cycle: list[int], durations: Array, run: Run, share: float = 1.0
+) -> Witness:
+    matrices, limits = vertices[cycle], np.log(_dwell_times(vertices, share)[[0, -1]] * [0.1, 3])
 
     def shrinkage(logarithms: Array) -> float:
         if run.expired:
