@@ -99,6 +99,8 @@ class Cost:
         if max(loop.growth for loop in loops) >= self.shift:
             return Evaluation(math.inf)
         energies, gradients = zip(*(free_energy(loop, self.shift) for loop in loops), strict=True)
+        if not all(0 < energy < math.inf for energy in energies):  # no states, or no digits left
+            return Evaluation(math.inf)
         gradient = self._in_parameters(theta, list(zip(loops, gradients, strict=True)))
         return Evaluation(math.log(sum(energies)), gradient / sum(energies))
 
@@ -118,6 +120,8 @@ class Cost:
             terms = [
                 self._norm(k, loop, objective, ceiling, sharpness) for k, loop in enumerate(loops)
             ]
+            if not all(math.isfinite(term.value) for term in terms):
+                return Evaluation(math.inf)
             merit, shares = _soft_maximum([term.value for term in terms], sharpness)
             if merit > ceiling:
                 return Evaluation(merit)
@@ -198,6 +202,8 @@ class Cost:
                 return Term(logarithm, logarithm, lambda: np.zeros(loop.matrix.shape))
             rivals = [where for where, gain in tracker.peaks if gain > norm * (1 - 12 / sharpness)]
             soft, G = response.gain_gradient(rivals or [omega], sharpness)
+        if not soft > 0:
+            raise np.linalg.LinAlgError("the norm has no digits left")
         return Term(
             math.log(soft),
             math.log(norm),

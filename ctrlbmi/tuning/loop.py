@@ -1,7 +1,5 @@
 """One plant under one gain: its modes, and the chain rule back to that gain."""
 
-import math
-
 import numpy as np
 
 from ctrlbmi.analysis.modes import Modes
@@ -10,6 +8,8 @@ from ctrlbmi.analysis.requirements import Channel
 from ctrlbmi.plants.partition import Partition, effective_gain
 from ctrlbmi.plants.system import System
 from ctrlbmi.runtime.arrays import Array
+
+LARGEST_ENTRY = 1e150  # so that products of two entries are finite
 
 
 class Loop:
@@ -22,8 +22,8 @@ class Loop:
         direct, self.left, self.right, self.D22 = plant.corners
         self.gain = effective_gain(K, self.D22)
         self.matrix = direct + self.left @ self.gain @ self.right
-        if not math.isfinite(self.matrix.sum()):
-            raise np.linalg.LinAlgError
+        if not abs(self.matrix).max(initial=0) < LARGEST_ENTRY:
+            raise np.linalg.LinAlgError("the loop overflows")
         self.system = System.from_matrix(self.matrix, plant.order, plant.dt)
         self.modes = Modes(self.system.A)
         self.rates = continuous_poles(self.modes.poles, plant.dt)

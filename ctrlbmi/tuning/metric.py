@@ -22,8 +22,10 @@ def gain_metric(loop: Loop, jacobian: Array, with_norm: bool) -> Array:
     s, rates = loop.system, loop.rates
     (z, w), n = s.D.shape, s.order
     moduli = np.abs(rates[np.abs(rates) > 0])
+    if len(moduli) == 0:  # no states, or only integrators
+        moduli = np.ones(1)
     omega = np.geomspace(moduli.min() / 2, min(moduli.max(), 3 / s.dt if s.dt else np.inf), POINTS)
-    points = 1j * omega + 0.1 * omega + 1.3 * max(rates.real.max(), 0)
+    points = 1j * omega + 0.1 * omega + 1.3 * rates.real.max(initial=0)
     through = np.block([[s.D, loop.left[n:]], [loop.right[:, n:], np.zeros(loop.D22.shape)]])
     opened = System(
         s.A, np.hstack([s.B, loop.left[:n]]), np.vstack([s.C, loop.right[:, :n]]), through

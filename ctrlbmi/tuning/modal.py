@@ -3,11 +3,13 @@
 Every gradient here is with respect to the system's own matrix ``[[A, B], [C, D]]``.
 """
 
+import functools
+
 import numpy as np
-from scipy.linalg import solve_continuous_lyapunov, solve_discrete_lyapunov
+from scipy.linalg import solve_continuous_lyapunov
 
 from ctrlbmi.analysis.modes import Modes
-from ctrlbmi.analysis.response import boundary_points, largest_singular_values
+from ctrlbmi.analysis.response import boundary_points, half_plane_poles, largest_singular_values
 from ctrlbmi.plants.system import System
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.tuning.loop import Loop
@@ -24,10 +26,22 @@ class ModalResponse:
         self.system, self.poles = system, modes.poles
         self._V, self._W = modes.vectors
         self._C, self._B = system.C @ self._V, self._W @ system.B
-        self._sound = system.order == 0 or abs(self._W).max() < ILL_CONDITIONED
-        if not self._sound:  # unless it is only the scale of the states
-            self._sound = np.vecdot(abs(self._W), abs(self._V.T)).max() < ILL_CONDITIONED / 10
         self._residues: Array | None = None
+
+    @functools.cached_property
+    def _sound(self) -> bool:
+        """Whether sums over the modes keep enough digits."""
+        s, V, W = self.system, self._V, self._W
+        if s.order == 0 or abs(W).max() < ILL_CONDITIONED:
+            return True
+        # It may be only the scale of the states. A triangular A passes the first test whatever
+        # its poles, but repeated ones give residues that cancel.
+        if not np.vecdot(abs(W), abs(V.T)).max() < ILL_CONDITIONED / 10:
+            return False
+        omega = np.sort(abs(half_plane_poles(self.poles, s.dt)))[[0, s.order // 2]]
+        seen = self._C / (boundary_points(omega, s.dt)[:, None, None] - self.poles)
+        terms, sums = abs(seen) @ abs(self._B), abs(seen @ self._B)
+        return bool(terms.max(initial=0) <= ILL_CONDITIONED * sums.max(initial=0))
 
     def gains(self, omega: Array) -> Array:
         """The largest singular value at each frequency."""
@@ -86,10 +100,7 @@ class ModalResponse:
         s, V, W, poles = self.system, self._V, self._W, self.poles
         if abs(W).max(initial=0) > np.sqrt(ILL_CONDITIONED) * 10:  # the error goes as its square
             sides = ((s.A, s.B @ s.B.T), (s.A.T, s.C.T @ s.C))
-            if s.dt:
-                P, Q = (solve_discrete_lyapunov(A, R, "bilinear") for A, R in sides)
-            else:
-                P, Q = (solve_continuous_lyapunov(A, -R) for A, R in sides)
+            P, Q = (_lyapunov(A, R, s.dt) for A, R in sides)
             return P, Q
         gaps = 1 - poles[:, None] * poles.conj() if s.dt else -(poles[:, None] + poles.conj())
         P = V @ (self._B @ self._B.conj().T / gaps) @ V.conj().T
@@ -112,6 +123,17 @@ class ModalResponse:
             tridiagonal[:, k + 1, k] = length[:, 0]
             previous, vector = vector, new / np.maximum(length, 1e-150)
         return np.sqrt(np.abs(np.linalg.eigvalsh(tridiagonal[:, :-1, :-1])[:, -1]))
+
+
+def _lyapunov(A: Array, R: Array, dt: float) -> Array:
+    """The Gramian of A for the excitation R, by a Schur form."""
+    if dt:  # the bilinear map keeps the Gramian
+        I = np.eye(len(A))
+        inverse = np.linalg.inv(A + I)
+        A, R = (A - I) @ inverse, 2 * inverse @ R @ inverse.T
+    if not (np.isfinite(A).all() and np.isfinite(R).all()):
+        raise np.linalg.LinAlgError("the Gramian overflows")
+    return solve_continuous_lyapunov(A, -R)
 
 
 def free_energy(loop: Loop, shift: float) -> tuple[float, Array]:

@@ -38,7 +38,7 @@ class PeakTracker:
         gains = response.gains(grid)
         order = local_maxima(gains)[:RIVALS].tolist()
         if not order:
-            raise np.linalg.LinAlgError
+            raise np.linalg.LinAlgError("the gains have no digits left")
 
         def point(i: int) -> Point:
             return grid.item(i), gains.item(i)
@@ -56,7 +56,7 @@ class PeakTracker:
     def _grid(self, poles: Array) -> Array:
         if len(poles) == 0:
             return np.zeros(1)
-        moduli = abs(poles)
+        moduli = np.fmin(abs(poles), INFINITE)  # a discrete pole at -1 has no finite frequency
         low, high = moduli.min() / 4 + 1e-100, moduli.max() * 4 + 1e-99
         sharp = poles[poles.imag > -poles.real]
         if len(sharp) > RESONANCES:

@@ -20,7 +20,7 @@ STRONGEST_PENALTY = 1e4
 WARM_UP_STAGES = 12
 MOST_MISSES = 20
 LARGEST_METRIC = 600  # parameters
-FAILURES = (np.linalg.LinAlgError, OverflowError, ZeroDivisionError, ValueError)
+FAILURES = (np.linalg.LinAlgError, OverflowError, ZeroDivisionError)  # of the arithmetic alone
 
 Measure = Callable[[Array, float], Evaluation]
 

@@ -1,0 +1,248 @@
+"""Each gradient of the tuner, against central differences of the value that it belongs to."""
+
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from systems import changed, random_plant, reference_norm, seeds
+
+import ctrlbmi as cb
+from ctrlbmi.analysis.modes import Modes
+from ctrlbmi.analysis.requirements import Channel, Requirements
+from ctrlbmi.plants.family import Family
+from ctrlbmi.plants.plant import partition
+from ctrlbmi.tuning import cost as costs, modal
+from ctrlbmi.tuning.chart import Chart
+from ctrlbmi.tuning.cost import Cost, Goal
+from ctrlbmi.tuning.forms import FreeEntries
+from ctrlbmi.tuning.joint import JointCost, JointForm
+from ctrlbmi.tuning.structures import Socket, forms_of
+
+HINF, H2 = (Channel(norm, (0, 1), (0, 1)) for norm in ("hinf", "h2"))
+HINF_PART, H2_PART = Channel("hinf", (1,), (1, 0)), Channel("h2", (0, 1), (1,))
+few = settings(max_examples=3)
+either_time = pytest.mark.parametrize("dt", [0, 0.1])
+
+
+def differences(function, x, step):
+    moves = step * np.eye(len(x))
+    return np.array([(function(x + move) - function(x - move)) / (2 * step) for move in moves])
+
+
+def assert_gradient(measure, x, step=1e-6, rel=1e-5):
+    gradient = measure(x, math.inf)[1]
+    expected = differences(lambda y: measure(y, math.inf)[0], x, step)
+    assert abs(expected).max() > 1e-4
+    assert gradient == pytest.approx(expected, abs=rel * abs(expected).max())
+
+
+def assert_merit_gradient(cost, theta):
+    """A peak's frequency is located to a share of its width, which limits its gradient."""
+    channels = [cost.goal.objective, *dict(cost.goal.requirements.limits)]
+    has_peaks = any(channel and channel.norm == "hinf" for channel in channels)
+    for _ in range(2):  # the trackers learn the peaks
+        cost.merit(theta, math.inf)
+    assert_gradient(cost.merit, theta, *((1e-4, 2e-3) if has_peaks else ()))
+
+
+def plant_for(rng, dt):
+    """Well inside the stable region, with two controls, two measurements and D22."""
+    plant = random_plant(rng, 3, 2, 2, 2, 2, dt=dt, zero=())
+    A = plant.A / (2 * np.linalg.norm(plant.A, 2))
+    return changed(plant, A=A if dt else 2 * A - 1.5 * np.eye(3))
+
+
+def free_form(rng, dt, order=2):
+    limit = np.full((order + 2, order + 2), np.inf)
+    K = 0.03 * rng.normal(size=limit.shape)
+    K[:order, :order] += np.array([[0.4, 0.3], [-0.3, 0.4]])[:order, :order] - (not dt) * np.eye(
+        order
+    )
+    return FreeEntries(order, dt, -limit, limit), K.ravel()
+
+
+def problem(seed, dt, objective, plants=1, **wanted):
+    rng = np.random.default_rng(seed)
+    numbers = tuple(partition(plant_for(rng, dt)) for _ in range(plants))
+    form, theta = free_form(rng, dt)
+    return Cost(Goal(numbers, objective, Requirements(**wanted)), form, 0.7, 2.0), theta
+
+
+@pytest.fixture(params=["modal", "dense"])
+def solves(request):
+    """With "dense", every loop is treated as one whose eigenvectors cannot be trusted."""
+    with pytest.MonkeyPatch.context() as patch:
+        if request.param == "dense":
+            patch.setattr(modal, "ILL_CONDITIONED", 0.0)
+        yield
+
+
+@either_time
+@pytest.mark.parametrize("objective", [HINF, HINF_PART, H2, H2_PART, None])
+@pytest.mark.parametrize(("plants", "sharpness"), [(1, math.inf), (2, math.inf), (2, 30.0)])
+@few
+@given(seed=seeds)
+def test_objectives(solves, dt, objective, plants, sharpness, seed):
+    cost, theta = problem(seed, dt, objective, plants)
+    cost.sharpness = sharpness
+    assert_merit_gradient(cost, theta)
+
+
+@either_time
+@few
+@given(seed=seeds)
+def test_softening_over_singular_values_and_frequencies(solves, dt, seed):
+    cost, theta = problem(seed, dt, HINF)
+    (loop,) = cost._loops(theta)
+
+    def softened(entries, _):
+        system = loop.system.from_matrix(entries.reshape(loop.matrix.shape), 5, dt)
+        value, G = modal.ModalResponse(system, Modes(system.A)).gain_gradient([0, 0.5, 2], 3)
+        return value, G.ravel()
+
+    assert_gradient(softened, loop.matrix.ravel())
+
+
+@either_time
+@pytest.mark.parametrize("measure", ["instability", "energy"])
+@few
+@given(seed=seeds)
+def test_the_way_to_stability(solves, dt, measure, seed):
+    cost, theta = problem(seed, dt, None, plants=2)
+    theta = 3 * theta
+    cost.shift = cost.growth(theta) + 0.5
+    assert_gradient(getattr(cost, measure), theta)
+
+
+@either_time
+@few
+@given(seed=seeds)
+def test_the_barrier(dt, seed):
+    cost, theta = problem(seed, dt, H2, plants=2)
+    without = cost.merit(theta, math.inf).merit
+    cost.rate = 10 / costs.BARRIER
+
+    def barrier(x, _):
+        pieces = []
+        return cost._barrier(cost._loops(x), pieces), cost._in_parameters(x, pieces)
+
+    assert cost.merit(theta, math.inf).merit == pytest.approx(without + barrier(theta, 0)[0])
+    assert_gradient(barrier, theta)
+    assert_merit_gradient(cost, theta)
+
+
+@either_time
+@pytest.mark.parametrize(
+    "wanted",
+    [
+        {"decay": 20.0},
+        {"damping": 1.0},
+        {"max_pole": 0.1},
+        {"limits": ((HINF_PART, 1e-3),)},
+        {"limits": ((H2_PART, 1e-3),)},
+    ],
+    ids=["decay", "damping", "max_pole", "hinf", "h2"],
+)
+@few
+@given(seed=seeds)
+def test_penalties(dt, wanted, seed):
+    cost, theta = problem(seed, dt, H2, plants=2, **wanted)
+    assert cost.merit(theta, math.inf).value == math.inf  # the requirement is broken
+    assert_merit_gradient(cost, theta)
+
+
+@either_time
+@few
+@given(seed=seeds)
+def test_the_penalty_on_an_unstable_controller(dt, seed):
+    cost, theta = problem(seed, dt, None, stable_controller=True)
+    theta[[0, 5]] += 1.1
+    assert cost.merit(theta, math.inf).value == math.inf
+    assert_merit_gradient(cost, theta)
+
+
+@either_time
+@pytest.mark.parametrize("objective", [HINF, H2])
+def test_a_loop_with_a_repeated_pole(dt, objective):
+    A = 0.5 * np.eye(3) * (1 if dt else -1) + np.eye(3, k=1)
+    plant = partition(changed(plant_for(np.random.default_rng(0), dt), A=A, D11=np.zeros((2, 2))))
+    form, theta = free_form(np.random.default_rng(0), dt, 0)
+    cost = Cost(Goal((plant,), objective), form, 1.0, 1.0)
+    expected = reference_norm(plant.close(form.controller(0 * theta)).to_control(), objective.norm)
+    assert cost.merit(0 * theta, math.inf).value == pytest.approx(expected, rel=1e-5)
+    assert_gradient(cost.merit, 0 * theta, 1e-4, 2e-3)
+
+
+def structures():
+    a, b = cb.Parameter("a", -1, 1), cb.Parameter("b", -1, 1)
+    return {
+        "P": (cb.P(), [[1, 1], [1, 1]]),
+        "PI": (cb.PI(diagonal=True), [[1, 1], [1, 1]]),
+        "PID": (cb.PID(), [[1, 1], [0, 1]]),
+        "tall PID": (cb.PID(tf=0.2), [[1, 0], [1, 0]]),
+        "LeadLag": (cb.LeadLag(), [[1, 1], [1, 1]]),
+        "masked": (cb.FixedOrder(2, strictly_proper=True), [[1, 0], [1, 1]]),
+        "Form": (cb.Form(A=a / (2 + b), B=[[a * b, 1]], C=[[b**2], [a]]), [[1, 1], [1, 1]]),
+    }
+
+
+def assert_derivatives(form, rng):
+    theta = rng.uniform(-0.9, 0.9, len(form.lower))
+    expected = differences(form.matrix, theta, 1e-6)
+    G = rng.normal(size=expected.shape[1:])
+    assert abs(expected).max() > 0.01
+    assert form.jacobian(theta) == pytest.approx(expected, abs=1e-7)
+    assert form.pull_back(theta, G) == pytest.approx(np.tensordot(expected, G), abs=1e-6)
+
+
+@either_time
+@pytest.mark.parametrize("name", structures())
+def test_parametrizations(name, dt):
+    structure, mask = structures()[name]
+    for form in forms_of(structure, Socket(np.array(mask, bool), dt, None)):
+        assert_derivatives(form, np.random.default_rng(0))
+
+
+@given(seeds)
+def test_the_map_that_cancels_the_feedthrough(seed):
+    rng = np.random.default_rng(seed)
+    cancel = np.array([4, 5, 7]), rng.normal(size=(3, 3)), rng.normal(size=3)
+    upper = np.where(np.eye(3, k=-2), 0, np.inf)
+    assert_derivatives(FreeEntries(1, 0, -upper, upper, cancel), rng)
+
+
+@pytest.mark.parametrize("curved", [False, True])
+@pytest.mark.parametrize("bound", [np.inf, 2.0])
+@given(seed=seeds)
+def test_charts_within_and_beyond_the_bounds(curved, bound, seed):
+    rng = np.random.default_rng(seed)
+    form = FreeEntries(0, 0, np.full((2, 2), -bound), np.full((2, 2), bound))
+    chart = Chart(form, rng.uniform(-2, 2, 4), rng.uniform(0.1, 3, 4), curved)
+
+    def merit(x, _):
+        theta = chart.parameters(x)
+        return chart.pulled_back(x, np.sin(theta).sum(), np.cos(theta))
+
+    assert_gradient(merit, chart.coordinates(np.array([-3, -1, 0.5, 4]) + rng.uniform(0, 0.4, 4)))
+
+
+@either_time
+@pytest.mark.parametrize("objective", [HINF_PART, H2, None])
+@pytest.mark.parametrize("order", [0, 2])
+def test_the_joint_cost_with_parameters_in_every_block(dt, objective, order):
+    rng = np.random.default_rng(order)
+    p, q = cb.Parameter("p", -1, 1), cb.Parameter("q", -1, 1)
+    blocks = {
+        name: M + 0.2 * (rng.normal(size=M.shape) * p + rng.normal(size=M.shape) * q / (2 + p))
+        for name, M in partition(plant_for(rng, dt)).blocks.items()
+    }
+    family, point = Family(cb.Plant(**blocks, dt=dt), [p + q**2 <= 0.1]), np.array([0.2, 0.3])
+    form, theta = free_form(rng, dt, order)
+    goal = Goal((family.numbers(point),), objective, Requirements(decay=10.0))
+    cost, theta = JointCost(goal, JointForm(form, family, point), 0.7, 2.0), np.r_[theta, point]
+    assert_merit_gradient(cost, theta)
+    cost.penalty, cost.shift = 0.0, 0.1
+    assert_merit_gradient(cost, theta)
+    assert_gradient(cost.energy, theta)
+    assert_gradient(cost.instability, theta)
