@@ -23,6 +23,17 @@ providers._get_local_constants = lambda: providers._local_constants
 
 
 @pytest.fixture(autouse=True)
+def _no_dropped_bound(request, monkeypatch):
+    """A design hides a bound that turns out to be above it. In a test, that is a failure."""
+
+    def fail(keeper):
+        pytest.fail(f"the bound {keeper.bound} is above the verified value {keeper.value}")
+
+    if "drops_a_bound" not in request.keywords:
+        monkeypatch.setattr("ctrlbmi.synthesis.keeper.Keeper.drop_bound", fail)
+
+
+@pytest.fixture(autouse=True)
 def _scratch_folder(tmp_path, monkeypatch):
     """Examples write files and open figures; neither outlives its test."""
     monkeypatch.chdir(tmp_path)

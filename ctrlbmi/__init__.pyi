@@ -1,6 +1,10 @@
 from . import builders as builders, examples as examples
-from .analysis.norms import h2_norm as h2_norm, hinf_norm as hinf_norm
-from .analysis.verification import Verification as Verification, verify as verify
+from .analysis.verification import (
+    Verification as Verification,
+    h2_norm as h2_norm,
+    hinf_norm as hinf_norm,
+    verify as verify,
+)
 from .core.bmi import BMI as BMI
 from .core.cvxpy_method import strict as strict
 from .core.solution import Solution as Solution

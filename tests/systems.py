@@ -90,4 +90,8 @@ def assert_true(design, plants, rel=1e-5):
             # With huge gains, SLICOT's own rounding shows. Take its peak's gain to 40 digits.
             expected = max(exact_peak(plant, design.controller) for plant in np.atleast_1d(plants))
     assert design.value == pytest.approx(expected, rel=rel, abs=1e-7)
+    assert design.proof == "exact" or max(loop.nstates for loop in loops) > 24
+    assert not any("dropped" in note for note in design.notes)
+    if design.objective != "stabilize" and design.lower_bound is not None:
+        assert design.lower_bound <= expected * (1 + rel) + 1e-7
     assert design.lower_bound is None or design.lower_bound <= design.value

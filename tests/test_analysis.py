@@ -1,3 +1,5 @@
+from fractions import Fraction
+
 import control
 import numpy as np
 import pytest
@@ -53,7 +55,7 @@ def test_a_small_h2_norm_does_not_cancel():
 
 
 @given(seeds)
-def test_poles_on_the_boundary_are_not_stable_in_any_coordinates(seed):
+def test_poles_near_the_boundary_are_judged_on_their_last_digits(seed):
     T = np.random.default_rng(seed).normal(size=(2, 2))
     for A, dt in (
         ([[0, 1], [-1, 0]], 0),
@@ -61,8 +63,13 @@ def test_poles_on_the_boundary_are_not_stable_in_any_coordinates(seed):
         ([[0, 0], [0, -1]], 0),
         ([[0, 1], [-1, 0]], 1),
     ):
-        system = (np.linalg.solve(T, A @ T), T[:, :1], T[:1], [[0]], dt)
-        assert cb.hinf_norm(system) == cb.h2_norm(system) == np.inf
+        assert cb.hinf_norm((A, T[:, :1], T[:1], [[0]], dt)) == np.inf
+        turned = np.linalg.solve(T, A @ T)
+        a, b, c, d = map(Fraction, turned.ravel())
+        trace, determinant = a + d, a * d - b * c
+        stable = abs(trace) - 1 < determinant < 1 if dt else trace < 0 < determinant
+        for norm in (cb.hinf_norm, cb.h2_norm):
+            assert np.isfinite(norm((turned, T[:, :1], T[:1], [[0]], dt))) == stable
 
 
 @pytest.mark.parametrize("name", ["near_cancellations", "unstable_norm"])

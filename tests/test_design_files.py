@@ -89,7 +89,7 @@ def test_octave_reads_our_files():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "upgrade ctrlbmi"),
+        ({"format_version": 3}, "upgrade ctrlbmi"),
         ({"values": [0.1]}, "the file was changed"),
         ({"history": None}, "damaged"),
     ],

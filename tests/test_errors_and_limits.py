@@ -46,10 +46,15 @@ def test_fixed_modes_are_named_in_any_coordinates(seed):
     A, B, C = np.triu(rng.normal(size=(4, 4))), rng.normal(size=(4, 1)), rng.normal(size=(1, 4))
     A[3, 3], B[3] = 1.2, 0
     Q = np.linalg.qr(rng.normal(size=(4, 4)))[0]
-    A, B, C = Q @ A @ Q.T, Q @ B, C @ Q.T
-    with pytest.raises(cb.InfeasibleError, match=r"s = 1.2 cannot be reached .* not stabilizable"):
+    with pytest.raises(cb.NotFoundError, match=r"To within rounding, the mode at s = 1.2 cannot"):
+        cb.stabilize(control.ss(Q @ A @ Q.T, Q @ B, C @ Q.T, 0), order=0)
+    A, B = np.round(1024 * A) / 1024, np.round(1024 * B) / 1024  # so that no digit is lost below
+    A[3, 3] = 1.25
+    T, inverse = np.tril(np.ones((4, 4))), np.eye(4) - np.eye(4, k=-1)
+    A, B, C = T @ A @ inverse, T @ B, C @ inverse
+    with pytest.raises(cb.InfeasibleError, match=r"s = 1.25 cannot be reached .* not stabilizable"):
         cb.stabilize(control.ss(A, B, C, 0), order=0)
-    with pytest.raises(cb.InfeasibleError, match=r"s = 1.2 cannot be seen .* not detectable"):
+    with pytest.raises(cb.InfeasibleError, match=r"s = 1.25 cannot be seen .* not detectable"):
         cb.stabilize(control.ss(A.T, C.T, B.T, 0))
 
 

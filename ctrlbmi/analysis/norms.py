@@ -1,8 +1,7 @@
-"""The H-infinity and H2 norms."""
+"""The H-infinity and H2 norms in floating point. `checked_loop` decides what may be claimed."""
 
 import contextlib
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy.linalg import eigvals, rsf2csf, schur, solve_triangular
@@ -12,71 +11,20 @@ from ctrlbmi.analysis.peaks import gain_of, local_maxima, refine
 from ctrlbmi.analysis.poles import is_stable
 from ctrlbmi.analysis.response import DIRECT_ORDER, Response, half_plane_poles
 from ctrlbmi.plants.balancing import balance
-from ctrlbmi.plants.realization import as_system
 from ctrlbmi.plants.system import System, bilinear, to_half_plane
 from ctrlbmi.runtime.arrays import Array, largest_gain
-from ctrlbmi.runtime.run import one_blas_thread
 
 ACCURACY = 1e-8  # the level that the Hamiltonian test rules out lies this far above the answer
 FIRST_GUESSES = 24
 
 
-def hinf_norm(sys: Any) -> float:
-    """Return the H-infinity norm: the peak gain of a stable system, and inf for any other.
-
-    Parameters
-    ----------
-    sys : control.StateSpace, control.TransferFunction or tuple (A, B, C, D[, dt])
-        Continuous or discrete. Every state counts for stability, hidden ones too.
-
-    Returns
-    -------
-    float
-        The norm, to a relative 1e-6.
-
-    Notes
-    -----
-    The level-set method of Boyd and Balakrishnan, and of Bruinsma and Steinbuch, on the balanced
-    system. Each peak is climbed before the next Hamiltonian test, so one test is usually enough.
-    A large system with well-conditioned modes needs none: its residues enclose the peak.
-
-    Examples
-    --------
-    >>> import control, ctrlbmi as cb
-    >>> round(cb.hinf_norm(control.tf(1, [1, 0.2, 1])), 5)
-    5.02519
-    >>> cb.hinf_norm(control.tf(1, [1, -1]))
-    inf
-    """
-    with one_blas_thread():
-        return peak_gain(balance(as_system(sys, "sys")))[0]
-
-
-def h2_norm(sys: Any) -> float:
-    """Return the H2 norm: inf for an unstable system, or a continuous one with feedthrough.
-
-    Parameters
-    ----------
-    sys : control.StateSpace, control.TransferFunction or tuple (A, B, C, D[, dt])
-        Continuous or discrete. In discrete time the norm is that of the impulse response's
-        samples, whatever the sampling period.
-
-    Returns
-    -------
-    float
-
-    Examples
-    --------
-    >>> import control, ctrlbmi as cb
-    >>> round(cb.h2_norm(control.tf(2, [1, 2])), 6)
-    1.0
-    """
-    with one_blas_thread():
-        return energy_gain(balance(as_system(sys, "sys")))
-
-
 def peak_gain(system: System) -> tuple[float, float]:
-    """The H-infinity norm of a balanced system, and the frequency of its peak."""
+    """The H-infinity norm of a balanced system, and the frequency of its peak.
+
+    This is the level-set method of Boyd and Balakrishnan, and of Bruinsma and Steinbuch. Each peak
+    is climbed before the next Hamiltonian test, so one test is usually enough. A large system
+    with well-conditioned modes needs none: its residues enclose the peak.
+    """
     if system.order > DIRECT_ORDER and not system.former_size and system.D.size <= 400:
         with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             if found := enclosed_peak(

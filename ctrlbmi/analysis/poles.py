@@ -36,8 +36,15 @@ def damping_ratios(poles: Array, dt: float) -> Array:
     return -rates.real / np.maximum(np.abs(rates), 1e-300)
 
 
+def in_order_of_stability(poles: Array, dt: float) -> Array:
+    """The poles, read-only, the least stable first."""
+    poles = poles[np.lexsort((-poles.imag, distance_inside(poles, dt)))]
+    poles.setflags(write=False)
+    return poles
+
+
 def is_stable(system: System, poles: Array) -> bool:
-    """Whether every pole of a balanced system is stable by more than its rounding error."""
+    """A quick screen for searches: whether a balanced system's poles seem clear of rounding."""
     margin = distance_inside(poles, system.dt).min(initial=np.inf)
     size = float(np.linalg.norm(system.A))
     if system.former_size:  # skewed coordinates magnify the rounding that happened in them
@@ -56,7 +63,9 @@ def is_stable(system: System, poles: Array) -> bool:
 
 def describe_modes(modes: Array, dt: float) -> str:
     """Modes for a message, as ``the modes at s = 0 (4 times), s = 1 +/- 2j``."""
-    digits = np.round(modes[modes.imag > -1e-6], 6) + 0.0
+    shown = modes[modes.imag >= -1e-6 * abs(modes).max()]
+    places = 6 - int(np.clip(np.log10(abs(modes).max() + 1e-300), -6, 0))
+    digits = np.round(shown, places) + 0.0
     values, repeats = np.unique(digits, return_counts=True)
     names = [
         f"{'z' if dt else 's'} = {value.real:.4g}"

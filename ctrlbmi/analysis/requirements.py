@@ -1,5 +1,6 @@
 """What a loop must satisfy beside the objective, and the check that it does."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -25,8 +26,7 @@ class Channel:
 
     def of(self, loop: System) -> System:
         """This channel of a closed loop."""
-        rows, columns = list(self.outputs), list(self.inputs)
-        return System(loop.A, loop.B[:, columns], loop.C[rows], loop.D[rows][:, columns], loop.dt)
+        return loop.channel(self.inputs, self.outputs)
 
     def measure(self, loop: System) -> float:
         """The norm, on a balanced loop."""
@@ -66,30 +66,50 @@ class Requirements:
     limits: tuple[tuple[Channel, float], ...] = ()
     stable_controller: bool = False
 
+    @classmethod
+    def behind(cls, checks: Sequence[Check], channels: Sequence[Channel]) -> "Requirements":
+        """The requirements that some checks are of; `channels` belong to their norms."""
+        limits = {check.name: float(check.limit) for check in checks}
+        levels = [c.limit for c in checks if c.name.startswith(tuple(NORM_NAMES.values()))]
+        return cls(
+            limits.get("decay rate", 0.0),
+            limits.get("damping", 0.0),
+            limits.get("pole magnitude", np.inf),
+            tuple(zip(channels, map(float, levels), strict=True)),
+            "controller's decay rate" in limits,
+        )
+
     @property
     def beyond_decay(self) -> bool:
         """Whether anything is asked but a decay rate."""
         return self != Requirements(self.decay)
 
-    def checks(self, loops: list[System], poles: Array, K: System) -> list[Check]:
-        """Measure each requirement on stable, balanced loops, at its worst over them."""
-        rates = continuous_poles(poles, K.dt)
+    @property
+    def on_poles(self) -> bool:
+        """Whether anything is asked of the loops' poles."""
+        return bool(self.decay or self.damping or np.isfinite(self.max_pole))
+
+    def checks(
+        self, poles: Array, own_poles: Array, dt: float, norm: Callable[[Channel], float]
+    ) -> list[Check]:
+        """Each requirement, from the poles of stable loops and of the controller, and the norms."""
+        rates = continuous_poles(poles, dt)
         checks = []
         if self.decay:
             checks.append(Check("decay rate", _slowest(rates), self.decay, True))
         if self.damping:
-            least = damping_ratios(poles, K.dt).min(initial=1)
+            least = damping_ratios(poles, dt).min(initial=1)
             checks.append(Check("damping", float(least), self.damping, True))
         if np.isfinite(self.max_pole):
             fastest = np.abs(rates).max(initial=0)
             checks.append(Check("pole magnitude", float(fastest), self.max_pole, False))
         if self.stable_controller:
-            own = continuous_poles(np.linalg.eigvals(K.A), K.dt)
+            own = continuous_poles(own_poles, dt)
             rounding = 1e-12 * np.abs(own).max(initial=1e-100)
             checks.append(Check("controller's decay rate", _slowest(own), rounding, True))
         for channel, level in self.limits:
-            worst = max(channel.measure(loop) for loop in loops)
-            checks.append(Check(NORM_NAMES[channel.norm] + channel.label, worst, level, False))
+            name = NORM_NAMES[channel.norm] + channel.label
+            checks.append(Check(name, norm(channel), level, False))
         return checks
 
 

@@ -1,18 +1,20 @@
-"""The check of a controller on a plant, whoever designed it."""
+"""The check of a controller on a plant, whoever designed it, and of a system's norms."""
 
+import math
+import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ctrlbmi.analysis.norms import energy_gain, peak_gain
-from ctrlbmi.analysis.poles import damping_ratios, extent, is_stable
-from ctrlbmi.plants.balancing import balance
+from ctrlbmi.analysis.checked_loop import MOST_ENTRIES, CheckedLoop, Proof
+from ctrlbmi.analysis.poles import damping_ratios, extent
 from ctrlbmi.plants.blocks import count
-from ctrlbmi.plants.partition import IllPosed, Partition
-from ctrlbmi.plants.plant import Plant, as_plant, partition
-from ctrlbmi.plants.realization import as_system
+from ctrlbmi.plants.partition import IllPosed
+from ctrlbmi.plants.plant import Plant, as_given, as_plant, partition
+from ctrlbmi.plants.realization import as_system, matrices_of, read_system, shared_time_base
 from ctrlbmi.plants.system import System, describe_time_base, same_time_base
+from ctrlbmi.proofs.given import Given, Matrices, is_rounded
 from ctrlbmi.runtime.arguments import known_keywords
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InputError
@@ -22,6 +24,17 @@ from ctrlbmi.runtime.summary import Summarized
 if TYPE_CHECKING:
     import control
 
+LARGEST_EXACT = 130  # states; the time of a proof grows with their fourth power
+PROOFS = {
+    "exact": "exact, on the numbers as given",
+    "floating-point": "floating-point, with the rounding errors estimated",
+}
+MERGED = (
+    "the transfer matrix's entries share an unstable pole only to within rounding, so the loop "
+    "is that of a realization in which its copies are merged"
+)
+FEEDTHROUGH = "the feedthrough from w to z cancels only to rounding, and is left out of the H2 norm"
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Verification(Summarized):
@@ -30,11 +43,13 @@ class Verification(Summarized):
     Attributes
     ----------
     stable : bool
-        Whether every pole of the loop is stable by more than rounding.
+        Whether every pole of the loop is shown to be stable.
     poles : ndarray
     hinf_norm, h2_norm : float
         The norms from w to z; inf if the loop is unstable.
     closed_loop : control.StateSpace
+    proof : str
+        "exact" or "floating-point": how stability and the norms were checked.
 
     Examples
     --------
@@ -48,15 +63,22 @@ class Verification(Summarized):
     hinf_norm: float
     h2_norm: float
     closed_loop: "control.StateSpace"
+    proof: Proof = "floating-point"
+    _notes: tuple[str, ...] = ()
+    _is_decided: bool = True
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         rows = [("H-infinity norm", f"{self.hinf_norm:.6g}"), ("H2 norm", f"{self.h2_norm:.6g}")]
         rows.append(("poles", describe_poles(self.poles, self.closed_loop.dt)))
-        return f"The closed loop is {'stable' if self.stable else 'NOT stable'}", rows
+        rows += [("proof", PROOFS[self.proof]), *(("note", note) for note in self._notes)]
+        verdict = "stable" if self.stable else "NOT stable" if self._is_decided else "UNDECIDED"
+        return f"The closed loop is {verdict}", rows
 
 
 @known_keywords
-def verify(plant: Any, K: Any, nmeas: int | None = None, ncon: int | None = None) -> Verification:
+def verify(
+    plant: Any, K: Any, nmeas: int | None = None, ncon: int | None = None, *, exact: bool = False
+) -> Verification:
     """Close the loop u = +K y, and compute its stability, poles and norms.
 
     Parameters
@@ -65,9 +87,13 @@ def verify(plant: Any, K: Any, nmeas: int | None = None, ncon: int | None = None
         A system's last outputs and inputs go to the controller. If those are all that it has,
         the loop is ``control.feedback(plant, K, sign=1)``.
     K : system, array_like or Design
-        The controller, or a static gain.
+        The controller, or a static gain. A design that acts on the error, as one of `mixsyn`
+        does, is put in negative feedback around a plant that has only u and y.
     nmeas, ncon : int, optional
         The split of a system; by default, the controller's numbers of inputs and outputs.
+    exact : bool
+        Whether to prove the result in exact arithmetic even if the loop has over 24 states. That
+        takes about a second at 40 states, and a minute at 100.
 
     Returns
     -------
@@ -76,7 +102,8 @@ def verify(plant: Any, K: Any, nmeas: int | None = None, ncon: int | None = None
     Raises
     ------
     InputError
-        If the sizes or time bases differ, or the loop is ill-posed.
+        If the sizes or time bases differ, the loop is ill-posed, or it cannot be checked exactly
+        as asked.
 
     Examples
     --------
@@ -85,31 +112,154 @@ def verify(plant: Any, K: Any, nmeas: int | None = None, ncon: int | None = None
     >>> check.stable, round(check.hinf_norm, 6)
     (True, 0.5)
     """
-    if isinstance(plant, Plant) and plant.parameters and getattr(K, "parameters", None):
-        plant = plant.at(**{p.name: K.parameters.get(p.name) for p in plant.parameters})
-    K = getattr(K, "controller", K)
-    if not isinstance(plant, Plant):
-        outputs, inputs = as_system(K, "K", gains=True).D.shape
-        nmeas, ncon = inputs if nmeas is None else nmeas, outputs if ncon is None else ncon
-    plant = as_plant(plant, nmeas, ncon, plain=True)
-    controller = as_controller(K, "K", plant.nmeas, plant.ncon, plant.dt)
+    if not isinstance(exact, bool | np.bool_):
+        raise InputError(f"exact must be True or False, not {exact!r}")
+    plant, controller, given = _connected(plant, K, nmeas, ncon)
+    merged = is_rounded(as_given(plant)) or is_rounded(given)
+    if exact:
+        _check_provable(plant, controller, merged)
     with one_blas_thread():
         try:
-            loop = balanced_loop(partition(plant).balanced(), controller)
+            loop = CheckedLoop.of(plant, controller, given, exact=exact or None)
+            norms = [_norm(loop, kind) for kind in ("hinf", "h2")]
         except IllPosed:
             raise InputError("the loop is ill-posed: I - D22 K.D is singular") from None
-        poles = sorted_poles(loop)
-        stable = is_stable(loop, poles)
-        norms = (peak_gain(loop)[0], energy_gain(loop)) if stable else (np.inf, np.inf)
-    return Verification(stable, poles, *norms, named_loop(plant, controller))
+        poles = loop.poles
+    return Verification(
+        bool(loop.stable),
+        poles,
+        norms[0],
+        norms[1],
+        named_loop(plant, controller),
+        loop.proof,
+        (MERGED,) * merged + (FEEDTHROUGH,) * loop.dropped_feedthrough,
+        loop.stable is not None,
+    )
 
 
-def as_controller(value: Any, name: str, nmeas: int, ncon: int, dt: float) -> System:
-    """Check that a system, a gain or a design can be connected to a plant."""
+def hinf_norm(sys: Any) -> float:
+    """Return the H-infinity norm: the peak gain of a stable system, and inf for any other.
+
+    Parameters
+    ----------
+    sys : control.StateSpace, control.TransferFunction or tuple (A, B, C, D[, dt])
+        Continuous or discrete. Every state counts for stability, hidden ones too.
+
+    Returns
+    -------
+    float
+        The norm, to a relative 1e-6.
+
+    Warns
+    -----
+    RuntimeWarning
+        If the system is too ill-conditioned for floating point, and too large for more digits.
+
+    Notes
+    -----
+    The result is computed in floating point with an estimate of its error, and again in ball
+    arithmetic if that is too large. A transfer function's norm is that of its own coefficients.
+
+    Examples
+    --------
+    >>> import control, ctrlbmi as cb
+    >>> round(cb.hinf_norm(control.tf(1, [1, 0.2, 1])), 5)
+    5.02519
+    >>> cb.hinf_norm(control.tf(1, [1, -1]))
+    inf
+    """
+    return _own_norm(sys, "hinf")
+
+
+def h2_norm(sys: Any) -> float:
+    """Return the H2 norm: inf for an unstable system, or a continuous one with feedthrough.
+
+    Parameters
+    ----------
+    sys : control.StateSpace, control.TransferFunction or tuple (A, B, C, D[, dt])
+        Continuous or discrete. In discrete time the norm is that of the impulse response's
+        samples, whatever the sampling period.
+
+    Returns
+    -------
+    float
+        The norm, to a relative 1e-6. It is checked, and may warn, as in `hinf_norm`.
+
+    Examples
+    --------
+    >>> import control, ctrlbmi as cb
+    >>> round(cb.h2_norm(control.tf(2, [1, 2])), 6)
+    1.0
+    """
+    return _own_norm(sys, "h2")
+
+
+def _own_norm(sys: Any, kind: str) -> float:
+    with one_blas_thread():
+        system, given = read_system(sys, "sys")
+        exact = False if isinstance(given, Matrices) else None  # a realization is not the user's
+        return _norm(CheckedLoop.alone(system, given, exact=exact), kind, stacklevel=4)
+
+
+def _norm(loop: CheckedLoop, kind: str, stacklevel: int = 3) -> float:
+    """The norm over all the signals, with a warning if it cannot be vouched for."""
+    outputs, inputs = map(range, loop.balanced.D.shape)
+    if loop.stable is False:
+        return math.inf
+    if loop.stable and (found := loop.norm(kind, inputs, outputs)):
+        return found.value
+    value, doubt = math.inf, "rounding leaves its stability undecided"
+    if loop.stable:
+        value, error = loop.rough_norm(kind, inputs, outputs)
+        doubt = f"its norm of {value:.6g} may be off by {error:.2g}"
+    warnings.warn(
+        f"this system of {loop.balanced.order} states is ill-conditioned, and {doubt}; "
+        "give it in better state coordinates, or reduce it",
+        RuntimeWarning,
+        stacklevel,
+    )
+    return value
+
+
+def _connected(
+    plant: Any, K: Any, nmeas: int | None, ncon: int | None
+) -> tuple[Plant, System, Given]:
+    """The plant, and the controller for u = +K y, in their shared time base."""
+    if isinstance(plant, Plant) and plant.parameters and getattr(K, "parameters", None):
+        plant = plant.at(**{p.name: K.parameters.get(p.name) for p in plant.parameters})
+    on_error, K = getattr(K, "_on_error", False), getattr(K, "controller", K)
+    dt = shared_time_base(plant, K)
+    if isinstance(plant, Plant):
+        is_plain = plant.D11.size == 0
+    else:
+        outputs, inputs = as_system(K, "K", gains=True).D.shape
+        nmeas, ncon = inputs if nmeas is None else nmeas, outputs if ncon is None else ncon
+        is_plain = on_error and as_system(plant, "plant").D.shape == (nmeas, ncon)
+    plant = as_plant(plant, nmeas, ncon, plain=True, dt=dt)
+    K = -K if on_error and is_plain else K
+    return plant, *read_controller(K, "K", plant.nmeas, plant.ncon, plant.dt)
+
+
+def _check_provable(plant: Plant, K: System, merged: bool) -> None:
+    if merged:
+        raise InputError(f"exact=True cannot be met: {MERGED}; give a state-space system")
+    states = plant.nstates + K.order
+    if states > LARGEST_EXACT or plant.D11.size > 10 * MOST_ENTRIES:
+        raise InputError(
+            f"exact=True takes loops of up to {LARGEST_EXACT} states and {10 * MOST_ENTRIES} pairs "
+            f"of w and z, not {states} and {plant.D11.size}"
+        )
+
+
+def read_controller(
+    value: Any, name: str, nmeas: int, ncon: int, dt: float
+) -> tuple[System, Given]:
+    """Check that a system, a gain or a design can be connected to a plant; see `read_system`."""
     value = getattr(value, "controller", value)
-    K = as_system(value, name, gains=True)
+    K, given = read_system(value, name, gains=True, dt=dt)
     if K.order == 0 and nmeas == 1 and isinstance(value, list | np.ndarray) and np.ndim(value) == 1:
         K = System.from_matrix(K.D.T, 0, dt)
+        given = matrices_of(K)
     if K.D.shape != (ncon, nmeas):
         raise InputError(
             f"{name} has {count(K.D.shape[1], 'input')} and {count(K.D.shape[0], 'output')}, but "
@@ -119,20 +269,7 @@ def as_controller(value: Any, name: str, nmeas: int, ncon: int, dt: float) -> Sy
         raise InputError(
             f"{name} is {describe_time_base(K.dt)}, but the plant is {describe_time_base(dt)}"
         )
-    return System(K.A, K.B, K.C, K.D, dt)
-
-
-def balanced_loop(plant: Partition, K: System) -> System:
-    """The closed loop of a balanced plant, ready for `peak_gain` and `energy_gain`."""
-    return balance(plant.close(balance(K)))
-
-
-def sorted_poles(loop: System) -> Array:
-    """The poles, the least stable first."""
-    poles = np.linalg.eigvals(loop.A).astype(complex)
-    poles = poles[np.lexsort((-poles.imag, -np.abs(poles) if loop.dt else -poles.real))]
-    poles.setflags(write=False)
-    return poles
+    return System(K.A, K.B, K.C, K.D, dt), given
 
 
 def named_loop(plant: Plant, K: System) -> "control.StateSpace":

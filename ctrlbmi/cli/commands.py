@@ -10,8 +10,10 @@ from typing import Any
 from ctrlbmi import examples
 from ctrlbmi.analysis import verification
 from ctrlbmi.cli.reproduce import reproduce
-from ctrlbmi.files.designs import SUFFIXES, checked_target, finite_or_none, to_record
+from ctrlbmi.files.containers import as_path, readings
+from ctrlbmi.files.designs import SUFFIXES, checked_target, load_design
 from ctrlbmi.files.plants import load, load_controller
+from ctrlbmi.files.records import finite_or_none, to_record
 from ctrlbmi.plants.system import System
 from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.synthesis.design import Design
@@ -22,6 +24,8 @@ BULKY = (
     "format_version",
     "history",
     "channel",
+    "limited_channels",
+    "gaps",
     "weights",
     "plants",
     "values",
@@ -57,6 +61,8 @@ def verify(options: Namespace) -> bool:
     K, has_period = load_controller(options.controller)
     if K.order == 0 and K.D.shape == (1, plant.ncon) and plant.nmeas == 1:  # a flattened column
         K = System.from_matrix(K.D.T, 0, K.dt)
+    if plant.D11.size == 0 and _acts_on_error(options.controller):
+        K = replace(K, C=-K.C, D=-K.D)
     split = (None, None) if plant.D11.size else K.D.shape[::-1]
     found = verification.verify(
         plant if plant.D11.size else plant.to_system(),
@@ -66,12 +72,19 @@ def verify(options: Namespace) -> bool:
     record = {
         "status": "stable" if found.stable else "unstable",
         "stable": found.stable,
+        "proof": found.proof,
         "hinf_norm": finite_or_none(found.hinf_norm),
         "h2_norm": finite_or_none(found.h2_norm),
         "poles": [[pole.real, pole.imag] for pole in found.poles],
     }
     print(json.dumps(record) if options.json else found)
     return found.stable
+
+
+def _acts_on_error(path: str) -> bool:
+    """Whether a file holds a design that is meant for negative feedback."""
+    contents = readings(as_path(path), lambda name: name == "format_version" or name in "ABCDK")[0]
+    return "format_version" in contents and load_design(path)._on_error
 
 
 def run(options: Namespace) -> bool:

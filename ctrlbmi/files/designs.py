@@ -5,30 +5,22 @@ import json
 import math
 import os
 import secrets
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.io import savemat
 
-from ctrlbmi.analysis.poles import is_stable
-from ctrlbmi.analysis.requirements import Channel, Check
-from ctrlbmi.analysis.verification import balanced_loop
 from ctrlbmi.files.containers import as_path, readings
 from ctrlbmi.files.plants import naming
-from ctrlbmi.plants.blocks import PLANT, SYSTEM, fit_system
-from ctrlbmi.plants.plant import Plant, partition
-from ctrlbmi.plants.system import System, sampling_period
+from ctrlbmi.files.records import FORMAT_VERSION, from_record, to_record
+from ctrlbmi.plants.blocks import SYSTEM
 from ctrlbmi.runtime.arrays import real_array
 from ctrlbmi.runtime.errors import InputError
-from ctrlbmi.runtime.run import one_blas_thread
-from ctrlbmi.runtime.status import Status, Step
-from ctrlbmi.synthesis.design import Design, measured
+from ctrlbmi.synthesis.design import Design
+from ctrlbmi.synthesis.recheck import checked_again
 
-FORMAT_VERSION = 1
 SUFFIXES = (".mat", ".npz", ".json")
-AGREEMENT = 1e-4  # between the saved value and the one recomputed on loading
 
 
 def save_design(design: Design, path: str | os.PathLike[str]) -> None:
@@ -58,6 +50,10 @@ def save_design(design: Design, path: str | os.PathLike[str]) -> None:
 def load_design(path: str | os.PathLike[str]) -> Design:
     """Read a design that `Design.save` wrote, and check it again on the plants saved with it.
 
+    Stability, the value and the constraints are checked as for a new design, and the status
+    against the value and the bound. A full-order bound is computed again; the summary marks any
+    other as read from the file.
+
     Parameters
     ----------
     path : str or path
@@ -70,7 +66,7 @@ def load_design(path: str | os.PathLike[str]) -> Design:
     Raises
     ------
     InputError
-        If the file is damaged, is of a later format, or its controller does not give its value.
+        If the file is damaged, is of a later format, or claims something that is not so.
 
     Examples
     --------
@@ -87,9 +83,9 @@ def load_design(path: str | os.PathLike[str]) -> Design:
         if "format_version" not in contents:
             raise InputError("it is not a saved design; a plant is read with load")
         version = real_array("format_version", contents["format_version"]).max(initial=0)
-        if version != FORMAT_VERSION:
+        if version not in range(1, FORMAT_VERSION + 1):
             raise InputError(
-                f"its format version is {version:g}, and this ctrlbmi reads only "
+                f"its format version is {version:g}, and this ctrlbmi reads 1 to "
                 f"{FORMAT_VERSION}; upgrade ctrlbmi"
             )
         try:
@@ -101,13 +97,18 @@ def load_design(path: str | os.PathLike[str]) -> Design:
                 contents = json.loads("".join(np.ravel(contents["record"]))) | {
                     "controller": controller
                 }
-            design = _from_record(contents)
-            _check_again(design)
+            return checked_again(from_record(contents))
         except InputError:
             raise
-        except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+        except (
+            KeyError,
+            TypeError,
+            ValueError,
+            IndexError,
+            AttributeError,
+            ZeroDivisionError,
+        ) as error:
             raise InputError(f"the saved design is damaged: {error!r}") from None
-    return design
 
 
 def checked_target(path: Any, suffixes: tuple[str, ...]) -> Path:
@@ -120,115 +121,6 @@ def checked_target(path: Any, suffixes: tuple[str, ...]) -> Path:
             f"{target} cannot be written: it is a folder, or its folder is missing or read-only"
         )
     return target
-
-
-def to_record(design: Design) -> dict[str, Any]:
-    """A design as plain JSON values; an infinite number is null."""
-    return {
-        "format_version": FORMAT_VERSION,
-        "objective": design.objective,
-        "status": str(design.status),
-        "value": finite_or_none(design.value),
-        "lower_bound": design.lower_bound,
-        "controller": _system_record(design._K),
-        "parameters": {
-            name: np.asarray(value).tolist() for name, value in design.parameters.items()
-        },
-        "method": design.method,
-        "iterations": int(design.iterations),
-        "seconds": design.seconds,
-        "notes": list(design.notes),
-        "bound_covers": design._scope,
-        "values": [finite_or_none(value) for value in design.values],
-        "constraints": [
-            check._asdict() | {"value": finite_or_none(check.value)} for check in design.constraints
-        ],
-        "history": [
-            [step.seconds, int(step.iteration), *map(finite_or_none, step[2:])]
-            for step in design.history
-        ],
-        "channel": design._channel and asdict(design._channel),
-        "weights": [weight and _system_record(weight) for weight in design._weights],
-        "plants": [
-            {name: getattr(plant, name).tolist() for name in PLANT}
-            | {
-                "dt": plant.dt,
-                "inputs": plant.inputs,
-                "outputs": plant.outputs,
-                "states": plant.states,
-            }
-            for plant in design.plants
-        ],
-    }
-
-
-def finite_or_none(value: float) -> float | None:
-    """A number for JSON, which has no infinity."""
-    return float(value) if math.isfinite(value) else None
-
-
-def _system_record(system: System) -> dict[str, Any]:
-    return {name: getattr(system, name).tolist() for name in SYSTEM} | {"dt": system.dt}
-
-
-def _system(record: dict[str, Any]) -> System:
-    blocks = {name: real_array(name, record[name]) for name in SYSTEM}
-    return fit_system(blocks, sampling_period(record["dt"]))
-
-
-def _from_record(record: dict[str, Any]) -> Design:
-    def known(value: float | None, otherwise: float) -> float:
-        return otherwise if value is None else float(value)
-
-    channel = record["channel"]
-    return Design(
-        objective=record["objective"],
-        status=Status(record["status"]),
-        method=record["method"],
-        values=tuple(known(value, -math.inf) for value in record["values"]),
-        lower_bound=None if record["lower_bound"] is None else float(record["lower_bound"]),
-        iterations=record["iterations"],
-        seconds=record["seconds"],
-        history=tuple(
-            Step(s, k, known(low, -math.inf), known(high, math.inf))
-            for s, k, low, high in record["history"]
-        ),
-        constraints=tuple(
-            Check(**check | {"value": known(check["value"], math.inf)})
-            for check in record["constraints"]
-        ),
-        plants=tuple(Plant(**plant) for plant in record["plants"]),
-        notes=tuple(record["notes"]),
-        _parameters={
-            name: np.array(v) if isinstance(v, list) else v
-            for name, v in record["parameters"].items()
-        },
-        _K=_system(record["controller"]),
-        _channel=channel
-        and Channel(
-            channel["norm"], tuple(channel["inputs"]), tuple(channel["outputs"]), channel["label"]
-        ),
-        _scope=record["bound_covers"],
-        _weights=tuple(weight and _system(weight) for weight in record["weights"]),
-    )
-
-
-def _check_again(design: Design) -> None:
-    """A `Design` is a verified one, even if its file was edited or rounded."""
-    for plant, saved in zip(design.plants, design.values, strict=True):
-        with one_blas_thread():
-            loop = balanced_loop(partition(plant).balanced(), design._K)
-            poles = np.linalg.eigvals(loop.A)
-            value = measured(loop, poles, design._channel) if is_stable(loop, poles) else math.inf
-        # Repeated poles move with the root of a rounding error, so an abscissa gets more room.
-        room = AGREEMENT if design._channel else 0.05
-        if not math.isclose(
-            value, saved, rel_tol=room, abs_tol=1e-9 if design._channel else 1e-3 * bool(loop.dt)
-        ):
-            found = "an unstable loop" if value == math.inf else f"{value:.6g}"
-            raise InputError(
-                f"its controller gives {found}, not the saved {saved:.6g}; the file was changed"
-            )
 
 
 def _write_atomically(target: Path, data: bytes) -> None:

@@ -99,12 +99,9 @@ class Partition:
 
     def channel(self, inputs: Sequence[int], outputs: Sequence[int]) -> "Partition":
         """The plant with only the chosen disturbances and errors."""
-        s = self.system
         rows = [*outputs, *range(self.nz, self.nz + self.nmeas)]
         columns = [*inputs, *range(self.nw, self.nw + self.ncon)]
-        return replace(
-            self, system=System(s.A, s.B[:, columns], s.C[rows], s.D[rows][:, columns], s.dt)
-        )
+        return replace(self, system=self.system.channel(columns, rows))
 
     def under(self, gain: Array) -> "Partition":
         """The plant under a static gain, with u and y still there for a change of that gain."""

@@ -1,15 +1,18 @@
 """The generalized plant, which remembers how its signals are split."""
 
+import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ctrlbmi.plants.blocks import PLANT, check_size, count, fit_blocks
 from ctrlbmi.plants.partition import Partition
-from ctrlbmi.plants.realization import as_system
+from ctrlbmi.plants.realization import as_system, distinct, matrices_of, read_system, signal_names
 from ctrlbmi.plants.system import System, describe_time_base, sampling_period
+from ctrlbmi.plants.triangular import with_resolved_poles
+from ctrlbmi.proofs.given import Channels, Given, Matrices
 from ctrlbmi.runtime.arguments import integer, known_keywords
 from ctrlbmi.runtime.arrays import Array, holds_symbols, real_array
 from ctrlbmi.runtime.errors import InputError
@@ -60,6 +63,7 @@ class Plant:
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     states: tuple[str, ...]
+    _given: Given | None = None  # what the blocks were computed from, if they were
 
     @known_keywords
     def __init__(
@@ -104,7 +108,8 @@ class Plant:
         Parameters
         ----------
         sys : control.StateSpace, control.TransferFunction or tuple (A, B, C, D)
-            Its signal names are kept. A transfer function gets a minimal realization.
+            Its signal names are kept. A transfer function gets a minimal realization, and results
+            are still checked on its own coefficients.
         nmeas, ncon : int
             The numbers of measurements and of controls.
 
@@ -118,19 +123,7 @@ class Plant:
         >>> cb.Plant.from_system(control.ss(-1, [[1, 1]], [[1], [1]], 0), 1, 1).B2
         array([[1.]])
         """
-        system = as_system(sys, "sys")
-        outputs, inputs = system.D.shape
-        if integer("nmeas", nmeas, 1) > outputs:
-            raise InputError(f"nmeas is {nmeas}, but the system has {count(outputs, 'output')}")
-        if integer("ncon", ncon, 1) > inputs:
-            raise InputError(f"ncon is {ncon}, but the system has {count(inputs, 'input')}")
-        return cls(
-            **Partition(system, nmeas, ncon).blocks,
-            dt=system.dt,
-            inputs=getattr(sys, "input_labels", None),
-            outputs=getattr(sys, "output_labels", None),
-            states=getattr(sys, "state_labels", None) or None,
-        )
+        return _split(sys, read_system(sys, "sys"), nmeas, ncon)
 
     def to_system(self) -> "control.StateSpace":
         """Return the plant for python-control, with inputs (w, u) and outputs (z, y).
@@ -182,6 +175,8 @@ class Plant:
         """
         from ctrlbmi.plants.parameters import substitute
 
+        if not values:
+            return self
         blocks = substitute({name: getattr(self, name) for name in PLANT}, self.parameters, values)
         return Plant(
             **blocks, dt=self.dt, inputs=self.inputs, outputs=self.outputs, states=self.states
@@ -212,8 +207,28 @@ def named_controller(plant: Plant, K: System) -> "control.StateSpace":
     return K.to_control(plant.outputs[-plant.nmeas :], plant.inputs[-plant.ncon :])
 
 
-def as_plant(value: Any, nmeas: int | None, ncon: int | None, *, plain: bool = False) -> Plant:
-    """Take a `Plant`, or a system with `nmeas` and `ncon`.
+def for_searches(plant: Plant) -> Partition:
+    """A plant's numbers in the state coordinates in which rounding does least harm."""
+    numbers = partition(plant)
+    return replace(numbers, system=with_resolved_poles(numbers.system)).balanced()
+
+
+def as_given(plant: Plant) -> Given:
+    """The user's own numbers, on which claims about a plant are checked."""
+    return plant._given or matrices_of(partition(plant).system)
+
+
+def made_from(given: Given | None, plant: Plant) -> Plant:
+    """Note on a new plant what its blocks were computed from, and return it."""
+    is_itself = isinstance(given, Matrices) and not given.rounded
+    plant.__dict__["_given"] = None if is_itself else given
+    return plant
+
+
+def as_plant(
+    value: Any, nmeas: int | None, ncon: int | None, *, plain: bool = False, dt: float = 0
+) -> Plant:
+    """Take a `Plant`, or a system with `nmeas` and `ncon`. `dt` is as in `read_system`.
 
     With `plain`, a plant or system that has only u and y is given a disturbance at its input and
     its output as the error, so that its closed loop is ``control.feedback(G, K, sign=1)``.
@@ -223,25 +238,54 @@ def as_plant(value: Any, nmeas: int | None, ncon: int | None, *, plain: bool = F
             if given is not None and given != own:
                 raise InputError(f"{name} is {given!r}, but the plant has {name} = {own}")
         plant = value
+        if plant.dt is True and dt:
+            plant = copy.copy(plant)
+            plant.__dict__["dt"] = dt
     elif nmeas is not None and ncon is not None:
-        plant = Plant.from_system(value, nmeas, ncon)
+        plant = _split(value, read_system(value, "sys", dt=dt), nmeas, ncon)
     elif plain and nmeas is None and ncon is None:
-        plant = Plant.from_system(value, *as_system(value, "plant").D.shape)
+        reading = read_system(value, "plant", dt=dt)
+        plant = _split(value, reading, *reading[0].D.shape)
     else:
         as_system(value, "plant, unless it is a cb.Plant,")
         raise InputError("a system needs both nmeas and ncon, to say which signals are y and u")
-    if plant.D11.size == 0:
-        if not plain:
-            raise InputError(
-                "the plant has no disturbance w or no error z, so there is no norm to minimize; "
-                "give B1 and C1, or use mixsyn or stabilize"
-            )
-        B, C, D = plant.B2, plant.C2, plant.D22
-        inputs = _names("", None, w=plant.ncon) + plant.inputs[-plant.ncon :]
-        outputs = _names("", None, z=plant.nmeas) + plant.outputs[-plant.nmeas :]
-        blocks = (plant.A, B, B, C, C, D, D, D, D)
-        return Plant(*blocks, plant.dt, inputs=inputs, outputs=outputs, states=plant.states)
-    return plant
+    if plant.D11.size:
+        return plant
+    if not plain:
+        raise InputError(
+            "the plant has no disturbance w or no error z, so there is no norm to minimize; "
+            "give B1 and C1, or use mixsyn or stabilize"
+        )
+    return _with_plain_channel(plant)
+
+
+def _split(value: Any, reading: tuple[System, Given], nmeas: int, ncon: int) -> Plant:
+    system, given = reading
+    outputs, inputs = system.D.shape
+    if integer("nmeas", nmeas, 1) > outputs:
+        raise InputError(f"nmeas is {nmeas}, but the system has {count(outputs, 'output')}")
+    if integer("ncon", ncon, 1) > inputs:
+        raise InputError(f"ncon is {ncon}, but the system has {count(inputs, 'input')}")
+    plant = Plant(
+        **Partition(system, nmeas, ncon).blocks,
+        dt=system.dt,
+        inputs=signal_names(value, "input", _numbered(w=inputs - ncon, u=ncon)),
+        outputs=signal_names(value, "output", _numbered(z=outputs - nmeas, y=nmeas)),
+        states=signal_names(value, "state", _numbered(x=system.order)),
+    )
+    return made_from(given, plant)
+
+
+def _with_plain_channel(plant: Plant) -> Plant:
+    B, C, D, p, m = plant.B2, plant.C2, plant.D22, plant.nmeas, plant.ncon
+    inputs = distinct([*[None] * m, *plant.inputs[-m:]], _numbered(w=m, u=m))
+    outputs = distinct([*[None] * p, *plant.outputs[-p:]], _numbered(z=p, y=p))
+    blocks = (plant.A, B, B, C, C, D, D, D, D)
+    u, y = (list(range(len(names)))[-k:] for names, k in ((plant.inputs, m), (plant.outputs, p)))
+    return made_from(
+        plant._given and Channels(plant._given, 2 * u, 2 * y),
+        Plant(*blocks, plant.dt, inputs=inputs, outputs=outputs, states=plant.states),
+    )
 
 
 def read_block(name: str, value: Any) -> Array:
@@ -254,8 +298,12 @@ def read_block(name: str, value: Any) -> Array:
     return real_array(name, value)
 
 
+def _numbered(**sizes: int) -> tuple[str, ...]:
+    return tuple(f"{letter}[{i}]" for letter, size in sizes.items() for i in range(size))
+
+
 def _names(argument: str, given: Sequence[str] | None, **sizes: int) -> tuple[str, ...]:
-    defaults = tuple(f"{letter}[{i}]" for letter, size in sizes.items() for i in range(size))
+    defaults = _numbered(**sizes)
     if given is None:
         return defaults
     names = (given,) if isinstance(given, str) else tuple(np.atleast_1d(given).tolist())
@@ -265,6 +313,6 @@ def _names(argument: str, given: Sequence[str] | None, **sizes: int) -> tuple[st
             f"for {' then '.join(sizes)}, not {given!r}"
         )
     for name in names:
-        if names.count(name) > 1 or "." in name or not name:
+        if names.count(name) > 1 or not name or ("." in name and argument != "states"):
             raise InputError(f"{argument} has {name!r}; names must differ and hold no dot")
     return names

@@ -41,6 +41,11 @@ class System:
         """The number of states."""
         return len(self.A)
 
+    def channel(self, inputs: Sequence[int], outputs: Sequence[int]) -> "System":
+        """The system between some of its signals."""
+        rows, columns = list(outputs), list(inputs)
+        return System(self.A, self.B[:, columns], self.C[rows], self.D[rows][:, columns], self.dt)
+
     def at(self, points: Array) -> Array:
         """The transfer matrix at each of the complex `points`, stacked."""
         pencils = points[:, None, None] * np.eye(self.order) - self.A
@@ -61,12 +66,12 @@ class System:
         )
 
 
-def sampling_period(dt: Any) -> float:
-    """Check `dt`. python-control's ``None``, for an unspecified time base, is continuous."""
+def sampling_period(dt: Any, joined: float = 0) -> float:
+    """Check `dt`. None takes the time base that it is `joined` to, and True that one's period."""
     if dt is None:
-        return 0
+        return joined
     if isinstance(dt, bool | np.bool_):
-        return True if dt else 0
+        return joined or True if dt else 0
     if not isinstance(dt, numbers.Real) or not 0 <= float(dt) < np.inf:
         raise InputError(
             f"dt must be 0 (continuous), a positive sampling period or True, not {dt!r}"

@@ -9,7 +9,7 @@ import numpy as np
 
 from ctrlbmi.analysis.poles import extent_for_decay
 from ctrlbmi.plants.partition import Partition
-from ctrlbmi.plants.plant import partition
+from ctrlbmi.plants.plant import for_searches
 from ctrlbmi.plants.system import System
 from ctrlbmi.plots.sampling import frequencies, settling_horizon, singular_values, step_response
 from ctrlbmi.plots.searches import plot_history
@@ -58,7 +58,7 @@ class _View:
 
     def __init__(self, design: Design) -> None:
         self.design, self.K, self.dt = design, design._K, design._K.dt
-        self.plants = [partition(plant).balanced() for plant in design.plants]
+        self.plants = [for_searches(plant) for plant in design.plants]
         self.loops = [plant.close(self.K) for plant in self.plants]
         self.several = len(self.plants) > 1
         self.time_label = "sample" if self.dt is True else "time (s)"

@@ -1,7 +1,6 @@
 """Full-order H2 controllers and their cost. The same equations give a stabilizing controller."""
 
 import contextlib
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,6 +11,7 @@ from ctrlbmi.plants.system import System
 from ctrlbmi.riccati.levels import SHIFTS, TRUSTED_ERROR
 from ctrlbmi.riccati.sides import ZERO, Side, regularizations, regularized
 from ctrlbmi.runtime.arrays import Array
+from ctrlbmi.runtime.quiet import no_warnings
 from ctrlbmi.runtime.run import Run
 
 FAILURES = (np.linalg.LinAlgError, ValueError)  # scipy raises both when an equation has no solution
@@ -99,7 +99,7 @@ def _discrete_side(plant: Partition) -> tuple[Array, Array, Array, Array, float]
     A, B1, B2, C1, _, D11, D12, *_ = plant.blocks.values()
     X = np.zeros_like(A)
     if len(A):
-        with warnings.catch_warnings(action="ignore"):
+        with no_warnings():
             X = solve_discrete_are(A, B2, C1.T @ C1, D12.T @ D12, s=C1.T @ D12)
     R = D12.T @ D12 + B2.T @ X @ B2
     if np.linalg.cond(R) > 1e14:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ctrlbmi.plants.partition import Partition
 from ctrlbmi.plants.system import System
-from ctrlbmi.riccati.levels import NEGLIGIBLE, LevelTest
+from ctrlbmi.riccati.levels import LevelTest
 from ctrlbmi.riccati.sides import ZERO, regularizations, regularized
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
@@ -14,21 +14,23 @@ from ctrlbmi.runtime.run import Run
 SLOWEST = 1e-7  # a slower pole is probably a zero on the axis that rounding has moved
 
 
-def hinf_controllers(plant: Partition, optimum: float, tol: float, run: Run) -> Iterator[System]:
+def hinf_controllers(
+    plant: Partition, optimum: float, tol: float, run: Run, least: float
+) -> Iterator[System]:
     """Yield controllers for a conditioned continuous plant, for as long as the caller wants more.
 
     They aim at `optimum` plus the share `tol`. Singular plants are regularized, the mildest
     controller first, and the caller verifies each on the plant itself.
     """
     known = optimum < np.inf
-    optimum = max(optimum, NEGLIGIBLE / 2)
+    optimum = max(optimum, least / 2)
     if known:
         target = optimum * (1 + tol)
         for test in _tests(plant, regularizations(np.sqrt(target)), run):
             yield from _central(test, target, SLOWEST)
     start = optimum if known else 1.0
     for test in _tests(plant, regularizations(np.sqrt(start), 2), run):
-        level = test.bracket(tol / 4, run, start).reached
+        level = test.bracket(tol / 4, run, start, least).reached
         if np.isfinite(level):
             start = level
             for share in (tol, 10 * tol, 1.0):

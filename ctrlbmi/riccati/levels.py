@@ -68,14 +68,14 @@ class LevelTest:
         clear = max(X.error, Y.error) < min(TRUSTED_ERROR, 1e-3 * (coupling - 1))
         return Verdict(proved=level if clear else 0.0, guess=level * coupling)
 
-    def bracket(self, accuracy: float, run: Run, start: float = 1.0) -> Bracket:
+    def bracket(
+        self, accuracy: float, run: Run, start: float = 1.0, least: float = NEGLIGIBLE
+    ) -> Bracket:
         """Close in on the optimum, to a relative `accuracy`."""
         proved, low, high = self.floor, self.floor, np.inf
         level, stride = max(start, 1.5 * low), 4.0
         guesses: list[tuple[float, float]] = []
-        while (
-            not run.expired and NEGLIGIBLE / 200 < level < LARGEST and high > low * (1 + accuracy)
-        ):
+        while not run.expired and least / 200 < level < LARGEST and high > low * (1 + accuracy):
             verdict = self(level)
             proved = max(proved, verdict.proved)
             if verdict.solutions is None:
@@ -103,7 +103,7 @@ def _next_level(low: float, high: float, guesses: list[tuple[float, float]], ste
     return float(np.sqrt(low * high))
 
 
-def optimal_level(plant: Partition, accuracy: float, run: Run) -> Bracket:
+def optimal_level(plant: Partition, accuracy: float, run: Run, least: float) -> Bracket:
     """Bracket the optimum of a conditioned continuous plant, singular or not.
 
     Zeros on the axis leave the Riccati equations without a solution. Then the axis is moved to
@@ -120,9 +120,9 @@ def optimal_level(plant: Partition, accuracy: float, run: Run) -> Bracket:
             if frequencies is not None:
                 proved = max(proved, _pointwise_bound_near(view, frequencies))
         if all(frequencies is None for frequencies in failures):
-            found = test.bracket(accuracy, run, start=max(1.0, 2 * proved))
+            found = test.bracket(accuracy, run, max(1.0, 2 * proved), least)
             proved = max(proved, found.proved)
-            if found.reached <= max(proved * 1.002, NEGLIGIBLE) or run.expired:
+            if found.reached <= max(proved * 1.002, least) or run.expired:
                 return Bracket(proved, max(proved, found.reached))
     return Bracket(proved, np.inf)
 

@@ -22,6 +22,7 @@ from ctrlbmi.synthesis import descent, obstacles
 from ctrlbmi.synthesis.design import Design
 from ctrlbmi.synthesis.full_order import bound_by_full_order
 from ctrlbmi.synthesis.keeper import Keeper
+from ctrlbmi.synthesis.optimality import DEFAULT_GAP
 from ctrlbmi.synthesis.parametric import (
     Choice,
     Chooser,
@@ -105,7 +106,7 @@ def codesign(
     """
     choice("method", method, METHODS)
     bisect = choice("branching", branching, ("relaxed", "bisection")) == "bisection"
-    gap = Gap.asked(abs_gap, rel_gap, Gap(relative=0.01))
+    gap = Gap.asked(abs_gap, rel_gap, Gap(relative=DEFAULT_GAP))
     count = None if starts is None else integer("starts", starts, 1)
     if not isinstance(plant, Plant):
         raise InputError(f"plant must be a cb.Plant with parameters, not {type(plant).__name__}")
@@ -132,7 +133,8 @@ def codesign(
             best = _branch_and_bound(chooser, method, bisect, best, keeper, run)
         verified = best.keeper.best
         assert verified is not None
-        keeper.task, keeper.negligible = replace(best.keeper.task, gap=gap), best.keeper.negligible
+        keeper.task = replace(best.keeper.task, gap=gap)
+        keeper.negligible = best.keeper.negligible if keeper.bound <= 0 else 0.0
         keeper.best = replace(
             verified, parameters={**family.named(best.point), **verified.parameters}
         )

@@ -1,5 +1,6 @@
 """The result of every design function."""
 
+import functools
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -7,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ctrlbmi.analysis.poles import extent
-from ctrlbmi.analysis.requirements import NORM_NAMES, Channel, Check
-from ctrlbmi.analysis.verification import balanced_loop, describe_poles, named_loop, sorted_poles
-from ctrlbmi.plants.plant import Plant, named_controller, partition
+from ctrlbmi.analysis.checked_loop import CheckedLoop, Proof
+from ctrlbmi.analysis.requirements import NORM_NAMES, Channel, Check, Requirements
+from ctrlbmi.analysis.verification import PROOFS, describe_poles, named_loop
+from ctrlbmi.core.branch_and_bound import Gap
+from ctrlbmi.plants.plant import Plant, named_controller
 from ctrlbmi.plants.system import System
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.hooks import hook
@@ -58,6 +60,8 @@ class Design(Summarized):
         What the controller was verified on; after a co-design, at the chosen parameters.
     notes : tuple of str
         What the bound covers, and anything else that qualifies the result.
+    proof : str
+        "exact" or "floating-point": how stability, `value` and the constraints were checked.
 
     Examples
     --------
@@ -80,10 +84,15 @@ class Design(Summarized):
     constraints: tuple[Check, ...]
     plants: tuple[Plant, ...]
     notes: tuple[str, ...]
+    proof: Proof
     _parameters: Mapping[str, Any]
     _K: System
     _channel: Channel | None  # that of the objective
     _scope: str  # which designs the lower bound is for
+    _requirements: Requirements
+    _gap: Gap | None  # within which it is optimal; files of format 1 do not say
+    _bound_is_checked: bool = True  # False if it was only read from a file
+    _is_checked: bool = True  # likewise, of the controller
     _weights: tuple[System | None, ...] = ()  # w1, w2 and w3 of a mixed-sensitivity design
 
     @property
@@ -112,10 +121,16 @@ class Design(Summarized):
 
     @property
     def poles(self) -> Array:
-        return self._poles_on(self._worst)
+        return self._poles[int(np.argmax(self.values))]
 
-    def _poles_on(self, plant: Plant) -> Array:
-        return sorted_poles(balanced_loop(partition(plant).balanced(), self._K))
+    @functools.cached_property
+    def _poles(self) -> list[Array]:
+        return [CheckedLoop.of(plant, self._K, seconds=1.0).poles for plant in self.plants]
+
+    @property
+    def _on_error(self) -> bool:
+        """Whether the controller is for negative feedback around the user's system."""
+        return bool(self._weights)
 
     @property
     def _worst(self) -> Plant:
@@ -161,27 +176,29 @@ class Design(Summarized):
         if self.lower_bound is not None:
             share = (self.value - self.lower_bound) / abs(self.value) if self.value else 0.0
             gap = f"{100 * share:.{1 if share < 0.1 else 3}g}%"
-            rows.append(("lower bound", f"{self.lower_bound:.6g} (gap {gap}), for {self._scope}"))
+            source = "" if self._bound_is_checked else "; read from the file, and not checked"
+            bound = f"{self.lower_bound:.6g} (gap {gap}), for {self._scope}{source}"
+            rows.append(("lower bound", bound))
         rows += [(name, _numbers(value)) for name, value in self._parameters.items()]
         if self._K.order == 0 and self._K.D.size <= 12 and "kp" not in self._parameters:
             rows.append(("gain", _numbers(self._K.D)))
-        poles = np.concatenate([self._poles_on(plant) for plant in self.plants])
+        poles = np.concatenate(self._poles)
         whose = "loop's" if len(self.plants) == 1 else "all loops'"
         rows.append((f"{whose} poles", describe_poles(poles, dt)))
         rows += [
             ("constraint", f"{c}: {'active' if c.active else 'not active'}")
             for c in self.constraints
         ]
+        rows.append(("proof", PROOFS[self.proof]))
         rows.append(
             ("method", f"{self.method}, {self.seconds:.2f} s, iterations: {self.iterations}")
         )
         rows += [("note", note) for note in self.notes]
-        return f"Verified controller of order {self._K.order}: {self.status}", rows
-
-
-def measured(loop: System, poles: Array, channel: Channel | None) -> float:
-    """A stable, balanced loop's value: the channel's norm or, with none, the poles' extent."""
-    return extent(poles, loop.dt) if channel is None else channel.measure(loop)
+        status = str(self.status)
+        if self.status == Status.OPTIMAL and not self._bound_is_checked:
+            status += ", if the file's bound is right"
+        state = "Verified" if self._is_checked else "UNCHECKED"
+        return f"{state} controller of order {self._K.order}: {status}", rows
 
 
 def _numbers(value: float | Sequence[Any] | Array) -> str:

@@ -24,7 +24,10 @@ from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
 from ctrlbmi.runtime.watchdog import on_time
 from ctrlbmi.synthesis.keeper import Keeper
+from ctrlbmi.synthesis.optimality import negligible_norm
 
+LOWEST = 1e-24  # of the levels that are searched, on a conditioned plant
+NOISE = 1e-6  # a bound this far below a negligible norm is rounding
 WATCHED = 200  # states, from which one Riccati equation takes a good part of a second
 
 
@@ -36,23 +39,29 @@ class Optimum:
     norm: str
     proved: float
     reached: float
+    least: float = NEGLIGIBLE  # no lower level is worth aiming at
 
     @classmethod
-    def of(cls, plant: Partition, norm: str, accuracy: float, run: Run) -> "Optimum":
-        """Find the full-order optimum."""
+    def of(
+        cls, plant: Partition, norm: str, accuracy: float, run: Run, negligible: float = math.inf
+    ) -> "Optimum":
+        """Find the full-order optimum, or that it is below a `negligible` norm."""
         image = condition(plant, continuous=norm == "hinf")
-        work = functools.partial(cls._found, image, norm, accuracy, run)
+        least = float(np.clip(negligible / image.norm_unit(norm), LOWEST, NEGLIGIBLE))
+        work = functools.partial(cls._found, image, norm, accuracy, least, run)
         return (
             on_time(work, cls(image, norm, 0.0, math.inf), run) if plant.order > WATCHED else work()
         )
 
     @classmethod
-    def _found(cls, image: Conditioned, norm: str, accuracy: float, run: Run) -> "Optimum":
+    def _found(
+        cls, image: Conditioned, norm: str, accuracy: float, least: float, run: Run
+    ) -> "Optimum":
         with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             if norm == "h2":
                 return cls(image, norm, h2.h2_lower_bound(image.plant, run), math.inf)
-            bracket = optimal_level(image.plant, accuracy, run)
-            return cls(image, norm, bracket.proved, bracket.reached)
+            bracket = optimal_level(image.plant, accuracy, run, least)
+            return cls(image, norm, bracket.proved, bracket.reached, least)
         return cls(image, norm, 0.0, math.inf)
 
     @property
@@ -65,7 +74,12 @@ class Optimum:
         plant = self.image.plant
         if self.norm == "h2":
             return _restored(self.image, h2.h2_controllers(plant, run))
-        return _restored(self.image, hinf_controllers(plant, self.reached, tol, run))
+        order = dict.fromkeys(
+            (NEGLIGIBLE, self.least) if self.reached <= self.least else (self.least, NEGLIGIBLE)
+        )
+        floors = [f for f in order if f == self.least or not f < self.reached < math.inf]
+        sources = (hinf_controllers(plant, self.reached, tol, run, floor) for floor in floors)
+        return _restored(self.image, itertools.chain.from_iterable(sources))
 
 
 def bound_by_full_order(keeper: Keeper, accuracy: float, run: Run) -> list[Optimum]:
@@ -73,11 +87,15 @@ def bound_by_full_order(keeper: Keeper, accuracy: float, run: Run) -> list[Optim
     task = keeper.task
     if task.channel is None:
         return []
+    negligible = negligible_norm(task.plants, task.channel)
     optima = [
-        Optimum.of(plant, task.channel.norm, accuracy, run) for plant in task.objective_plants
+        Optimum.of(plant, task.channel.norm, accuracy, run, negligible)
+        for plant in task.objective_plants
     ]
-    keeper.negligible = NEGLIGIBLE * max(optimum.unit for optimum in optima)
-    keeper.raise_bound(max(optimum.proved * optimum.unit for optimum in optima))
+    bound = max(optimum.proved * optimum.unit for optimum in optima)
+    is_zero = bound <= NOISE * negligible
+    keeper.negligible = negligible if is_zero else 0.0
+    keeper.raise_bound(0.0 if is_zero else bound)
     return optima
 
 

@@ -9,34 +9,38 @@ from typing import Any
 import numpy as np
 from scipy.linalg import schur
 
+from ctrlbmi.analysis.checked_loop import balanced_loop
+from ctrlbmi.analysis.claims import Claims, Unproved, claims_of
 from ctrlbmi.analysis.poles import continuous_poles, extent, is_stable
-from ctrlbmi.analysis.requirements import Check
 from ctrlbmi.analysis.response import Response
-from ctrlbmi.analysis.verification import balanced_loop
 from ctrlbmi.plants.balancing import balance, transformed
 from ctrlbmi.plants.system import System
 from ctrlbmi.runtime.run import Run
-from ctrlbmi.synthesis.design import measured
+from ctrlbmi.synthesis.optimality import is_optimal
 from ctrlbmi.synthesis.task import Task
 from ctrlbmi.tuning.forms import FreeEntries
 
 JITTER = 2e-15  # a controller must work when its entries are off by this share
 STEADY = 1e-5  # and its loop's gains may then move by this share of the norm
 LARGEST_SHAKEN = 150  # states; a larger loop is only checked to stay stable
+FRAGILE = (
+    "the controllers found are numerically fragile: rounding their entries changes the loop's "
+    "stability or norm"
+)
+PROOF_SECONDS = 5.0  # the most that settling a doubt about one candidate may take
 
 
 @dataclass(frozen=True)
 class Verified:
-    """A controller that stabilizes every plant and meets every requirement."""
+    """A controller that stabilizes every plant and meets every requirement.
+
+    One that was no better than the best so far was only screened, and has no `claims`.
+    """
 
     K: System
-    values: tuple[float, ...]
-    checks: tuple[Check, ...]
+    value: float
     parameters: Mapping[str, Any]
-
-    @property
-    def value(self) -> float:
-        return max(self.values)
+    claims: Claims | None = None
 
 
 @dataclass
@@ -48,7 +52,7 @@ class Keeper:
     best: Verified | None = None
     bound: float = -math.inf
     scope: str = "any controller"
-    negligible: float = 0.0  # a norm this small is zero, as far as the plant's numbers can tell
+    negligible: float = 0.0  # where the bound is zero, a norm this small counts as zero too
     iterations: int = 0
     cut_short: bool = False  # whether a search ran out of its share of the time
     notes: list[str] = field(default_factory=list)
@@ -65,8 +69,7 @@ class Keeper:
     @property
     def closed(self) -> bool:
         """Whether the best design is as near the bound as was asked."""
-        is_zero = self.task.channel is not None and self.value <= self.negligible
-        return is_zero or self.task.gap.closed(self.bound, self.value)
+        return is_optimal(self.value, self.bound, self.task.gap, self.negligible)
 
     @property
     def satisfied(self) -> bool:
@@ -84,6 +87,12 @@ class Keeper:
             self.bound, self.scope = float(bound), scope
             self.run.record(self.iterations, self.bound, self.value)
 
+    def drop_bound(self) -> None:
+        """Give up a bound that a verified controller has shown to be wrong."""
+        self.bound = -math.inf
+        self.run.history[:] = [step._replace(lower_bound=-math.inf) for step in self.run.history]
+        self.notes.append("a lower bound was dropped: rounding had put it above this design")
+
     def offer(self, K: System, parameters: Mapping[str, Any] | None = None) -> Verified | None:
         """Verify a controller, and keep it if it is the best."""
         found = self.verify(K, parameters)
@@ -92,12 +101,12 @@ class Keeper:
 
     def keep(self, found: Verified | None) -> None:
         """Keep a verified controller if it is the best."""
-        if found is not None and found.value < self.value:
+        if found is not None and found.claims is not None and found.value < self.value:
             self.best = found
             self.run.record(self.iterations, self.bound, self.value)
 
     def verify(self, K: System, parameters: Mapping[str, Any] | None = None) -> Verified | None:
-        """Recompute everything from K's numbers and the user's plants."""
+        """Screen a controller in floating point and, if it is the best, have it checked."""
         if not np.isfinite(K.matrix).all():
             return None
         task = self.task
@@ -119,7 +128,12 @@ class Keeper:
             name = "radius" if task.dt else "abscissa"
             self._failed(2, worst, f"the closest loop has the spectral {name} {worst:.4g}")
             return None
-        checks = task.requirements.checks(loops, np.concatenate(poles), K)
+        checks = task.requirements.checks(
+            np.concatenate(poles),
+            np.linalg.eigvals(K.A),
+            task.dt,
+            lambda channel: max(map(channel.measure, loops)),
+        )
         broken = [check for check in checks if not check.met]
         if broken:
             size = sum(
@@ -127,16 +141,23 @@ class Keeper:
             )
             self._failed(0, size, "the closest stable loop has " + "; ".join(map(str, broken)))
             return None
-        values = tuple(
-            measured(loop, p, task.channel) for loop, p in zip(loops, poles, strict=True)
-        )
-        if max(values) == math.inf:
+        channel = task.channel
+        value = max(map(channel.measure, loops)) if channel else extent(np.concatenate(poles), K.dt)
+        if value == math.inf:
             self._failed(1, 1, "the stable loops that were found have an infinite norm")
             return None
-        if max(values) < self.value and not self._is_steady(K, loops, poles, max(values)):
-            self._failed(1, 0, "the stable loops that were found hang on rounding errors")
+        if value >= self.value:
+            return Verified(K, value, parameters)
+        if not self._is_steady(K, loops, poles, value):
+            self._failed(1, 0, FRAGILE)
             return None
-        return Verified(K, values, tuple(checks), parameters)
+        seconds = min(PROOF_SECONDS, self.run.remaining + 0.2)
+        try:
+            claims = claims_of(task.plants, K, channel, task.requirements, seconds)
+        except Unproved as failure:
+            self._failed(1, 0, f"on the plant's own numbers, the best one gives {failure}")
+            return None
+        return Verified(K, max(claims.values), parameters, claims)
 
     def _is_steady(self, K: System, loops: list[System], poles: list[Any], value: float) -> bool:
         """Whether the result survives errors in the last digits of the controller."""

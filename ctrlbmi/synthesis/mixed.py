@@ -9,8 +9,14 @@ from scipy.linalg import block_diag
 from ctrlbmi.analysis.poles import describe_modes, distance_inside, is_stable
 from ctrlbmi.plants.balancing import balance
 from ctrlbmi.plants.blocks import count
-from ctrlbmi.plants.plant import Plant
-from ctrlbmi.plants.realization import as_system
+from ctrlbmi.plants.plant import Plant, made_from
+from ctrlbmi.plants.realization import (
+    as_system,
+    distinct,
+    read_system,
+    shared_time_base,
+    signal_names,
+)
 from ctrlbmi.plants.system import (
     System,
     bilinear,
@@ -18,6 +24,7 @@ from ctrlbmi.plants.system import (
     same_time_base,
     sampling_period,
 )
+from ctrlbmi.proofs.given import Given, MixedSensitivity
 from ctrlbmi.runtime.arguments import known_keywords, number
 from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.synthesis.design import Design
@@ -87,10 +94,22 @@ def mixsyn(
     models = list(G) if several else [G]
     if not models:
         raise InputError("the list of plants is empty")
-    first = as_system(models[0], "G")
+    dt = shared_time_base(*models, w1, w2, w3)
+    first = as_system(models[0], "G", dt=dt)
     sizes = (*first.D.shape, len(first.D))
-    weights = tuple(_weight(f"w{k + 1}", w, sizes[k], first.dt) for k, w in enumerate((w1, w2, w3)))
-    plants = [_weighted_plant(model, weights, first.D.shape) for model in models]
+    weights, exact = zip(
+        *(_weight(f"w{k + 1}", w, sizes[k], first.dt) for k, w in enumerate((w1, w2, w3))),
+        strict=True,
+    )
+    plants = []
+    for model in models:
+        G, own = read_system(model, "G", dt=dt)
+        if G.D.shape != first.D.shape:
+            raise InputError("every G in the list must have the same numbers of inputs and outputs")
+        controls = signal_names(model, "input", tuple(f"u[{i}]" for i in range(sizes[1])))
+        plants.append(
+            made_from(MixedSensitivity(own, *exact), _weighted_plant(G, weights, controls))
+        )
     return replace(synthesize("hinf", given | {"plant": plants}), _weights=weights)
 
 
@@ -134,11 +153,11 @@ def makeweight(
     return (bilinear(weight, 1, -1, 1, 1, dt) if dt else weight).to_control()
 
 
-def _weight(name: str, value: Any, size: int, dt: float) -> System | None:
+def _weight(name: str, value: Any, size: int, dt: float) -> tuple[System | None, Given | None]:
     if value is None:
-        return None
+        return None, None
     is_vector = isinstance(value, list | np.ndarray) and np.ndim(value) == 1
-    weight = as_system(np.diag(value) if is_vector else value, name, gains=True)
+    weight, given = read_system(np.diag(value) if is_vector else value, name, gains=True, dt=dt)
     if weight.order and not same_time_base(weight.dt, dt):
         raise InputError(
             f"{name} is {describe_time_base(weight.dt)}, but G is {describe_time_base(dt)}"
@@ -154,22 +173,19 @@ def _weight(name: str, value: Any, size: int, dt: float) -> System | None:
         )
     if weight.D.shape == (1, 1):
         A, B, C, D = (np.kron(np.eye(size), getattr(weight, name)) for name in "ABCD")
-        return System(A, B, C, D, dt)
+        return System(A, B, C, D, dt), given
     if weight.D.shape[1] != size:
         raise InputError(
             f"{name} has {count(weight.D.shape[1], 'input')}, but weights {count(size, 'signal')}"
         )
-    return replace(weight, dt=dt)
+    return replace(weight, dt=dt), given
 
 
 def _weighted_plant(
-    model: Any, weights: tuple[System | None, ...], shape: tuple[int, ...]
+    G: System, weights: tuple[System | None, ...], controls: tuple[str, ...]
 ) -> Plant:
     """The plant from (r, u) to the weighted (e, u, G u) and the error e = r - G u."""
-    G = as_system(model, "G")
-    if G.D.shape != shape:
-        raise InputError("every G in the list must have the same numbers of inputs and outputs")
-    (p, m), n = shape, G.order
+    (p, m), n = G.D.shape, G.order
     output = np.hstack([G.C, np.zeros((p, p)), G.D])  # each signal as a row on (x, r, u)
     error, control = np.eye(p, n + p + m, n) - output, np.eye(m, n + p + m, n + p)
     used = [
@@ -184,8 +200,7 @@ def _weighted_plant(
     own_A = block_diag(np.zeros((n, 0)), *(w.A for _, w, _ in used))
     own_C = block_diag(*(w.C for _, w, _ in used), np.zeros((p, 0)))
     names = [f"z{k}[{i}]" for k, w, _ in used for i in range(len(w.D))]
-    references = [f"r[{i}]" for i in range(p)]
-    controls = getattr(model, "input_labels", [f"u[{i}]" for i in range(m)])
+    references = tuple(f"r[{i}]" for i in range(p))
     return Plant(
         A=np.hstack([into[:, :n], own_A]),
         B1=into[:, n : n + p],
@@ -197,6 +212,6 @@ def _weighted_plant(
         D21=out[-p:, n : n + p],
         D22=out[-p:, n + p :],
         dt=G.dt,
-        inputs=[f"{name}_" if name in controls else name for name in references] + controls,
+        inputs=distinct([*[None] * p, *controls], references + controls),
         outputs=[*names, *(f"e[{i}]" for i in range(p))],
     )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from ctrlbmi.synthesis.applicability import METHODS, check_method, takes_vertex_
 from ctrlbmi.synthesis.bounded_gains import by_vertices
 from ctrlbmi.synthesis.descent import by_descent
 from ctrlbmi.synthesis.design import Design
+from ctrlbmi.synthesis.feedthrough import with_finite_h2
 from ctrlbmi.synthesis.keeper import Keeper
 from ctrlbmi.synthesis.task import MOST_PARAMETERS, Task, read_task
 
@@ -34,7 +36,9 @@ def solve_task(task: Task, method: str, run: Run) -> Design:
     """Design a controller, or raise the reason why there is none."""
     check_method(task, method)
     obstacles.check_modes(task)
-    keeper = Keeper(obstacles.with_finite_h2(task), run)
+    if task.starts is None and obstacles.weak_modes_hint(task, obstacles.ROUNDING):
+        task = replace(task, starts=1)  # a long search would only put off the error
+    keeper = Keeper(with_finite_h2(task), run)
     with np.errstate(all="ignore"):
         used = _run_route(keeper, method, run)
     if keeper.best is None:
@@ -69,7 +73,7 @@ def _run_route(keeper: Keeper, method: str, run: Run) -> str:
 
 def _bound_decay(keeper: Keeper) -> None:
     task = keeper.task
-    fixed = obstacles.fixed_extent(task)
+    fixed = obstacles.fixed_extent(task.plants)
     if fixed is not None:
         keeper.raise_bound(fixed)
     elif task.full_order and not task.dt and not task.requirements.beyond_decay:
@@ -128,10 +132,9 @@ def _by_equations(keeper: Keeper, method: str, optima: list[full_order.Optimum],
 def finished(keeper: Keeper, method: str) -> Design:
     """The keeper's best controller as a `Design`."""
     task, run, best = keeper.task, keeper.run, keeper.best
-    assert best is not None
-    if keeper.bound > best.value + 1e-6 * abs(best.value) + keeper.negligible:
-        keeper.bound = -math.inf
-        keeper.notes.append("a lower bound was dropped: rounding had put it above this design")
+    assert best is not None and best.claims is not None
+    if keeper.bound > best.value + 1e-6 * abs(best.value):
+        keeper.drop_bound()
     if task.channel is not None and best.K.order and 0 < best.value <= keeper.negligible:
         keeper.notes.append("the norm tends to zero as the gains grow; weight u and add noise to y")
     bound = min(keeper.bound, best.value)
@@ -148,18 +151,21 @@ def finished(keeper: Keeper, method: str) -> Design:
         objective=task.channel.norm if task.channel else "stabilize",
         status=status,
         method=method,
-        values=best.values,
+        values=best.claims.values,
         lower_bound=bound if math.isfinite(bound) else None,
         iterations=keeper.iterations,
         seconds=run.seconds,
         history=tuple(run.history),
-        constraints=best.checks,
+        constraints=best.claims.checks,
         plants=task.plants,
-        notes=tuple(keeper.notes),
+        notes=(*keeper.notes, *best.claims.notes),
+        proof=best.claims.proof,
         _parameters=best.parameters,
         _K=best.K,
         _channel=task.channel,
         _scope=keeper.scope,
+        _requirements=task.requirements,
+        _gap=task.gap,
     )
 
 
@@ -180,6 +186,6 @@ def _failure(keeper: Keeper, method: str) -> str:
     return (
         f"no stabilizing controller of order {task.order} {what}was found{ending}"
         + (f": {keeper.nearest[2]}." if keeper.nearest[2] else ".")
-        + ("" if run.expired else obstacles.weak_modes_hint(task))
+        + ("" if run.expired and task.numbers[0].order > 100 else obstacles.weak_modes_hint(task))
         + f" Try {'; '.join(advice) or 'a better scaled or smaller model'}."
     )

@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 
 from ctrlbmi.analysis.requirements import Channel, Requirements
-from ctrlbmi.analysis.verification import as_controller
+from ctrlbmi.analysis.verification import read_controller
 from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.plants.blocks import describe_shape
 from ctrlbmi.plants.partition import Partition
-from ctrlbmi.plants.plant import Plant, as_plant, partition
+from ctrlbmi.plants.plant import Plant, as_plant, for_searches
+from ctrlbmi.plants.realization import shared_time_base
 from ctrlbmi.plants.system import System, describe_time_base, same_time_base
 from ctrlbmi.runtime.arguments import choice, integer, number
 from ctrlbmi.runtime.arrays import Array, real_array
 from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.synthesis.limits import Limit, channel_of
+from ctrlbmi.synthesis.optimality import DEFAULT_GAP
 from ctrlbmi.tuning.forms import FreeEntries, Parametrization
 from ctrlbmi.tuning.structures import FixedOrder, Socket, Structure, forms_of
 
@@ -104,17 +106,17 @@ def read_task(objective: str, given: Mapping[str, Any]) -> Task:
     if initial is None or isinstance(initial, Mapping):
         initial = None
     else:
-        initial = as_controller(initial, "initial", first.nmeas, first.ncon, first.dt)
+        initial = read_controller(initial, "initial", first.nmeas, first.ncon, first.dt)[0]
     tol = number("tol", given.get("tol", 0.003), above=0, most=1)
     task = Task(
         plants=plants,
-        numbers=tuple(partition(plant).balanced() for plant in plants),
+        numbers=tuple(map(for_searches, plants)),
         channel=channel,
         fastest=fastest,
         requirements=requirements,
         forms=forms,
         gap=Gap.asked(
-            given.get("abs_gap"), given.get("rel_gap"), Gap(relative=max(0.01, 1.5 * tol))
+            given.get("abs_gap"), given.get("rel_gap"), Gap(relative=max(DEFAULT_GAP, 1.5 * tol))
         ),
         tol=tol,
         starts=None if starts is None else integer("starts", starts, 1),
@@ -128,9 +130,9 @@ def read_task(objective: str, given: Mapping[str, Any]) -> Task:
 def _plants(value: Any, nmeas: int | None, ncon: int | None, *, plain: bool) -> tuple[Plant, ...]:
     is_matrices = isinstance(value, tuple) and not any(hasattr(item, "dt") for item in value)
     several = isinstance(value, list | tuple) and not is_matrices
-    plants = tuple(
-        as_plant(item, nmeas, ncon, plain=plain) for item in (value if several else [value])
-    )
+    items = value if several else [value]
+    dt = shared_time_base(*items)
+    plants = tuple(as_plant(item, nmeas, ncon, plain=plain, dt=dt) for item in items)
     if not plants:
         raise InputError("the list of plants is empty")
     first = plants[0]

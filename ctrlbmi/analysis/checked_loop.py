@@ -1,0 +1,188 @@
+"""A loop's stability, poles and norms as they may be claimed.
+
+A small loop goes to the exact checker. A larger one gets the floating-point tests, and goes to the
+checker only if they leave a doubt. What neither can settle is None.
+"""
+
+import contextlib
+import functools
+import math
+from collections.abc import Sequence
+from typing import Literal, TypeAlias
+
+import numpy as np
+from flint import fmpq_mat
+
+from ctrlbmi.analysis.norms import energy_gain, peak_gain
+from ctrlbmi.analysis.poles import distance_inside, extent_for_decay, in_order_of_stability
+from ctrlbmi.plants.balancing import balance
+from ctrlbmi.plants.partition import IllPosed, Partition
+from ctrlbmi.plants.plant import Plant, as_given, for_searches, partition
+from ctrlbmi.plants.realization import matrices_of
+from ctrlbmi.plants.system import System
+from ctrlbmi.plants.triangular import with_resolved_poles
+from ctrlbmi.proofs import norms as exact_norms
+from ctrlbmi.proofs.floating import FloatLoop
+from ctrlbmi.proofs.given import Given, exactly, is_rounded
+from ctrlbmi.proofs.norms import Enclosure
+from ctrlbmi.proofs.polynomials import roots
+from ctrlbmi.proofs.rational import Rational, closed_loop
+from ctrlbmi.runtime.arrays import Array
+
+Proof: TypeAlias = Literal["exact", "floating-point"]
+
+ALWAYS_EXACT = 24  # states of the loop
+MOST_ENTRIES = 2500  # of a transfer matrix that is checked exactly
+ACCURACY = 5e-7  # the relative error that a floating-point norm may have
+PATIENCE = 20.0  # seconds for one exact check, by `exact_seconds`, unless the caller has fewer
+
+
+def exact_seconds(side: int) -> float:
+    """About how long the characteristic polynomial of a matrix of this side takes."""
+    return 3e-8 * side**4
+
+
+class CheckedLoop:
+    """One plant under one controller. Every answer is computed when it is first asked for.
+
+    `exact` is True for exact answers at any size, False for them only in case of doubt, and None
+    for the default. An exact check that should take over `seconds` is not begun.
+    """
+
+    def __init__(
+        self,
+        balanced: System,
+        parts: tuple[System, System],
+        given: tuple[Given, Given],
+        exact: bool | None = None,
+        seconds: float = PATIENCE,
+    ) -> None:
+        self.balanced, self.dt, self._parts, self._given = balanced, balanced.dt, parts, given
+        is_small = balanced.order <= ALWAYS_EXACT and balanced.D.size <= MOST_ENTRIES
+        self._always = is_small if exact is None else exact
+        self._seconds = math.inf if self._always else seconds
+        self.proof: Proof = "floating-point" if any(map(is_rounded, given)) else "exact"
+        self.dropped_feedthrough = False  # whether an H2 norm left out one of rounding size
+
+    @classmethod
+    def of(
+        cls,
+        plant: Plant,
+        K: System,
+        given: Given | None = None,
+        *,
+        exact: bool | None = None,
+        seconds: float = PATIENCE,
+    ) -> "CheckedLoop":
+        """The loop of a plant. `given` is what K was computed from, if it was."""
+        balanced = balanced_loop(for_searches(plant), with_resolved_poles(K))
+        parts = partition(plant).system, K
+        return cls(balanced, parts, (as_given(plant), given or matrices_of(K)), exact, seconds)
+
+    @classmethod
+    def alone(cls, system: System, given: Given, *, exact: bool | None) -> "CheckedLoop":
+        """A system with no controller."""
+        nothing = System.from_matrix(np.zeros((0, 0)), 0, system.dt)
+        return cls(balance(system), (system, nothing), (given, matrices_of(nothing)), exact)
+
+    @functools.cached_property
+    def stable(self) -> bool | None:
+        """Whether every pole is stable."""
+        answer = None if self._always else self._floats.is_stable(extent_for_decay(0, self.dt))
+        if answer is None and self._affords(self.balanced.order):
+            return exact_norms.is_stable(self._exact, bool(self.dt))
+        self.proof = "floating-point"
+        return answer
+
+    @functools.cached_property
+    def poles(self) -> Array:
+        """The poles, the least stable first."""
+        if not self._always:
+            poles, errors = self._floats.poles
+            is_sure = np.all(errors <= ACCURACY * abs(distance_inside(poles, self.dt)))
+            if is_sure or not self._affords(self.balanced.order):
+                self.proof = "floating-point"
+                return in_order_of_stability(poles, self.dt)
+        loop = self._exact
+        if loop.order > self.balanced.order:  # leave out the copies of poles that were merged
+            loop = _closed(*map(matrices_of, self._parts))
+        poles = np.array([complex(root) for root in roots(loop.A.charpoly())], complex)
+        return in_order_of_stability(poles, self.dt)
+
+    def decays_at(self, rate: float) -> bool:
+        """Whether `poles`, which show that every mode decays at this rate, can be believed."""
+        edge = extent_for_decay(rate, self.dt)
+        return self._affords(self.balanced.order) or bool(self._floats.is_stable(edge))
+
+    def norm(self, kind: str, inputs: Sequence[int], outputs: Sequence[int]) -> Enclosure | None:
+        """A stable loop's norm, "hinf" or "h2", between some of its signals."""
+        system = self.balanced.channel(inputs, outputs)
+        if system.D.size == 0:
+            return Enclosure(0.0, 0.0)
+        if kind == "h2" and not self.dt and system.D.any():
+            return Enclosure(math.inf, math.inf)
+        value, error, omega = self._estimate(kind, inputs, outputs, measured=not self._always)
+        if error <= ACCURACY * value < math.inf:
+            self.proof = "floating-point"
+            return Enclosure(value, value * (1 + 2 * ACCURACY))
+        is_single = kind == "h2" or min(system.D.shape) == 1
+        if not self._affords(system.order * (1 if is_single else 2), system.D.size):
+            return None
+        loop = self._exact.channel(inputs, outputs)
+        if kind == "hinf":
+            return exact_norms.hinf_norm(loop, bool(self.dt), omega)
+        if not self.dt and any(loop.D.entries()):  # no float may cancel it exactly
+            self.dropped_feedthrough = True
+            loop = loop._replace(D=fmpq_mat(*system.D.shape))
+        return exact_norms.h2_norm(loop, bool(self.dt))
+
+    def _estimate(
+        self, kind: str, inputs: Sequence[int], outputs: Sequence[int], *, measured: bool
+    ) -> tuple[float, float, float]:
+        """A norm in floating point, its error if that is `measured`, and the peak's frequency."""
+        system = self.balanced.channel(inputs, outputs)
+        value, error, omega = math.nan, math.inf, 1.0
+        with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            if kind == "hinf":
+                value, omega = peak_gain(system)
+                if measured:
+                    again, error = self._floats.gain(omega, inputs, outputs)
+            elif measured:
+                value = energy_gain(system)
+                again, error = self._floats.h2_norm(inputs, outputs)
+            if measured:
+                error += abs(again - value)
+        return value, error, omega
+
+    def rough_norm(
+        self, kind: str, inputs: Sequence[int], outputs: Sequence[int]
+    ) -> tuple[float, float]:
+        """For a norm that cannot be claimed: its floating-point value, and the estimated error."""
+        self.proof = "floating-point"
+        return self._estimate(kind, inputs, outputs, measured=True)[:2]
+
+    def _affords(self, side: int, entries: int = 0) -> bool:
+        return self._always or (
+            exact_seconds(side) <= self._seconds and entries <= 10 * MOST_ENTRIES
+        )
+
+    @functools.cached_property
+    def _floats(self) -> FloatLoop:
+        plant, K = map(matrices_of, self._parts)
+        return FloatLoop(plant, K, bool(self.dt))
+
+    @functools.cached_property
+    def _exact(self) -> Rational:
+        return _closed(*self._given)
+
+
+def _closed(plant: Given, K: Given) -> Rational:
+    loop = closed_loop(exactly(plant), exactly(K))
+    if loop is None:
+        raise IllPosed
+    return loop
+
+
+def balanced_loop(plant: Partition, K: System) -> System:
+    """The closed loop of a balanced plant, ready for `peak_gain` and `energy_gain`."""
+    return balance(plant.close(balance(K)))

@@ -1,0 +1,81 @@
+"""All that a design claims about its controller, checked on the plants as they were given."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ctrlbmi.analysis.checked_loop import PATIENCE, CheckedLoop, Proof
+from ctrlbmi.analysis.poles import extent
+from ctrlbmi.analysis.requirements import Channel, Check, Requirements
+from ctrlbmi.analysis.verification import FEEDTHROUGH, MERGED
+from ctrlbmi.plants.plant import Plant, as_given
+from ctrlbmi.plants.realization import matrices_of
+from ctrlbmi.plants.system import System
+from ctrlbmi.proofs.given import is_rounded
+from ctrlbmi.proofs.norms import Enclosure
+
+
+class Unproved(Exception):
+    """A claim is false or undecided. The message goes on from "the controller gives"."""
+
+
+class Undecided(Unproved):
+    """A claim is too ill-conditioned for floating point, and too large for exact arithmetic."""
+
+
+@dataclass(frozen=True)
+class Claims:
+    """Every loop is stable and has its entry of `values`, and every one of `checks` is met."""
+
+    values: tuple[float, ...]
+    checks: tuple[Check, ...]
+    proof: Proof
+    notes: tuple[str, ...]
+
+
+def claims_of(
+    plants: Sequence[Plant],
+    K: System,
+    objective: Channel | None,
+    requirements: Requirements,
+    seconds: float = PATIENCE,
+) -> Claims:
+    """Check a controller, or raise `Unproved`. With no objective, a value is the poles' extent."""
+    loops = [CheckedLoop.of(plant, K, seconds=seconds) for plant in plants]
+    for loop in loops:
+        if loop.stable is None:
+            raise Undecided("a loop too ill-conditioned to check")
+        if not loop.stable:
+            raise Unproved("an unstable loop")
+    values = [
+        _norm(loop, objective).value if objective else extent(loop.poles, K.dt) for loop in loops
+    ]
+    if max(values) == math.inf:
+        raise Unproved("an infinite norm")
+    poles = own_poles = np.zeros(0, complex)
+    if requirements.on_poles:
+        poles = np.concatenate([loop.poles for loop in loops])
+    if requirements.stable_controller:
+        own_poles = CheckedLoop.alone(K, matrices_of(K), exact=None).poles
+    checks = requirements.checks(
+        poles, own_poles, K.dt, lambda channel: max(_norm(loop, channel).upper for loop in loops)
+    )
+    if broken := [str(check) for check in checks if not check.met]:
+        raise Unproved("; ".join(broken))
+    if requirements.decay and not all(loop.decays_at(requirements.decay) for loop in loops):
+        raise Undecided("poles too ill-conditioned to check their decay rate")
+    notes = [MERGED] * any(is_rounded(as_given(plant)) for plant in plants)
+    notes += [FEEDTHROUGH] * any(loop.dropped_feedthrough for loop in loops)
+    is_exact = all(loop.proof == "exact" for loop in loops)
+    return Claims(
+        tuple(values), tuple(checks), "exact" if is_exact else "floating-point", tuple(notes)
+    )
+
+
+def _norm(loop: CheckedLoop, channel: Channel) -> Enclosure:
+    found = loop.norm(channel.norm, channel.inputs, channel.outputs)
+    if found is None:
+        raise Undecided("a norm too ill-conditioned to check")
+    return found

@@ -1,0 +1,191 @@
+"""A design as plain JSON values, and back. docs/files.md describes the formats."""
+
+import math
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from ctrlbmi.analysis.requirements import NORM_NAMES, Channel, Check, Requirements
+from ctrlbmi.core.branch_and_bound import Gap
+from ctrlbmi.plants.blocks import PLANT, SYSTEM, fit_system
+from ctrlbmi.plants.plant import Plant, made_from
+from ctrlbmi.plants.realization import matrices_of
+from ctrlbmi.plants.system import System, sampling_period
+from ctrlbmi.proofs.given import Channels, Given, Matrices, MixedSensitivity, Transfer
+from ctrlbmi.runtime.arguments import choice, number
+from ctrlbmi.runtime.arrays import real_array
+from ctrlbmi.runtime.status import Status, Step
+from ctrlbmi.synthesis.design import Design
+
+FORMAT_VERSION = 2
+STATUSES = (Status.OPTIMAL, Status.LOCAL, Status.FEASIBLE, Status.LIMIT)
+
+
+def to_record(design: Design) -> dict[str, Any]:
+    """A design as plain JSON values; an infinite number is null."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "objective": design.objective,
+        "status": str(design.status),
+        "value": finite_or_none(design.value),
+        "lower_bound": design.lower_bound,
+        "controller": _system_record(design._K),
+        "parameters": {
+            name: np.asarray(value).tolist() for name, value in design.parameters.items()
+        },
+        "method": design.method,
+        "iterations": int(design.iterations),
+        "seconds": design.seconds,
+        "notes": list(design.notes),
+        "proof": design.proof,
+        "gaps": design._gap and [design._gap.absolute, design._gap.relative],
+        "bound_covers": design._scope,
+        "values": [finite_or_none(value) for value in design.values],
+        "constraints": [
+            check._asdict() | {"value": finite_or_none(check.value)} for check in design.constraints
+        ],
+        "limited_channels": [asdict(channel) for channel, _ in design._requirements.limits],
+        "history": [
+            [step.seconds, int(step.iteration), *map(finite_or_none, step[2:])]
+            for step in design.history
+        ],
+        "channel": design._channel and asdict(design._channel),
+        "weights": [weight and _system_record(weight) for weight in design._weights],
+        "plants": [
+            {name: getattr(plant, name).tolist() for name in PLANT}
+            | {
+                "dt": plant.dt,
+                "inputs": plant.inputs,
+                "outputs": plant.outputs,
+                "states": plant.states,
+                "given": _given_record(plant._given),
+            }
+            for plant in design.plants
+        ],
+    }
+
+
+def finite_or_none(value: float) -> float | None:
+    """A number for JSON, which has no infinity."""
+    return float(value) if math.isfinite(value) else None
+
+
+def _system_record(system: System) -> dict[str, Any]:
+    return {name: getattr(system, name).tolist() for name in SYSTEM} | {"dt": system.dt}
+
+
+def _system(record: dict[str, Any]) -> System:
+    blocks = {name: real_array(name, record[name]) for name in SYSTEM}
+    return fit_system(blocks, sampling_period(record["dt"]))
+
+
+def _given_record(given: Given | None) -> dict[str, Any] | None:
+    if isinstance(given, Matrices):
+        blocks = {name: block.tolist() for name, block in zip(SYSTEM, given[:4], strict=True)}
+        return {"kind": "matrices", **blocks, "rounded": given.rounded}
+    if isinstance(given, Transfer):
+        return {"kind": "transfer", **given._asdict()}
+    if isinstance(given, Channels):
+        return {"kind": "channels", **given._asdict(), "system": _given_record(given.system)}
+    return given and {"kind": "mixed", "parts": [_given_record(part) for part in given]}
+
+
+def _given(record: dict[str, Any] | None) -> Any:
+    if record is None:
+        return None
+    kind = choice("kind", record["kind"], ("matrices", "transfer", "channels", "mixed"))
+    if kind == "matrices":
+        return matrices_of(_system(record | {"dt": 0}))._replace(rounded=bool(record["rounded"]))
+    if kind == "transfer":
+        return Transfer(
+            *(
+                [[real_array(name, p).tolist() for p in row] for row in record[name]]
+                for name in ("num", "den")
+            )
+        )
+    if kind == "channels":
+        return Channels(_given(record["system"]), record["inputs"], record["outputs"])
+    return MixedSensitivity(*map(_given, record["parts"]))
+
+
+def _channel(record: dict[str, Any]) -> Channel:
+    norm = choice("norm", record["norm"], NORM_NAMES)
+    return Channel(norm, tuple(record["inputs"]), tuple(record["outputs"]), record["label"])
+
+
+def _plant(record: dict[str, Any]) -> Plant:
+    plant = Plant(**{name: value for name, value in record.items() if name != "given"})
+    return made_from(_given(record["given"]), plant)
+
+
+def _from_format_1(record: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 has no gaps or transfer functions, and a limit's channel only in its name."""
+    plant = Plant(**record["plants"][0])
+    w, z = plant.inputs[: -plant.ncon], plant.outputs[: -plant.nmeas]
+    channels = []
+    for check in record["constraints"]:
+        for norm, title in NORM_NAMES.items():
+            if check["name"].startswith(title):
+                label = check["name"].removeprefix(title)
+                inputs, rest = _listed(label, " from ", w)
+                outputs, rest = _listed(rest, " to ", z)
+                if rest:
+                    raise ValueError(f"the constraint {check['name']!r} names unknown signals")
+                channels.append(asdict(Channel(norm, inputs, outputs, label)))
+    plants = [each | {"given": None} for each in record["plants"]]
+    return record | {"gaps": None, "limited_channels": channels, "plants": plants}
+
+
+def _listed(text: str, opening: str, names: tuple[str, ...]) -> tuple[tuple[int, ...], str]:
+    """The signals that a text lists after `opening`, or all if it does not; and what follows."""
+    found: list[int] = []
+    while matches := [k for k, name in enumerate(names) if text.startswith(opening + name)]:
+        found.append(max(matches, key=lambda k: len(names[k])))
+        text, opening = text.removeprefix(opening + names[found[-1]]), ", "
+    return tuple(found or range(len(names))), text
+
+
+def from_record(record: dict[str, Any]) -> Design:
+    """What a record of any format claims, not yet checked."""
+    if record["format_version"] == 1:
+        record = _from_format_1(record)
+
+    def known(value: float | None, otherwise: float) -> float:
+        return otherwise if value is None else float(value)
+
+    channel = record["channel"] and _channel(record["channel"])
+    checks = tuple(
+        Check(**check | {"value": known(check["value"], math.inf)})
+        for check in record["constraints"]
+    )
+    bound, gaps = record["lower_bound"], record["gaps"]
+    return Design(
+        objective=choice(
+            "objective", record["objective"], [channel.norm if channel else "stabilize"]
+        ),
+        status=Status(choice("status", record["status"], map(str, STATUSES))),
+        method=record["method"],
+        values=tuple(known(value, -math.inf) for value in record["values"]),
+        lower_bound=None if bound is None else number("lower_bound", bound),
+        iterations=record["iterations"],
+        seconds=record["seconds"],
+        history=tuple(
+            Step(s, k, known(low, -math.inf), known(high, math.inf))
+            for s, k, low, high in record["history"]
+        ),
+        constraints=checks,
+        plants=tuple(map(_plant, record["plants"])),
+        notes=tuple(record["notes"]),
+        proof="floating-point",
+        _parameters={
+            name: np.array(v) if isinstance(v, list) else v
+            for name, v in record["parameters"].items()
+        },
+        _K=_system(record["controller"]),
+        _channel=channel,
+        _scope=record["bound_covers"],
+        _requirements=Requirements.behind(checks, list(map(_channel, record["limited_channels"]))),
+        _gap=gaps and Gap.asked(gaps[0], gaps[1], Gap()),
+        _weights=tuple(weight and _system(weight) for weight in record["weights"]),
+    )

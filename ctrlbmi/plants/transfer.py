@@ -1,0 +1,114 @@
+"""Transfer matrices as state-space systems that keep their dynamics through rounding.
+
+The coefficients of a quickly sampled transfer function hold its poles only in their last digits.
+So the algebra here is exact, and only its result is rounded.
+"""
+
+import numpy as np
+from flint import acb, acb_poly, fmpq_poly
+from scipy.linalg import block_diag
+from scipy.optimize import linear_sum_assignment
+
+from ctrlbmi.plants.balancing import balance
+from ctrlbmi.plants.modes import minimal, points_beside
+from ctrlbmi.plants.system import System
+from ctrlbmi.proofs.arithmetic import precision, rational
+from ctrlbmi.proofs.given import Given, Matrices, Transfer, exactly
+from ctrlbmi.proofs.polynomials import roots
+from ctrlbmi.runtime.arrays import Array
+
+WELL_CONDITIONED = 1e3  # how much a denominator's terms may cancel in a companion form
+LARGEST_EXACT = 150  # summed orders of the entries, up to which shared poles are found exactly
+
+
+def realize(transfer: Transfer, dt: float) -> tuple[System, Given]:
+    """A realization, and what claims about it must be checked on.
+
+    Entries are realized one by one, and the copies of the poles that they share are dropped. An
+    unstable pole that they share only to rounding is, strictly, several poles that nothing can
+    tell apart. Then the realization stands for the transfer matrix, and is marked as rounded.
+    """
+    rows, columns = len(transfer.num), len(transfer.num[0])
+    parts, D = [], np.zeros((rows, columns))
+    for i, j in np.ndindex(rows, columns):
+        part = _entry(transfer.num[i][j], transfer.den[i][j], dt)
+        D[i, j] = part.D.item()
+        parts.append((part.A, part.B * np.eye(columns)[j], np.eye(rows)[:, [i]] * part.C))
+    A, B, C = zip(*parts, strict=True)
+    whole = System(block_diag(*A), np.vstack(B), np.hstack(C), D, dt)
+    if D.size == 1:
+        return whole, transfer
+    system = minimal(whole)
+    if whole.order <= LARGEST_EXACT:
+        exact = np.array([complex(root) for root in roots(exactly(transfer).A.charpoly())])
+        copies, lost = _dropped(exact, np.linalg.eigvals(system.A), dt)
+        if lost:
+            return balance(whole), transfer
+        if not copies:
+            return system, transfer
+    return system, Matrices(system.A, system.B, system.C, system.D, rounded=True)
+
+
+def _dropped(exact: Array, kept: Array, dt: float) -> tuple[bool, bool]:
+    """Whether a pole that is not clearly stable has lost a copy, and whether one is gone."""
+    distances = abs(exact[:, None] - kept)
+    dropped = np.setdiff1d(np.arange(len(exact)), linear_sum_assignment(distances)[0])
+    sizes = abs(exact - bool(dt))
+    blur = 1e-7 * sizes.max(initial=0)
+    room = 1 - abs(exact) if dt else -exact.real
+    dropped = dropped[room[dropped] <= blur]
+    nearest = distances[dropped].min(axis=1, initial=np.inf)
+    return len(dropped) > 0, bool(np.any(nearest > 1e-3 * sizes[dropped] + 1e3 * blur))
+
+
+def _entry(num: list[float], den: list[float], dt: float) -> System:
+    top, bottom = (fmpq_poly([rational(c) for c in p[::-1]]) for p in (num, den))
+    common = top.gcd(bottom)
+    top, bottom = (p // common / rational(den[0]) for p in (top, bottom))
+    poles = np.array([complex(root) for root in roots(bottom)], complex)
+    direct, rest = divmod(top, bottom)
+    n = len(poles)
+    A = np.eye(n, k=-1)
+    A[:1] = -_falling(bottom, n)
+    system = System(A, np.eye(n, 1), _falling(rest, n)[None], _falling(direct, 1)[None], dt)
+    # Both forms are rounded; take the one whose denominator loses less by it.
+    points = points_beside(poles, dt)
+    with np.errstate(all="ignore"):
+        terms = np.polyval(np.r_[1, abs(A[:1]).ravel()], abs(points))
+        cancellation = np.max(terms / abs(points[:, None] - poles).prod(axis=1), initial=0)
+    if cancellation > WELL_CONDITIONED:
+        cascade = _cascade(top, poles, dt)
+        system = min(system, cascade, key=lambda each: _error(each, top, bottom, points))
+    return balance(system)
+
+
+def _cascade(numerator: fmpq_poly, poles: Array, dt: float) -> System:
+    """A chain of sections with one real pole or one pair each, the slowest nearest the output."""
+    blocks, C, s = [], [], fmpq_poly([0, 1])
+    for pole in sorted(poles[poles.imag >= 0], key=lambda pole: abs(pole - bool(dt))):
+        real, square = rational(pole.real), rational(pole.imag**2)
+        numerator, rest = divmod(numerator, (s - real) ** 2 + square if pole.imag else s - real)
+        blocks.append(
+            [[pole.real, 1], [-(pole.imag**2), pole.real]] if pole.imag else [[pole.real]]
+        )
+        C += [float(rest(real)), float(rest[1])][: len(blocks[-1])]
+    A = block_diag(*blocks)
+    A[np.eye(len(A), k=1, dtype=bool)] = 1
+    return System(A, np.eye(len(A))[:, -1:], np.array([C]), _falling(numerator, 1)[None], dt)
+
+
+def _error(system: System, top: fmpq_poly, bottom: fmpq_poly, points: Array) -> float:
+    """The worst relative error of a realization's response at some points."""
+    with precision(512):
+        exact = [acb_poly(top)(acb(point)) / acb_poly(bottom)(acb(point)) for point in points]
+    try:
+        with np.errstate(all="ignore"):
+            ratios = balance(system).at(points).ravel() / np.array(exact, complex)
+    except np.linalg.LinAlgError:
+        return np.inf
+    return float(np.nan_to_num(abs(ratios - 1), nan=np.inf).max())
+
+
+def _falling(polynomial: fmpq_poly, count: int) -> Array:
+    """The lowest coefficients, rounded, with the highest power first."""
+    return np.array([float(polynomial[k]) for k in reversed(range(count))])

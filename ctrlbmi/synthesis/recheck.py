@@ -1,0 +1,130 @@
+"""Checks a design that was read from a file, which may have been edited or rounded."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from flint import acb, acb_mat
+
+from ctrlbmi.analysis.checked_loop import balanced_loop
+from ctrlbmi.analysis.claims import Claims, Undecided, Unproved, claims_of
+from ctrlbmi.analysis.requirements import Check
+from ctrlbmi.core.branch_and_bound import Gap
+from ctrlbmi.plants.plant import Plant, for_searches, partition
+from ctrlbmi.proofs.arithmetic import identity, precision
+from ctrlbmi.proofs.given import exactly
+from ctrlbmi.runtime.errors import InputError
+from ctrlbmi.runtime.run import Run, one_blas_thread, running
+from ctrlbmi.runtime.status import Status
+from ctrlbmi.synthesis.design import Design
+from ctrlbmi.synthesis.full_order import Optimum
+from ctrlbmi.synthesis.obstacles import fixed_extent
+from ctrlbmi.synthesis.optimality import DEFAULT_GAP, is_optimal, negligible_norm
+
+SAME, NEAR = 1e-6, 1e-4  # a saved figure stands, or is corrected; beyond that the file is refused
+BOUND_SECONDS = 5.0
+
+
+def checked_again(design: Design) -> Design:
+    """The design with every claim checked, corrected or marked; `InputError` if one is false."""
+    with running("load_design", BOUND_SECONDS, progress=False) as run, np.errstate(all="ignore"):
+        if not all(map(_matches_its_source, design.plants)):
+            raise _changed("a plant's matrices are not those of the system saved with it")
+        is_confirmed = _confirms_bound(design, run)
+    with one_blas_thread():
+        try:
+            claims = claims_of(design.plants, design._K, design._channel, design._requirements)
+            design = _corrected(design, claims)
+        except Undecided as failure:
+            design = _noted(
+                design, f"not checked again: the controller gives {failure}", _is_checked=False
+            )
+        except Unproved as failure:
+            raise _changed(f"its controller gives {failure}") from None
+        return _with_true_status(replace(design, _bound_is_checked=is_confirmed))
+
+
+def _changed(finding: str) -> InputError:
+    return InputError(f"{finding}; the file was changed")
+
+
+def _noted(design: Design, note: str, **fields: Any) -> Design:
+    return replace(design, notes=tuple(dict.fromkeys((*design.notes, note))), **fields)
+
+
+def _corrected(design: Design, claims: Claims) -> Design:
+    channel = design._channel
+    for plant, saved, value in zip(design.plants, design.values, claims.values, strict=True):
+        if channel is None:  # repeated poles move with the root of a rounding error
+            is_near = math.isclose(value, saved, rel_tol=0.05, abs_tol=1e-3 * bool(plant.dt))
+        else:  # format 1 holds the floating-point norm, whatever its error
+            rough = channel.measure(balanced_loop(partition(plant).balanced(), design._K))
+            is_near = any(math.isclose(each, saved, rel_tol=NEAR) for each in (value, rough))
+        if not is_near:
+            raise _changed(f"its controller gives {value:.6g}, not the saved {saved:.6g}")
+    if [c.name for c in claims.checks] != [c.name for c in design.constraints]:
+        raise _changed("its constraints are not ones that a design can have")
+    if not np.allclose(design.values, claims.values, rtol=SAME, atol=0):
+        design = _noted(
+            design, f"the saved value {design.value:.9g} was corrected", values=claims.values
+        )
+    checks = tuple(map(_agreeing, design.constraints, claims.checks))
+    notes = tuple(dict.fromkeys((*design.notes, *claims.notes)))
+    return replace(design, constraints=checks, proof=claims.proof, notes=notes)
+
+
+def _agreeing(saved: Check, found: Check) -> Check:
+    kept = found._replace(value=saved.value)
+    return kept if kept.met and math.isclose(saved.value, found.value, rel_tol=SAME) else found
+
+
+def _with_true_status(design: Design) -> Design:
+    value, bound, channel = design.value, design.lower_bound, design._channel
+    is_corrected = any(note.endswith("was corrected") for note in design.notes)
+    if bound is not None and bound > value + SAME * abs(value):
+        if not is_corrected:
+            raise _changed(f"its lower bound {bound:.6g} is above its value {value:.6g}")
+        design, bound = replace(design, lower_bound=None), None
+    if design.status != Status.OPTIMAL:
+        return design
+    negligible = negligible_norm(design.plants, channel) if channel and bound == 0 else 0.0
+    gap = design._gap or Gap(relative=DEFAULT_GAP)
+    if bound is not None and is_optimal(value, bound, gap, negligible * (1 + SAME)):
+        return design
+    if design._gap and not is_corrected:
+        raise _changed("its status is optimal, but its gap is not closed")
+    note = "the file says optimal, but does not show that its gap is as small as was asked"
+    return _noted(design, note, status=Status.FEASIBLE)
+
+
+def _confirms_bound(design: Design, run: Run) -> bool:
+    """Whether the bound that holds for every controller, computed again, is as high."""
+    bound, channel = design.lower_bound, design._channel
+    if bound is None or (channel and bound <= 0):
+        return True
+    if channel is None:
+        found = fixed_extent(design.plants)
+        return found is not None and bound <= found + SAME * abs(found)
+    views = (
+        for_searches(plant).channel(channel.inputs, channel.outputs) for plant in design.plants
+    )
+    optima = (Optimum.of(view, channel.norm, SAME / 10, run, bound) for view in views)
+    return any(bound <= optimum.proved * optimum.unit * (1 + SAME) for optimum in optima)
+
+
+def _matches_its_source(plant: Plant) -> bool:
+    """Whether a plant's blocks have the response of what they are said to be computed from."""
+    if plant._given is None:
+        return True
+    system, exact = partition(plant).system, exactly(plant._given)
+    speed = np.linalg.norm(system.A - bool(plant.dt) * np.eye(system.order)) or 1.0
+    point = complex(bool(plant.dt) + speed * np.exp(0.7j))
+    with precision(256):
+        pencil = acb_mat(identity(exact.order)) * acb(point) - acb_mat(exact.A)
+        response = acb_mat(exact.C) * pencil.solve(acb_mat(exact.B)) + acb_mat(exact.D)
+    expected = np.array([complex(entry) for entry in response.entries()])
+    found = system.at(np.array([point])).ravel()
+    return len(found) == len(expected) and np.allclose(
+        found, expected, NEAR, NEAR * abs(expected).max()
+    )
