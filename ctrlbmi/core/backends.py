@@ -1,6 +1,12 @@
-"""Adapters for Clarabel and SCS. What they return is a claim, which `sdp` checks."""
+"""Adapters for Clarabel and SCS. What they return is a claim, which is checked elsewhere."""
 
 import functools
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -9,16 +15,25 @@ import numpy as np
 from scipy import sparse
 
 from ctrlbmi.core import schur
-from ctrlbmi.core.cones import Cone, spans, triangle
+from ctrlbmi.core.cones import Cone, rows_of, spans, triangle
 from ctrlbmi.core.conic import Claim, Conic, Reply
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
+from ctrlbmi.runtime.watchdog import POLL_SECONDS
 
 CLARABEL_LARGEST = 1.2e7  # summed squares of the packed blocks; past this one step takes seconds
 SCHUR_FROM = 6000  # in the same measure: from here the Schur complement is the quicker way
 SCHUR_LARGEST = 1.2e7  # rows times variables, which it stores densely
-WATCHED = 1e5  # from here a solve is long enough to be worth a look at Ctrl-C between its steps
-
+SLOW = 1e6  # from here one step may take a good part of a second
+DIVERGED = 1e60  # Clarabel's iterates overflow soon after this, and it then panics aloud
+SCS_PROGRAM = """
+import pickle, sys
+sys.path[:], data, cones, settings = pickle.load(sys.stdin.buffer)
+import scs
+result = scs.SCS(data, cones, **settings).solve()
+with open(sys.argv[1], "wb") as file:
+    pickle.dump((result["info"]["status"], result["x"], result["y"]), file)
+"""
 
 Backend = Callable[[Conic, Run], Reply]
 
@@ -29,20 +44,36 @@ def backends(problem: Conic, target: float = np.inf, *, wide: bool = False) -> l
     `wide` says that the solution's entries differ by many decades, where Clarabel stops early.
     """
     density, (rows, columns) = _density(problem), problem.rows.shape
-    chosen: list[Backend] = (
-        [scs] if density > CLARABEL_LARGEST else [clarabel, clarabel_rescaled, scs]
-    )
+    chosen: list[Backend] = [scs] if density > CLARABEL_LARGEST else [clarabel, clarabel_rescaled]
     fits = rows * columns <= SCHUR_LARGEST and all(map(schur.takes, problem.cones))
     if fits and (wide or density >= SCHUR_FROM + columns**3 / 5000):
         chosen.insert(0, functools.partial(schur.solve, target=target))
     return chosen
 
 
+def without_rotated_cones(problem: Conic) -> tuple[Conic, sparse.csr_array | None]:
+    """The problem as the back ends take it, and the reflection that takes its dual points back."""
+    if not rows_of(problem.cones, "rotated").any():
+        return problem, None
+    u = np.concatenate(
+        [
+            np.arange(s.start, s.stop, c.width)
+            for c, s in spans(problem.cones)
+            if c.kind == "rotated"
+        ]
+    )
+    diagonal, beside = np.ones(problem.rows.shape[0]), np.zeros(problem.rows.shape[0] - 1)
+    diagonal[u], diagonal[u + 1], beside[u] = 0.5**0.5, -(0.5**0.5), 0.5**0.5
+    turn = sparse.diags_array([beside, diagonal, beside], offsets=[-1, 0, 1], format="csr")
+    cones = tuple(
+        replace(c, kind="second-order") if c.kind == "rotated" else c for c in problem.cones
+    )
+    return replace(problem, rows=(turn @ problem.rows).tocsc(), cones=cones), turn
+
+
 def is_slow(problem: Conic) -> bool:
     """Whether one step of a solve may take a good part of a second."""
-    return (
-        _density(problem) > 10 * WATCHED or problem.rows.nnz > 100_000 or len(problem.lower) > 800
-    )
+    return _density(problem) > SLOW or problem.rows.nnz > 100_000 or len(problem.lower) > 800
 
 
 def clarabel(problem: Conic, run: Run, **options: Any) -> Reply:
@@ -50,7 +81,6 @@ def clarabel(problem: Conic, run: Run, **options: Any) -> Reply:
     import clarabel as library
 
     settings = library.DefaultSettings()
-    density = _density(problem)
     defaults = {
         "verbose": False,
         "max_threads": 1,
@@ -66,11 +96,10 @@ def clarabel(problem: Conic, run: Run, **options: Any) -> Reply:
     P = sparse.csc_array((A.shape[1], A.shape[1]))
     try:
         solver = library.DefaultSolver(P, problem.cost[1:], A, b, cones, settings)
-        if density > WATCHED:
-            solver.set_termination_callback(lambda _: run.expired)
+        solver.set_termination_callback(lambda info: _has_diverged(info) or run.expired)
         solution = solver.solve()
     except BaseException as error:  # a Rust panic is no Exception
-        if isinstance(error, KeyboardInterrupt | SystemExit):
+        if type(error).__name__ != "PanicException":
             raise
         return Reply("failed", np.zeros(A.shape[1]), np.zeros(len(b)))
     claim = _claim(str(solution.status), "PrimalInfeasible", "DualInfeasible", "Solved")
@@ -101,30 +130,38 @@ def clarabel_rescaled(problem: Conic, run: Run) -> Reply:
 
 
 def scs(problem: Conic, run: Run) -> Reply:
-    """SCS, a first-order method: the last resort, and the only one for large matrices."""
-    import scs as library
+    """SCS, a first-order method, for matrices that are too large for the others.
 
+    It runs in a process of its own, because it prints warnings whatever its settings, and takes
+    over Ctrl-C for the whole process while it factors.
+    """
     A, b = _standard_form(problem)
     order, cones = _scs_layout(problem.cones)
-    large = _density(problem) > CLARABEL_LARGEST
-    try:
-        result = library.SCS(
-            {"A": sparse.csc_matrix(A[order]), "b": b[order], "c": problem.cost[1:]},
-            cones,
-            eps_abs=1e-8,
-            eps_rel=1e-8,
-            max_iters=100_000 if large else 2000,
-            time_limit_secs=min(max(run.remaining, 0.01), 1e9),
-            verbose=False,
-        ).solve()
-    except ValueError:
-        return Reply("failed", np.zeros(A.shape[1]), np.zeros(len(b)))
-    if result["info"]["status_val"] == library.SIGINT:  # SCS takes Ctrl-C for itself
-        run.interrupt()
-    z = np.empty(len(b))
-    z[order] = result["y"]
-    claim = _claim(result["info"]["status"], "infeasible", "unbounded", "solved")
-    return Reply(claim, result["x"], z)
+    data = {"A": sparse.csc_matrix(A[order]), "b": b[order], "c": problem.cost[1:]}
+    seconds = min(max(0.8 * run.remaining - 1, 0.01), 1e9)
+    settings = {"eps_abs": 1e-8, "eps_rel": 1e-8, "time_limit_secs": seconds, "verbose": False}
+    z = np.zeros(len(b))
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as task:
+        pickle.dump((sys.path, data, cones, settings), task)
+        task.seek(0)
+        path, quiet = os.path.join(folder, "reply"), subprocess.DEVNULL
+        command = [sys.executable, "-P", "-c", SCS_PROGRAM, path]
+        with subprocess.Popen(command, stdin=task, stdout=quiet, stderr=quiet) as process:
+            try:
+                while process.poll() is None and not run.expired:
+                    time.sleep(POLL_SECONDS)
+            finally:
+                process.kill()
+        if process.returncode:
+            return Reply("failed", np.zeros(A.shape[1]), z)
+        with open(path, "rb") as file:
+            status, v, z[order] = pickle.load(file)
+    return Reply(_claim(status, "infeasible", "unbounded", "solved"), v, z)
+
+
+def _has_diverged(info: Any) -> bool:
+    sizes = (info.cost_primal, info.cost_dual, info.res_primal, info.res_dual, info.ktratio)
+    return not all(abs(size) < DIVERGED for size in sizes)
 
 
 def _claim(status: str, infeasible: str, unbounded: str, solved: str) -> Claim:

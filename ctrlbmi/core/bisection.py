@@ -39,9 +39,10 @@ def bisect(problem: Problem, gap: Gap, run: Run) -> Outcome:
     while not run.expired and abs(trial) < FARTHEST:
         steps += 1
         point = problem.best_at(np.array([sign * trial]), run)
-        if point is not None:
-            best = point
-        else:
+        # A point may have been moved in x to meet the constraints.
+        arrived = point is not None and sign * point.x[0] <= trial + 1e-9 * abs(trial)
+        best = point if point and (best is None or point.value < best.value) else best
+        if not arrived:
             failed = trial
             proved = trial if _is_empty_below(problem, sign, trial, run) else proved
         value = best.value if best else math.inf
@@ -67,5 +68,7 @@ def bisect(problem: Problem, gap: Gap, run: Run) -> Outcome:
 def _is_empty_below(problem: Problem, sign: float, s: float, run: Run) -> bool:
     lower, upper = problem.lower.copy(), problem.upper.copy()
     (upper if sign > 0 else lower)[0] = sign * s
+    if problem.is_unstable_on(lower, upper):
+        return True
     convex = Relaxation(replace(problem, lower=lower, upper=upper), "own").conic(lower, upper)
-    return sdp.relax(replace(convex, cost=0 * convex.cost), run).bound == math.inf
+    return sdp.relax(convex.with_cost(0), run).bound == math.inf

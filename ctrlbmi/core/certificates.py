@@ -1,85 +1,170 @@
-"""Lower bounds and proofs of infeasibility, from dual points that are checked here.
+"""Repairs a solver's dual point until `proofs.duals` accepts it. Nothing here is trusted.
 
-For z in the dual cones, ``cost @ (1, v) >= r @ (1, v)`` at every feasible v, where
-``r = cost - rows' z``. An exact dual point makes r a constant. What is left of r is charged at
-its worst over the variables' known bounds. Where a variable has none, the residual must be at
-the level of rounding or close to it, and is charged over a wide radius.
+The residual on a variable with no bounds must vanish exactly, which takes a dual point strictly
+inside its cones. Where the dual problem has no interior, the rows that must be zero are set to
+zero first: those that the pattern of the data shows, and then ever larger ones.
 """
 
-import contextlib
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import lapack
 
-from ctrlbmi.core.cones import Cone, spans, triangle, unpack
+from ctrlbmi.core.cones import Cone, all_heads, rows_of, spans, triangle, unpack
 from ctrlbmi.core.conic import Conic
+from ctrlbmi.proofs import duals
 from ctrlbmi.runtime.arrays import Array
 
-RADIUS = 100.0  # times the size of the solver's own point
-INFEASIBLE_RADIUS = 1e7
-LARGEST_RESIDUAL = 1e-7  # relative to the terms that should cancel
-REPAIRABLE = 2500  # variables, or rows of one cone
+NEGLIGIBLE = (0.0, 1e-10, 1e-8, 1e-6, 1e-4)  # shares of the largest multiplier, dropped in turn
+MOST_COLUMNS, MOST_ENTRIES = 3000, 3e7  # of the dense matrices of a repair
+ACCURACY = 1e-7
 
 
-def lower_bound(problem: Conic, z: Array, v: Array) -> float:
-    """The bound that z proves, or -inf."""
-    if not (np.isfinite(z).all() and np.isfinite(v).all()):
+def lower_bound(problem: Conic, z: Array, enough: float = np.inf) -> float:
+    """A bound that is proved from z, or -inf. One that reaches `enough` is not improved."""
+    if not np.all(abs(z) < 1e100):
         return -np.inf
-    radius = RADIUS * (np.abs(v) + np.sqrt(np.mean(v * v) if len(v) else 0) + 1)
-    return _best_bound(problem, problem.cost, z, radius, 1e-6)
+    constant = problem.constant()
+    hoped = problem.cost[0] - constant @ z
+    enough = min(enough, hoped - ACCURACY * (1 + abs(constant @ z)))
+    best = -np.inf
+    with np.errstate(all="ignore"):
+        for bound in _bounds(problem, _interior(problem, z)):
+            if bound >= enough or -np.inf < bound <= best:
+                return max(best, bound)
+            best = max(best, bound)
+    return best
 
 
 def proves_infeasible(problem: Conic, z: Array) -> bool:
     """Whether z shows that no point meets the constraints, strictly or not."""
-    gain = -float(problem.constant() @ z)
-    if not (np.isfinite(z).all() and gain > 1e-13 * float(abs(problem.constant()) @ abs(z))):
+    if not np.isfinite(z).all():
         return False
-    radius = np.full(len(problem.lower), INFEASIBLE_RADIUS)
-    return _best_bound(problem, 0 * problem.cost, z / gain, radius, 0.25) > 1e-3
+    constant = problem.constant()
+    gain = -float(constant @ z)
+    if not gain > 1e-14 * float(abs(constant) @ abs(z)):
+        return False
+    return lower_bound(problem.with_cost(0), z / gain, 1e-3) > 0
 
 
-def _best_bound(problem: Conic, cost: Array, z: Array, radius: Array, enough: float) -> float:
-    """Repair z for as long as its residual costs more than the share `enough`."""
-    low = np.where(np.isfinite(problem.lower), problem.lower, np.minimum(problem.upper, 0) - radius)
-    high = np.where(
-        np.isfinite(problem.upper), problem.upper, np.maximum(problem.lower, 0) + radius
-    )
-    transposed, best = problem.rows.T, -np.inf
-    sizes = abs(transposed)
-    for attempt in range(4):
-        z = np.concatenate([z[:0], *(c.into_dual(z[span]) for c, span in spans(problem.cones))])
-        residual, terms = cost - transposed @ z, abs(cost) + sizes @ abs(z)
-        r = residual[1:]
-        charge = np.minimum(r * low, r * high).sum() - 1e-14 * terms[0]
-        unguarded = np.where(r > 0, np.isinf(problem.lower), np.isinf(problem.upper))
-        bound = residual[0] + charge
-        if abs(r[unguarded]).max(initial=0) <= LARGEST_RESIDUAL * terms[1:].max(initial=0):
-            if -charge <= enough * (1 + abs(residual[0])) or bound < best:
-                return float(max(best, bound))
-            best = bound
-        if attempt == 3 or max(len(r), *(cone.width for cone in problem.cones), 0) > REPAIRABLE:
+def usable_rows(problem: Conic) -> Array:
+    """False for the rows whose multiplier is zero at every dual point, by the data's signs.
+
+    A variable with no cost that only loosens the rows that it is in leaves them no multiplier.
+    """
+    rows, cones, (first, second) = problem.rows, problem.cones, all_heads(problem.cones)
+    width, own = rows.shape[1], np.arange(len(first))
+    signed = (first == own) & ~rows_of(cones, "zero", "exponential", "power")
+    column, row = np.repeat(np.arange(width), np.diff(rows.indptr)), rows.indices
+    rising = np.append(False, np.isinf(problem.upper)) & (problem.cost == 0)
+    falling = np.append(False, np.isinf(problem.lower)) & (problem.cost == 0)
+    usable, equality = np.ones(len(own), bool), rows_of(cones, "zero")
+    while True:
+        present = usable[row] & (rows.data != 0)
+        up, down, count = (
+            np.bincount(column, present & which, width)
+            for which in (signed[row] & (rows.data > 0), signed[row] & (rows.data < 0), True)
+        )
+        loosening = (rising & (up == count)) | (falling & (down == count))
+        defined = (rising & falling & (count == 1))[column] & equality[row]
+        idle = row[present & (loosening[column] | defined)]
+        if len(idle) == 0:
+            return usable
+        usable[idle] = False
+        usable &= usable[first] & usable[second]
+
+
+def _bounds(problem: Conic, z: Array) -> Iterator[float]:
+    """Proved bounds, the quickest first."""
+    unbounded = np.append(False, np.isinf(problem.upper - problem.lower))
+    yield duals.charged_bound(problem, z)
+    height, width = problem.rows.shape
+    if width > MOST_COLUMNS or height * width > MOST_ENTRIES:
+        return
+    first, second = all_heads(problem.cones)
+    usable, magnitudes = usable_rows(problem), abs(problem.rows).T
+    sizes, tried = np.zeros(height), np.zeros(0, bool)
+    np.maximum.at(sizes, first[first == second], abs(z)[first == second])
+    for share in NEGLIGIBLE:
+        large = sizes > share * sizes.max(initial=0)
+        kept = usable & large[first] & large[second]
+        if np.array_equal(kept, tried):
+            continue
+        tried, present = kept, magnitudes @ kept > 0
+        present[0] = False
+        if np.any(unbounded & ~present & (problem.cost != 0)):
+            yield duals.charged_bound(problem, z * kept)
+            continue
+        free = np.flatnonzero(unbounded & present)
+        repaired = _repaired(problem, z * kept, kept, free if share else np.flatnonzero(present))
+        if len(free) == 0:
+            yield duals.charged_bound(problem, repaired)
+            continue
+        weights = _weights(problem, repaired) * kept
+        bound = duals.enclosed_bound(problem, repaired, free, weights, problem.lifting)
+        if bound == -np.inf and problem.lifting:
+            bound = duals.enclosed_bound(problem, repaired, free, weights)
+        if bound == -np.inf:
+            order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
+            bound = duals.exact_bound(problem, repaired, free, order)
+        yield bound
+    yield duals.charged_bound(problem, 0 * z)
+
+
+def _interior(problem: Conic, z: Array) -> Array:
+    """A nearby dual point that is inside its cones by more than rounding."""
+    parts = [z[:0]]
+    for cone, span in spans(problem.cones):
+        part = cone.into_dual(z[span])
+        if cone.width > 1:
+            inward = cone.identity()
+            part = part + 4e-15 * (cone.size + 8) ** 2 * abs(part) * (inward > 0)
+        parts.append(part)
+    return np.concatenate(parts)
+
+
+def _weights(problem: Conic, z: Array) -> Array:
+    """How far each multiplier can move: the size of its heads, or the largest for an equality."""
+    first, second = all_heads(problem.cones)
+    weights = np.sqrt(abs(z[first] * z[second]))
+    curved = rows_of(problem.cones, "exponential", "power")
+    weights[curved] = abs(z[curved])
+    weights[rows_of(problem.cones, "zero")] = abs(z).max(initial=0)
+    return weights
+
+
+def _repaired(problem: Conic, z: Array, kept: Array, columns: Array) -> Array:
+    """Cancel the residual in some columns by the least change in z's own metric."""
+    if len(columns) == 0 or max(cone.width for cone in problem.cones) > MOST_COLUMNS:
+        return z
+    A, cost = problem.rows[:, columns], problem.cost[columns]
+    for _ in range(3):
+        size = abs(z).max()
+        metrics = [_metric(cone, z[span], size * kept[span]) for cone, span in spans(problem.cones)]
+        weighted = sparse.block_diag(metrics, format="csr") @ A
+        normal = (A.T @ weighted).toarray()
+        normal[np.diag_indices_from(normal)] *= 1 + 1e-13
+        normal[np.diag_indices_from(normal)] += 1e-200
+        factor, failed = lapack.dpotrf(normal, lower=1)
+        if failed:
             break
-        with contextlib.suppress(np.linalg.LinAlgError, ValueError):
-            z = z + _correction(problem, z, r)
-    return float(best)
+        moved = z
+        for _ in range(2):
+            moved = moved + kept * (
+                weighted @ lapack.dpotrs(factor, cost - A.T @ moved, lower=1)[0]
+            )
+        if not np.all(abs(moved) < 1e100):
+            break
+        z = _interior(problem, moved) * kept
+        if np.all(abs(z - moved) <= 1e-9 * _weights(problem, moved)):
+            break
+    return z
 
 
-def _correction(problem: Conic, z: Array, residual: Array) -> Array:
-    """The change of z that cancels the residual and is least in z's own metric, so stays inside."""
-    size = np.abs(z).max(initial=0)
-    metrics = [_metric(cone, z[span], size) for cone, span in spans(problem.cones)]
-    A = problem.rows[:, 1:]
-    weighted = sparse.block_diag(metrics, format="csr") @ A
-    normal = (A.T @ weighted).toarray()
-    normal[np.diag_indices_from(normal)] *= 1 + 1e-13
-    normal[np.diag_indices_from(normal)] += 1e-200
-    return weighted @ cho_solve(cho_factor(normal), residual)
-
-
-def _metric(cone: Cone, z: Array, size: float) -> sparse.sparray:
+def _metric(cone: Cone, z: Array, sizes: Array) -> sparse.sparray:
     if cone.width == 1:
-        return sparse.diags_array(np.full(len(z), size**2) if cone.kind == "zero" else z * z)
+        return sparse.diags_array((sizes if cone.kind == "zero" else z) ** 2)
     z = z.reshape(cone.count, -1)
     if cone.kind == "semidefinite":
         Z, (i, j, w) = unpack(z, cone.size), triangle(cone.size)
@@ -87,8 +172,29 @@ def _metric(cone: Cone, z: Array, size: float) -> sparse.sparray:
         blocks = (Zi[:, :, i] * Zj[:, :, j] + Zi[:, :, j] * Zj[:, :, i]) * (np.outer(w, w) / 2)
     else:
         blocks = 2 * z[:, :, None] * z[:, None, :]
-        if cone.kind == "second-order":
-            signs = np.r_[1.0, -np.ones(cone.size - 1)]
-            blocks -= ((z * z) @ signs)[:, None, None] * np.diag(signs)
+        if cone.kind in ("second-order", "rotated"):
+            form = -np.eye(cone.size)
+            form[:2, :2] = [[0, 1], [1, 0]] if cone.kind == "rotated" else [[1, 0], [0, -1]]
+            blocks -= ((z @ form) * z).sum(axis=1)[:, None, None] * form
+        else:
+            blocks = _curved_metric(cone, z)
     places = np.arange(cone.count + 1)
     return sparse.bsr_array((blocks, places[:-1], places), shape=(cone.rows, cone.rows))
+
+
+def _curved_metric(cone: Cone, z: Array) -> Array:
+    """Free along z, less so along the boundary, and least across it, as a barrier's would be."""
+    a, b, c = z.T
+    if cone.kind == "exponential":
+        normal = np.column_stack([np.log(-a / c), np.ones(len(z)), -a / c])
+    else:
+        mean = (a / cone.power) ** cone.power * (b / (1 - cone.power)) ** (1 - cone.power)
+        normal = np.column_stack([cone.power * mean / a, (1 - cone.power) * mean / b, -np.sign(c)])
+    sizes = abs(z)
+    sizes[:, 1] += abs(a) * (cone.kind == "exponential")
+    across = np.nan_to_num(normal * sizes, posinf=0, neginf=0)
+    length = np.linalg.norm(across, axis=1)[:, None, None] + 1e-300
+    depth = np.clip(np.nan_to_num((normal * z).sum(axis=1))[:, None, None] / length, 1e-12, 1)
+    along = np.eye(3) - across[:, :, None] * across[:, None, :] / np.maximum(length**2, 1e-300)
+    both = sizes[:, :, None] * sizes[:, None, :]
+    return z[:, :, None] * z[:, None, :] + both * depth * (along + depth * np.eye(3))

@@ -1,4 +1,4 @@
-"""A convex conic problem in sparse form, and the check of a point against it."""
+"""A convex conic problem in sparse form."""
 
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -6,12 +6,9 @@ from typing import Literal
 import numpy as np
 from scipy import sparse
 
-from ctrlbmi.core.cones import Cone, identities, spans
+from ctrlbmi.core.cones import Cone, identities
+from ctrlbmi.proofs.duals import Lifting
 from ctrlbmi.runtime.arrays import Array
-
-TOLERANCE = 1e-7  # what a constraint that is not strict may be broken by, on data of unit size
-ROUNDING = 2e-14
-
 
 Claim = Literal["solved", "infeasible", "unbounded", "failed"]
 
@@ -30,7 +27,8 @@ class Conic:
     """Minimize ``cost @ (1, v)`` with ``rows @ (1, v)`` in the cones.
 
     `lower` and `upper` are not constraints: they are what is known to hold at the points of
-    interest, and they let a dual point with a small residual still prove a bound.
+    interest, and they let a dual point with a small residual still prove a bound. Where
+    the data were computed with rounding, `errors` and `cost_errors` bound it, entry by entry.
     """
 
     cost: Array
@@ -38,6 +36,9 @@ class Conic:
     cones: tuple[Cone, ...]
     lower: Array
     upper: Array
+    errors: sparse.csc_array | None = None
+    cost_errors: Array | float = 0.0
+    lifting: Lifting | None = None
 
     def value(self, v: Array) -> float:
         """The cost of a point."""
@@ -49,38 +50,15 @@ class Conic:
         np.add.at(column, self.rows.indices[:end], self.rows.data[:end])
         return column
 
-    def satisfied_by(self, v: Array) -> bool:
-        """Whether a point meets every constraint.
+    def with_cost(self, cost: Array | float, errors: Array | float = 0.0) -> "Conic":
+        """The same constraints with another cost."""
+        return replace(self, cost=cost + np.zeros(len(self.cost)), cost_errors=errors)
 
-        A strict one must hold by more than rounding. Any other may be broken by a trace, but by
-        less where the variables in it are small, and never by half of a margin such as
-        ``1e-9 * I`` in its constant term: a margin is how strictness is usually written.
-        """
-        if not np.isfinite(v).all():
-            return False
-        point, rows = np.append(1.0, v), self.rows
-        values, constant = rows @ point, self.constant()
-        magnitude = np.bincount(
-            rows.indices, abs(rows.data * np.repeat(point, np.diff(rows.indptr))), rows.shape[0]
-        )
-        coefficient = np.zeros(rows.shape[0])
-        np.maximum.at(coefficient, rows.indices, abs(rows.data))
-        for cone, span in spans(self.cones):
-            size = magnitude[span].reshape(cone.count, -1).max(axis=1)
-            rounding = ROUNDING * cone.size * size
-            if cone.strict:
-                allowed = -rounding - 1e-300
-            else:
-                unit = coefficient[span].reshape(cone.count, -1).max(axis=1)
-                floor = {"semidefinite": 0.0, "nonnegative": 1e-3}.get(cone.kind, 1.0)
-                allowed = TOLERANCE * np.minimum(size + floor * unit, 1) + 50 * rounding
-                if cone.kind in ("semidefinite", "nonnegative"):
-                    margin = cone.slack(-constant[span])
-                    tight = (margin > 0) & (margin < 2 * allowed)
-                    allowed = np.where(tight, margin / 2 - rounding, allowed)
-            if not np.all(cone.slack(values[span]) >= -allowed):
-                return False
-        return True
+    def capped(self, cap: float) -> "Conic":
+        """The problem with the constraint that its cost is at most `cap`."""
+        row = cap * np.eye(1, len(self.cost)) - self.cost
+        rounding = np.spacing(abs(row[0, 0])) * np.eye(1, len(self.cost))
+        return self.constrained(row, self.cost_errors + rounding)
 
     def tightened(self, margins: Array) -> "Conic":
         """The problem with each row's cone moved inwards by its margin."""
@@ -89,14 +67,16 @@ class Conic:
         moved = sparse.csc_array((shift[places], (places, 0 * places)), shape=self.rows.shape)
         return replace(self, rows=self.rows - moved)
 
-    def constrained(self, rows: Array | sparse.sparray) -> "Conic":
+    def constrained(self, rows: Array | sparse.sparray, errors: Array | None = None) -> "Conic":
         """The problem with ``rows @ (1, v) >= 0`` added."""
         if rows.shape[0] == 0:
             return self
         joined = sparse.vstack([self.rows, sparse.csc_array(rows)], format="csc")
-        return replace(
-            self, rows=joined, cones=(*self.cones, Cone("nonnegative", 1, rows.shape[0]))
-        )
+        cones, known = (*self.cones, Cone("nonnegative", 1, rows.shape[0])), self.errors
+        if known is not None:
+            added = sparse.csc_array(rows.shape if errors is None else errors)
+            known = sparse.vstack([known, added], format="csc")
+        return replace(self, rows=joined, cones=cones, errors=known)
 
 
 def box_rows(lower: Array, upper: Array) -> sparse.csr_array:

@@ -27,12 +27,14 @@ class BoxBound:
     """A relaxation on boxes of the entries `axes` of (x, y).
 
     With `capping`, it keeps only the points that would beat the target. No point costs less
-    than `floor`.
+    than `floor`. Boxes on which `source` is unstable are empty; by default it is the problem.
     """
 
     def __init__(self, problem: Problem, strength: Strength, axes: Array, capping: bool = False):
         self.relaxation, self.axes, self.floor = Relaxation(problem, strength), axes, -math.inf
         self._capped = Relaxation(problem, strength, capped=True) if capping else None
+        self.source = problem
+        self._units: Array | None = None  # those that suited the last box
 
     @property
     def root(self) -> Box:
@@ -43,10 +45,13 @@ class BoxBound:
         problem = self.relaxation.problem
         lower, upper = problem.lower.copy(), problem.upper.copy()
         lower[self.axes], upper[self.axes] = box.lower, box.upper
+        if self.source.is_unstable_on(lower, upper):
+            return Estimate(math.inf)
         cap = target if self._capped else math.inf
         relaxation = self._capped if self._capped and cap < math.inf else self.relaxation
-        answer = sdp.relax(relaxation.conic(lower, upper, (self.floor, cap)), run, target)
-        bound = min(answer.bound, cap)
+        convex = relaxation.conic(lower, upper, (self.floor, cap))
+        answer = sdp.relax(convex, run, target, self._units)
+        bound, self._units = min(answer.bound, cap), answer.units
         if answer.point is None:
             return Estimate(bound)
         relaxed = self.relaxation.read(answer.point, lower, upper)
@@ -151,11 +156,11 @@ def search(
 ) -> Outcome:
     """Solve a problem whose branched variables are bounded. With no cost, decide feasibility."""
     if problem.has_cost:
-        return _optimize(problem, method, gap, run, start, bisect)
+        return _optimize(problem, method, gap, run, start, bisect, problem)
     if start is not None:
         return Outcome(start, start.value)
     eased = problem.with_slack()
-    found = _optimize(eased, method, FEASIBILITY, run.part(), None, bisect)
+    found = _optimize(eased, method, FEASIBILITY, run.part(), None, bisect, problem)
     point = found.best and local.restore(problem, found.best.x, found.best.y[:-1], run)
     if point is not None:
         return Outcome(point, point.value, found.iterations)
@@ -163,7 +168,13 @@ def search(
 
 
 def _optimize(
-    problem: Problem, method: str, gap: Gap, run: Run, best: Point | None, bisect: bool
+    problem: Problem,
+    method: str,
+    gap: Gap,
+    run: Run,
+    best: Point | None,
+    bisect: bool,
+    source: Problem,
 ) -> Outcome:
     axes = np.flatnonzero(branched_axes(problem, method))
     improve: CheapUpperBounds | UpperBounds
@@ -176,6 +187,7 @@ def _optimize(
     else:
         rule, improve = engine.by_error, UpperBounds(problem, local.convexify, sparing=True)
         relax, best = _tightened(problem, improve, gap, run, best)
+    relax.source = source
     parts = Parts(relax, improve, engine.bisection if bisect else rule)
     tree = engine.branch_and_bound(parts, relax.root, gap, run, best, relax.floor)
     return Outcome(tree.best, tree.lower_bound, tree.splits)
@@ -195,7 +207,10 @@ def _tightened(
     best = min(filter(None, points), key=lambda point: point.value, default=None)
     if best is None or best.value <= gap.enough or gap.closed(estimate.bound, best.value):
         return relax, best
-    cutoff, allowance = best.value + 1e-6 * (1 + abs(best.value)), run.part(0.15)
+    cutoff, allowance = (
+        best.value + 1e-6 * (abs(best.value) + min(1, best.value - estimate.bound)),
+        run.part(0.15),
+    )
     for _ in range(4):
         bounds = tightened_box(relax.relaxation, axes, allowance, cutoff)
         if bounds is None:

@@ -18,6 +18,7 @@ from ctrlbmi.runtime.run import Run
 Descent = Callable[[Problem, Point, Run], Iterator[Point]]
 ACCURACY = 1e-7
 MOST_STEPS = 400
+DIVERGED = -1e24  # a descent that has come this far is taken to have no end
 SIZES = (30.0, 1e3, np.inf)  # bounds on y, in turn, while a feasible point is sought
 SLACKS = (0.3, 0.03, 0.003, 0.0)
 WINDOW, WINDOW_GAIN = 10, 1e-5  # so many steps must gain this share, or the descent is over
@@ -31,7 +32,7 @@ def convexify(problem: Problem, point: Point, run: Run) -> Iterator[Point]:
     """
     radius, values = 0.2, [point.value]
     for _ in range(MOST_STEPS):
-        if run.expired or radius < 1e-7 or abs(point.value) > 1e12 or _levelled(values):
+        if run.expired or radius < 1e-7 or point.value < DIVERGED or _levelled(values):
             return
         model = _linearized(problem, point.x, point.y, _reach(problem, point.x, point.y, radius))
         step = sdp.guess(model, run)
@@ -90,8 +91,7 @@ def best_x(problem: Problem, x: Array, y: Array, run: Run) -> Array | None:
 def _centred(problem: Problem, point: Point, slack: float, run: Run) -> Array:
     """A y well inside the constraints, whose cost is above the point's by at most a share."""
     convex = problem.at(point.x)
-    room = (point.value + slack * abs(point.value)) * np.eye(1, len(convex.cost))[0] - convex.cost
-    y = sdp.guess(replace(convex.constrained(room[None]), cost=0 * convex.cost), run)
+    y = sdp.guess(convex.capped(point.value + slack * abs(point.value)).with_cost(0), run)
     return point.y if y is None else y
 
 

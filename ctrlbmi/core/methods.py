@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ctrlbmi.core import bisection, genetic, global_methods, local, sdp
+from ctrlbmi.core import bisection, convex, genetic, global_methods, local
 from ctrlbmi.core.branch_and_bound import Gap
-from ctrlbmi.core.problem import Point, Problem
+from ctrlbmi.core.problem import Problem
 from ctrlbmi.core.solution import Outcome
 from ctrlbmi.core.tightening import with_derived_bounds
 from ctrlbmi.runtime.arrays import Array
@@ -36,9 +36,11 @@ class Settings:
 
 def run_method(problem: Problem, method: str, settings: Settings, run: Run) -> tuple[str, Outcome]:
     """The method that was used, and what it found."""
-    problem = problem.normalized()
+    problem = problem.rotated.normalized()
+    if problem.is_unstable_on(problem.lower, problem.upper):
+        return method if problem.nx else "convex", Outcome(None, math.inf)
     if problem.nx == 0:
-        return "convex", solve_convex(problem, run)
+        return "convex", Outcome(*convex.minimize(problem, settings.gap, run), 1)
     if method in LOCAL:
         return method, _descend(problem, method, settings, run)
     wanted = (
@@ -88,17 +90,6 @@ def run_method(problem: Problem, method: str, settings: Settings, run: Run) -> t
 def _is_too_large(problem: Problem) -> bool:
     lifted = (problem.nx + 1) * (problem.ny + 1)
     return problem.nx > global_methods.MOST_BRANCHED or lifted > global_methods.MOST_LIFTED
-
-
-def solve_convex(problem: Problem, run: Run) -> Outcome:
-    """Solve a problem that has no complicating variable."""
-    x = np.zeros(0)
-    convex = problem.at(x)
-    answer = sdp.minimize(convex, run, prove=True)
-    if answer.point is None:
-        return Outcome(None, answer.bound, 1)
-    value = -math.inf if answer.unbounded else convex.value(answer.point)
-    return Outcome(Point(value, x, answer.point), min(answer.bound, value), 1)
 
 
 def _descend(problem: Problem, method: str, settings: Settings, run: Run) -> Outcome:

@@ -8,21 +8,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ctrlbmi.core import sdp
+from ctrlbmi.core import convex, interior
 from ctrlbmi.core.cones import Cone, spans
 from ctrlbmi.core.conic import Conic, box_rows
+from ctrlbmi.core.interior import Point
+from ctrlbmi.proofs import lyapunov_inequalities
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
 
 ASYMMETRY = 1e-10  # of the largest entry: what computing a symmetric matrix may leave
-
-
-class Point(NamedTuple):
-    """A point that meets the constraints, with its cost: -inf if y can lower it without end."""
-
-    value: float
-    x: Array
-    y: Array
 
 
 class Entries(NamedTuple):
@@ -111,20 +105,13 @@ class Problem:
 
     def best_at(self, x: Array, run: Run) -> Point | None:
         """The best checked point with this x: the upper bound (24) of Tuan and Apkarian."""
-        x = np.clip(x, self.lower[: self.nx], self.upper[: self.nx])
-        convex = self.at(x)
-        answer = sdp.minimize(convex, run)
-        if answer.point is None:
-            return None
-        y = np.clip(answer.point, convex.lower, convex.upper)
-        y = y if np.array_equal(y, answer.point) or convex.satisfied_by(y) else answer.point
-        return Point(-np.inf if answer.unbounded else convex.value(y), x, y)
+        return convex.best_point(
+            self, np.clip(x, self.lower[: self.nx], self.upper[: self.nx]), run
+        )
 
     def checked(self, x: Array, y: Array) -> Point | None:
-        """The point, if it meets the constraints."""
-        convex = self.at(x)
-        inside = np.all((self.lower[: self.nx] <= x) & (x <= self.upper[: self.nx]))
-        return Point(convex.value(y), x, y) if inside and convex.satisfied_by(y) else None
+        """The point if it meets the constraints, or one next to it that does."""
+        return interior.settled(self, x, y, Run())
 
     def named(self, x: Array, y: Array) -> dict[str, Array]:
         """The named arrays at a point."""
@@ -169,6 +156,38 @@ class Problem:
                 start += cone.rows
         problem = self.with_entries(joined(parts), tuple(cones), extra=1)
         return replace(problem, lower=np.append(self.lower, -1.0))
+
+    @functools.cached_property
+    def _lyapunov_inequalities(self) -> list[lyapunov_inequalities.Inequality]:
+        return lyapunov_inequalities.find(self)
+
+    def is_unstable_on(self, lower: Array, upper: Array) -> bool:
+        """Whether Lyapunov's theorem proves that there is no point with x in this box."""
+        lower, upper = lower[: self.nx], upper[: self.nx]
+        return any(each.fails_on(lower, upper) for each in self._lyapunov_inequalities)
+
+    @functools.cached_property
+    def rotated(self) -> "Problem":
+        """The problem with each cone ``(a + b, a - b, w)`` as the rotated one ``(2 a, b, w)``.
+
+        That is how cvxpy writes a square, and there a is lost to rounding once b is large.
+        """
+        e, cones, heads = self.entries, list(self.cones), []
+        for k, (cone, span) in enumerate(spans(self.cones, 1)):
+            if cone.kind == "second-order" and cone.size > 2:
+                first = np.arange(span.start, span.stop, cone.size)
+                p, q = abs(self.terms[first]), abs(self.terms[first + 1])
+                shared = p.multiply(q)  # sums of equal magnitudes are exact
+                if shared.count_nonzero() and not shared.multiply(p - q).count_nonzero():
+                    cones[k] = replace(cone, kind="rotated")
+                    heads += first.tolist()
+        if not heads:
+            return self
+        top, next_ = np.isin(e.row, heads), np.isin(e.row - 1, heads)
+        both = top | next_
+        below = Entries(e.row + top, *e[1:3], np.where(top, e.value, -e.value) / 2)
+        parts = [e._replace(row=e.row - next_), Entries(*(each[both] for each in below))]
+        return self.with_entries(joined(parts), tuple(cones))
 
     def normalized(self) -> "Problem":
         """Where y can be scaled freely, strict inequalities as ones with a margin of one.

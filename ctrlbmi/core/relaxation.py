@@ -28,6 +28,8 @@ from ctrlbmi.core.cones import Cone, spans
 from ctrlbmi.core.conic import Conic, box_rows
 from ctrlbmi.core.polynomials import Powers
 from ctrlbmi.core.problem import Entries, Problem, as_conic, constant_entries, joined
+from ctrlbmi.proofs.cones import EPS
+from ctrlbmi.proofs.duals import Lifting
 from ctrlbmi.runtime.arrays import Array
 
 Strength = Literal["mccormick", "own", "total", "tensor"]
@@ -82,22 +84,33 @@ class Relaxation:
     ) -> Conic:
         """The relaxation on a box of (x, y), for the points whose cost lies within `costs`."""
         nx = self.problem.nx
-        coefficients = self._coefficients @ self._change(lower, upper)
+        change = self._change(lower, upper)
+        coefficients, terms = self._coefficients @ change, self._magnitudes @ abs(change)
+        errors = self._rounding * terms * self._varying
         low, high = self._finite[0][nx:], self._finite[1][nx:]
         coefficients[self._bound_slots, 0] = np.r_[-lower[nx:][low], upper[nx:][high]]
         if self.capped:
             coefficients[self._cap_slot, 0] += costs[1] - self._placeholder
+            errors[self._cap_slot, 0] = self._rounding * (terms[self._cap_slot, 0] + abs(costs[1]))
         lower, upper = self._known_from(costs, lower, upper)
         data = self._spread @ np.append(coefficients, 1.0)
         rows = sparse.csc_array((data, self._indices, self._pointers), self._shape)
-        copies = len(self._basis)
+        spread = self._spread_sizes @ np.append(errors, 0.0)
+        spread += self._spread_rounding @ np.append(abs(coefficients), 1.0)
+        rounding = sparse.csc_array((spread, self._indices, self._pointers), self._shape)
+        copies, width = len(self._basis), self.problem.ny + 1
         least = np.tile(np.append(0.0, np.minimum(lower[nx:], 0)), copies)
         most = np.tile(np.append(1.0, np.maximum(upper[nx:], 0)), copies)
+        lifting = None
         if np.any(self._sides < 2):
-            wide = np.array(list(self._basis))[:, self._sides < 2].any(axis=1)
-            wide = np.repeat(wide, self.problem.ny + 1)
+            wide = np.repeat(np.array(list(self._basis))[:, self._sides < 2].any(axis=1), width)
             least, most = np.where(wide, -np.inf, least), np.where(wide, np.inf, most)
-        return as_conic(rows, self._cones, least, most)
+        else:
+            source = np.tile(np.arange(width), copies)
+            lifting = Lifting(source, np.ones(len(source)), np.repeat(self._moments[0], width))
+        known = as_conic(rounding, self._cones, least, most)
+        convex = as_conic(rows, self._cones, least, most)
+        return replace(convex, errors=known.rows, cost_errors=known.cost, lifting=lifting)
 
     def coordinate(self, index: int, lower: Array, upper: Array) -> Array:
         """The cost vector that reads one entry of (x, y) off the relaxation's variables."""
@@ -134,8 +147,9 @@ class Relaxation:
         if len(in_cost) != 1 or e.monomial[in_cost[0]] or not e.column[in_cost[0]]:
             return lower, upper
         j, ends = self.problem.nx + e.column[in_cost[0]] - 1, np.divide(costs, e.value[in_cost[0]])
+        low, high = math.nextafter(ends.min(), -np.inf), math.nextafter(ends.max(), np.inf)
         lower, upper = lower.copy(), upper.copy()
-        lower[j], upper[j] = max(lower[j], ends.min()), min(upper[j], ends.max())
+        lower[j], upper[j] = max(lower[j], low), min(upper[j], high)
         return lower, upper
 
     def _frame(self, lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -145,7 +159,8 @@ class Relaxation:
             np.where(f, side, 0)[:nx] for f, side in zip(self._finite, (lower, upper), strict=True)
         )
         only_upper = self._finite[1][:nx] & (self._sides == 1)
-        width = np.where(self._sides == 2, high - low, np.where(only_upper, -1.0, 1.0))
+        length = (high - low) * (1 + 2 * EPS)  # rounded up, so that the box is covered
+        width = np.where(self._sides == 2, length, np.where(only_upper, -1.0, 1.0))
         return np.where(only_upper, high, low), width
 
     def _change(self, lower: Array, upper: Array) -> Array:
@@ -248,10 +263,22 @@ class Relaxation:
         rows, columns, sources, weights = map(np.concatenate, zip(*found, strict=True))
         places, place = np.unique(columns * start + rows, return_inverse=True)
         self._spread = sparse.csr_array((weights, (place, sources)), (len(places), used.size + 1))
+        self._bound_rounding()
         self._shape = (start, 1 + len(self._basis) * width)
         self._indices = places % start
         self._pointers = np.searchsorted(places // start, np.arange(self._shape[1] + 1))
         self._cones = tuple(lifted[1:])
+
+    def _bound_rounding(self) -> None:
+        """Prepare the bounds on the rounding of a box's data. What is only copied has none."""
+        exponents, spread = self.problem.exponents, self._spread
+        self._magnitudes, self._spread_sizes = abs(self._coefficients), abs(spread)
+        self._varying = (self._magnitudes @ exponents.any(axis=1) > 0)[:, None]
+        self._rounding = (len(exponents) + 6 * exponents.sum(axis=1).max() + 4) * EPS
+        counts = np.repeat(np.diff(spread.indptr), np.diff(spread.indptr))
+        exact = (counts == 1) & (abs(spread.data) == 1) & (self.strength != "tensor")
+        self._spread_rounding = abs(spread)
+        self._spread_rounding.data *= np.where(exact, 0, (counts + 4) * EPS)
 
     def _products(self, powers: Powers, factors: list[Factor]) -> tuple[Array, Array, Array]:
         """A monomial times each factor: the factor's number, the basis element and the weight."""

@@ -130,7 +130,7 @@ def solve(problem: Conic, run: Run, target: float = np.inf) -> Reply:
                 problem, rows[:, 0], np.ascontiguousarray(rows[:, 1:]), target, run
             ):
                 reply = better
-    except (np.linalg.LinAlgError, ValueError):
+    except np.linalg.LinAlgError:
         pass  # the last iterate may still be of use
     z = reply.z / scales
     for cone, span in spans(problem.cones):
@@ -149,6 +149,8 @@ def _iterates(problem: Conic, b: Array, G: Array, target: float, run: Run) -> It
         else _Matrices(np.flatnonzero(sides == side), G, side)
         for side in np.unique(sides[sides > 0])
     ]
+    if not groups:
+        return
     equal = np.flatnonzero(sides == 0)
     E, degree = G[equal], sum(group.degree for group in groups)
 

@@ -8,6 +8,7 @@ import numpy as np
 from ctrlbmi.core import sdp
 from ctrlbmi.core.problem import Problem
 from ctrlbmi.core.relaxation import Relaxation
+from ctrlbmi.proofs.cones import EPS
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
 
@@ -19,7 +20,7 @@ def tightened_box(
     lower, upper = relaxation.problem.lower, relaxation.problem.upper
     convex = relaxation.conic(lower, upper)
     if np.isfinite(cutoff):
-        convex = convex.constrained((cutoff * np.eye(1, len(convex.cost))[0] - convex.cost)[None])
+        convex = convex.capped(cutoff)
     found = [lower.copy(), -upper]
     for index in indices:
         for side, sign in zip(found, (1, -1), strict=True):
@@ -29,7 +30,8 @@ def tightened_box(
             half = (
                 side[index] + (upper[index] - lower[index]) / 2 if np.isfinite(cutoff) else np.inf
             )
-            bound = sdp.relax(replace(convex, cost=cost), run, half).bound
+            errors = 4 * EPS * abs(cost) * (relaxation.strength == "tensor")
+            bound = sdp.relax(convex.with_cost(cost, errors), run, half).bound
             side[index] = max(side[index], bound)
             if side[index] == np.inf:
                 return None
@@ -45,7 +47,7 @@ def with_derived_bounds(problem: Problem, wanted: Array, run: Run) -> Problem | 
         missing = np.flatnonzero(wanted & np.isinf(problem.upper - problem.lower))
         if len(missing) == 0:
             break
-        box = tightened_box(Relaxation(problem, "own"), missing, run)
+        box = tightened_box(Relaxation(problem.rotated, "own"), missing, run)
         if box is None:
             return None
         if np.isinf(box).sum() == np.isinf([problem.lower, problem.upper]).sum():
