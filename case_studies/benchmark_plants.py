@@ -9,6 +9,7 @@ import csv
 import math
 import multiprocessing
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -23,15 +24,19 @@ from threadpoolctl import threadpool_limits
 import ctrlbmi as cb
 
 Result = tuple[float, float]  # a verified norm, and seconds
+PROOFS: Counter[tuple[str, str]] = Counter()  # designs, by the loop's states and the proof
 
 
 def ours(plant: cb.Plant, objective: str, order: int | None, seed: int = 0) -> Result:
     started = time.perf_counter()
     try:
-        value = {"hinf": cb.hinfsyn, "h2": cb.h2syn}[objective](plant, order=order, seed=seed).value
+        design = {"hinf": cb.hinfsyn, "h2": cb.h2syn}[objective](plant, order=order, seed=seed)
     except cb.DesignError:
-        value = math.inf
-    return value, time.perf_counter() - started
+        return math.inf, time.perf_counter() - started
+    seconds = time.perf_counter() - started
+    size = "up to 24" if design.closed_loop.nstates <= 24 else "over 24"
+    PROOFS[size, getattr(design, "proof", "none")] += 1
+    return design.value, seconds
 
 
 def attempt(design: Callable[..., Any], *arguments: Any) -> Any:
@@ -214,6 +219,7 @@ def main() -> None:
         table("benchmark_seeds", header, across_seeds(rows, options.folder, options.seeds))
         return
     ours(cb.examples.mass_spring_damper(), "hinf", 0)  # the imports are not timed
+    PROOFS.clear()
     peers = (["scipy"] if "order" in rows[0] else ["control.hinfsyn"]) if options.peer_limit else []
     header = [
         f"{name} {what}"
@@ -227,6 +233,8 @@ def main() -> None:
         measure(rows, options.folder, options.peer_limit, results),
     )
     summarize(results)
+    rows_of_proofs = ([*kind, count] for kind, count in sorted(PROOFS.items()))
+    table("benchmark_proofs", ["states of the loop", "proof", "designs"], rows_of_proofs)
 
 
 if __name__ == "__main__":

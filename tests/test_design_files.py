@@ -75,6 +75,18 @@ def test_files_of_format_1_still_open(suffix):
     assert design.plot("S").axes[0].get_title() == "Sensitivity S"
 
 
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_files_of_format_2_still_open(suffix):
+    design = cb.load_design(DATA / f"design_v2.{suffix}")
+    assert (design.status, design.proof, design.notes) == ("optimal", "exact", ())
+    assert sorted(design.parameters) == ["kd", "ki", "kp", "tf"]
+    assert (design.constraints[0].name, design.constraints[0].limit) == (
+        "H-infinity norm to z2[0]",
+        2,
+    )
+    assert_true(design, design.plants[0])
+
+
 @pytest.mark.skipif(shutil.which("octave") is None, reason="needs Octave")
 def test_octave_reads_our_files():
     design = cb.hinfsyn(PLANT)

@@ -58,9 +58,11 @@ def _corrected(design: Design, claims: Claims) -> Design:
     for plant, saved, value in zip(design.plants, design.values, claims.values, strict=True):
         if channel is None:  # repeated poles move with the root of a rounding error
             is_near = math.isclose(value, saved, rel_tol=0.05, abs_tol=1e-3 * bool(plant.dt))
-        else:  # format 1 holds the floating-point norm, whatever its error
+        else:
+            is_near = math.isclose(value, saved, rel_tol=NEAR)
+        if channel and not is_near and design._gap is None:  # format 1 has a floating-point norm
             rough = channel.measure(balanced_loop(partition(plant).balanced(), design._K))
-            is_near = any(math.isclose(each, saved, rel_tol=NEAR) for each in (value, rough))
+            is_near = math.isclose(rough, saved, rel_tol=NEAR)
         if not is_near:
             raise _changed(f"its controller gives {value:.6g}, not the saved {saved:.6g}")
     if [c.name for c in claims.checks] != [c.name for c in design.constraints]:
@@ -126,5 +128,5 @@ def _matches_its_source(plant: Plant) -> bool:
     expected = np.array([complex(entry) for entry in response.entries()])
     found = system.at(np.array([point])).ravel()
     return len(found) == len(expected) and np.allclose(
-        found, expected, NEAR, NEAR * abs(expected).max()
+        found, expected, NEAR, 1e-9 * abs(expected).max()
     )
