@@ -11,47 +11,48 @@ makes it negative. Instability has tests of the same shape:
 
 If a weighted sum of such functions is positive at every vertex, the box holds no gain that is
 stable with a norm below g. The sums are what close the gap where two peaks are equally high.
+
+The tests are evaluated in floating point. Each one that a bound is to rest on is first charged its
+own rounding error, from `vertex_rounding`.
 """
 
 import contextlib
+import functools
 import itertools
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import nnls
 
 from ctrlbmi.analysis.modes import Modes
 from ctrlbmi.analysis.poles import continuous_poles, extent
 from ctrlbmi.analysis.requirements import Channel
 from ctrlbmi.analysis.response import boundary_points
 from ctrlbmi.core.branch_and_bound import Box, Estimate, relative_widths
-from ctrlbmi.plants.partition import EPS, Partition, shift
+from ctrlbmi.plants.partition import EPS, shift
 from ctrlbmi.plants.system import System
+from ctrlbmi.proofs.gain_box import is_never_stable
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
 from ctrlbmi.tuning.cost import Goal
 from ctrlbmi.tuning.forms import FreeEntries
 from ctrlbmi.tuning.modal import ModalResponse
 from ctrlbmi.tuning.peaks import PeakTracker
+from ctrlbmi.tuning.vertex_margins import Margins, Ratios, unit_rows
+from ctrlbmi.tuning.vertex_rounding import (
+    ROUNDING,
+    CentreLoop,
+    GainBox,
+    Samples,
+    coefficient_errors,
+    determinant_error,
+    determinants,
+    polynomials,
+)
 
 MOST_GAINS = 12
-SAFETY = 1e-9  # every test must hold by this share of its terms
-OFFSETS = np.array([0.02, 0.3, 1.0, 4.0])  # of points beside a pole, in units of its real part
-
-
-@dataclass(frozen=True)
-class _Tests:
-    """N and D, by test and vertex."""
-
-    N: Array
-    D: Array
-
-    def margins(self, level: float) -> Array:
-        return self.N.real - SAFETY * abs(self.N) - level * (1 + SAFETY) * abs(self.D)
-
-    def levels(self) -> Array:
-        """The level that each test proves alone."""
-        return (self.margins(0) / (abs(self.D) * (1 + SAFETY) + 1e-300)).min(axis=1)
+# Of points beside a pole, in units of its real part. No mirror image of one falls on a pole.
+OFFSETS = np.array([0.02, 0.3, 1.0, 4.0]) * 2 ** (1 / 64)
 
 
 class VertexBound:
@@ -59,63 +60,71 @@ class VertexBound:
 
     def __init__(self, goal: Goal, form: FreeEntries) -> None:
         self.goal, self.form = goal, form
+        self._plants = [(plant, plant.system.matrix) for plant in goal.plants]
         self._signs = np.array(list(itertools.product((-0.5, 0.5), repeat=len(form.lower))))
 
     def __call__(self, box: Box, target: float, run: Run) -> Estimate:
         """The estimate's `detail` is a quick value of the box's centre."""
-        steps = np.zeros((len(self._signs), *self.form.free.shape))
-        steps[:, self.form.free] = self._signs * box.widths
+        gains = self._gains(box)
         with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            loops = [plant.under(self.form.matrix(box.centre)) for plant in self.goal.plants]
+            loops = [CentreLoop(plant, matrix, gains) for plant, matrix in self._plants]
             if self.goal.objective is None:
-                return self._growth(loops, steps, target)
-            return self._norm(loops, steps, target, self.goal.objective)
+                return self._growth(loops, target)
+            return self._norm(loops, target, self.goal.objective)
         return Estimate()
 
-    def _norm(
-        self, loops: list[Partition], steps: Array, target: float, channel: Channel
-    ) -> Estimate:
+    def _gains(self, box: Box) -> GainBox:
+        """A box that holds every gain that the form makes of these parameters."""
+        form, widths = self.form, np.zeros(self.form.free.shape)
+        widths[form.free] = box.widths
+        if form.cancel is not None:
+            places, projector, _ = form.cancel
+            widths.flat[places] = abs(projector) @ widths.flat[places]
+        steps = np.zeros((len(self._signs), *widths.shape))
+        steps[:, form.free] = self._signs * widths[form.free]
+        ends = None if form.cancel else (form.matrix(box.lower), form.matrix(box.upper))
+        return GainBox(form.matrix(box.centre), widths / 2, steps, ends)
+
+    def _norm(self, loops: list[CentreLoop], target: float, channel: Channel) -> Estimate:
         wanted = self.goal.requirements
-        forbidden, tests, centre = [], [], 0.0
-        for loop in loops:
-            modes = Modes(loop.system.A)
-            forbidden.append(_instability(loop, modes.poles, wanted.decay, steps))
-            found, peak = _gain_tests(loop, modes, channel, steps)
+        parts, tests, centre = [], [], 0.0
+        for each in loops:
+            modes, dt = Modes(each.A), each.dt
+            parts.append(_instability(each, modes.poles, wanted.decay))
+            found, peak = _gain_tests(each, modes, channel)
             tests.append(found)
-            too_slow = (
-                continuous_poles(modes.poles, loop.dt).real.max(initial=-np.inf) >= -wanted.decay
-            )
+            too_slow = continuous_poles(modes.poles, dt).real.max(initial=-np.inf) >= -wanted.decay
             centre = np.inf if too_slow else max(centre, peak)
             for limited, level in wanted.limits:
                 if limited.norm == "hinf":
-                    forbidden.append(_gain_tests(loop, modes, limited, steps)[0].margins(level))
-        if _proves(np.vstack(forbidden)):
+                    parts.append(_gain_tests(each, modes, limited)[0].margins(level))
+        forbidden, joint = Margins.joined(parts), Ratios.joined(tests)
+        if forbidden.prove():
             return Estimate(np.inf)
-        joint = _Tests(np.vstack([t.N for t in tests]), np.vstack([t.D for t in tests]))
-        levels = np.nan_to_num(joint.levels(), nan=-np.inf)
+        levels = joint.levels()
         bound = max(float(levels.max()), 0.0)
         if bound < target <= centre and np.isfinite(target):
-            margins = np.vstack([joint.margins(target), *forbidden])
-            bound = target if _proves(margins) else bound
-        strongest = np.argsort(-levels)[:3]
-        N = joint.N[strongest] / np.abs(joint.N[strongest].mean(axis=1, keepdims=True))
-        scores = self._variation(np.vstack([N, joint.D[strongest]]))
-        if centre == np.inf and len(unstable := np.vstack(forbidden)):
-            scores = self._variation(_unit_rows(unstable))
+            bound = target if Margins.joined([joint.margins(target), forbidden]).prove() else bound
+        if centre == np.inf and len(forbidden.values):
+            scores = self._variation(unit_rows(forbidden.values))
+        else:
+            strongest = np.argsort(-levels)[:3]
+            N = joint.N[strongest] / np.abs(joint.N[strongest].mean(axis=1, keepdims=True))
+            scores = self._variation(np.vstack([N, joint.D[strongest]]))
         return Estimate(bound, scores=scores, detail=centre)
 
-    def _growth(self, loops: list[Partition], steps: Array, target: float) -> Estimate:
-        poles = [np.linalg.eigvals(loop.system.A).astype(complex) for loop in loops]
+    def _growth(self, loops: list[CentreLoop], target: float) -> Estimate:
+        poles = [np.linalg.eigvals(each.A).astype(complex) for each in loops]
         centre = float(continuous_poles(np.concatenate(poles), loops[0].dt).real.max())
         scores = None
-        for level in (target, target - 0.1 * abs(target), target - abs(target)):
-            margins = np.vstack(
-                [_instability(loop, p, -level, steps) for loop, p in zip(loops, poles, strict=True)]
+        for level in dict.fromkeys((target, target - 0.1 * abs(target), target - abs(target))):
+            margins = Margins.joined(
+                [_instability(each, p, -level) for each, p in zip(loops, poles, strict=True)]
             )
-            if _proves(margins):
+            if margins.prove():
                 return Estimate(level, scores=scores, detail=centre)
-            if len(margins) and scores is None:
-                scores = self._variation(_unit_rows(margins))
+            if len(margins.values) and scores is None:
+                scores = self._variation(unit_rows(margins.values))
         return Estimate(scores=scores, detail=centre)
 
     def _variation(self, values: Array) -> Array:
@@ -137,12 +146,6 @@ def by_sensitivity(box: Box, estimate: Estimate, root: Box) -> tuple[int, float]
     return axis, (low + high) / 2
 
 
-def _determinants(H: Array, steps: Array) -> Array:
-    """``det(I - H step)`` for each matrix H and each step."""
-    products = H[:, None] @ steps if H.shape[1] <= H.shape[2] else steps @ H[:, None]
-    return np.linalg.det(np.eye(products.shape[-1]) - products)
-
-
 def _beside(poles: Array, dt: float, count: int) -> Array:
     """Points outside the stable region, beside the least stable poles."""
     rates = continuous_poles(poles, 1 if dt else 0)
@@ -150,98 +153,136 @@ def _beside(poles: Array, dt: float, count: int) -> Array:
     rates = rates[np.argsort(-rates.real)[:count], None]
     reach = np.hstack([abs(rates.real) * OFFSETS, abs(rates) * OFFSETS[1:3]]) + 1e-300
     points = (np.maximum(rates.real, 0) + reach + 1j * rates.imag).ravel()
+    points = np.array(list(dict.fromkeys(points.tolist())), complex)
     return np.exp(np.minimum(points.real, 20) + 1j * points.imag) if dt else points
 
 
-def _gain_tests(
-    loop: Partition, modes: Modes, channel: Channel, steps: Array
-) -> tuple[_Tests, float]:
+def _gain_tests(centre: CentreLoop, modes: Modes, channel: Channel) -> tuple[Ratios, float]:
     """The tests of one channel, and the peak of its gain on the boundary at the centre."""
-    loop = loop.channel(channel.inputs, channel.outputs)
-    z, w, s = loop.nz, loop.nw, loop.system
+    s, box = centre.system(channel), centre.box
+    z, w = len(channel.outputs), len(channel.inputs)
     tracker = PeakTracker()
     performance = System(s.A, s.B[:, :w], s.C[:z], s.D[:z, :w], s.dt)
     omega, peak = tracker.highest(ModalResponse(performance, modes), np.inf)
     far = 1e8 * (1 if s.dt else np.abs(modes.poles).max(initial=1))
-    frequencies = np.r_[0, far, min(omega, far), tracker.recent]
+    frequencies = np.array(list(dict.fromkeys([0, far, min(omega, far), *tracker.recent])))
     points = np.append(boundary_points(frequencies, s.dt), _beside(modes.poles, s.dt, 2))
-    H = s.at(points)
+    samples = Samples(s, points)
+    H = samples.H
     U, gains, Vh = np.linalg.svd(H[:, :z, :w], full_matrices=False)
-    into, out = (
-        H[:, z:, :w] @ Vh[:, :1].conj().swapaxes(1, 2),
-        U[:, :, :1].conj().swapaxes(1, 2) @ H[:, :z, w:],
-    )
-    gains = np.maximum(gains[:, :1], 1e-150)
-    N = gains * _determinants(H[:, z:, w:] - into @ out / gains[:, :, None], steps)
-    return _Tests(N, _determinants(H[:, z:, w:], steps)), peak
+    u, v = U[:, :, :1].conj().swapaxes(1, 2), Vh[:, :1].conj().swapaxes(1, 2)
+    into, out, gains = H[:, z:, :w] @ v, u @ H[:, :z, w:], np.maximum(gains[:, :1], 1e-150)
+    zeros = H[:, z:, w:] - into @ out / gains[:, :, None]  # as H is to D, this is to N
+    N = gains * determinants(zeros, box.steps)
+
+    @functools.cache
+    def errors(k: int) -> tuple[float, float]:
+        E, left, right = samples.errors(k, centre.errors(channel))[0], abs(u[k]), abs(v[k])
+        E += ROUNDING * abs(H[k])
+        gain, error = gains.item(k), (left @ E[:z, :w] @ right).item()
+        if not error < gain / 2:
+            return np.inf, np.inf
+        column, row = abs(into[k]), abs(out[k])
+        widest = (column + E[z:, :w] @ right) @ (row + left @ E[:z, w:]) / (gain - error)
+        moved = E[z:, w:] + (widest * (1 + ROUNDING) - column @ row / gain)
+        of_N = (gain + error) * determinant_error(zeros[k], moved, box.half_widths)
+        of_D = determinant_error(H[k, z:, w:], E[z:, w:], box.half_widths)
+        return of_N + error / gain * abs(N[k]).max(), of_D
+
+    return Ratios.of(N, determinants(H[:, z:, w:], box.steps), errors), peak
 
 
-def _instability(loop: Partition, poles: Array, decay: float, steps: Array) -> Array:
+def _instability(centre: CentreLoop, poles: Array, decay: float) -> Margins:
     """Margins that are negative at every gain whose loop decays at this rate."""
-    path, dt = shift(loop.control_path, decay), loop.dt
+    box, dt = centre.box, centre.dt
     poles = poles * np.exp(decay * dt) if dt else poles + decay
     if len(poles) == 0 or extent(poles, dt) < (0.5 if dt else -0.3 * np.abs(poles).max()):
-        return np.zeros((0, len(steps)))
+        return Margins(np.zeros((0, len(box.steps))), [])
+    path = shift(centre.system(None), decay)
     points = _beside(poles, dt, 2)
     points = points[abs(points) > 1 + 1e-9] if dt else points[points.real > 1e-9 * abs(points)]
-    mirrors = 1 / points.conj() if dt else -points.conj()
-    mirrors = mirrors * (1 + 1e-9j) if dt else mirrors + 1e-9j * points.real  # off any pole
+    mirrors, count = 1 / points.conj() if dt else -points.conj(), len(points)
     beyond = np.sort(poles.real[(poles.imag == 0) & (poles.real > (1 if dt else 0))])
     real = (beyond[-1:] + (beyond[-2] if len(beyond) > 1 else 1 if dt else 0)) / 2
     real = real[:0] if path.D.any() else np.append(real, [1.0 if dt else 0.0] * (len(beyond) % 2))
-    D = _determinants(path.at(np.concatenate([points, mirrors, real])), steps)
-    at_points, at_mirrors, on_axis = np.split(D, [len(points), 2 * len(points)])
+    samples = Samples(path, np.concatenate([points, mirrors, real]))
+    D = determinants(samples.H, box.steps)
+    radii = abs(points) if dt else np.ones(count)
     ratios = abs(mirrors[:, None] - poles) / abs(points[:, None] - poles)
-    ratios = np.prod(ratios * (abs(points[:, None]) if dt else 1), axis=1)
-    mirrored = _Tests(at_mirrors * ratios[:, None], at_points).margins(1 + 1e-7)
-    signs = on_axis.real - SAFETY * abs(on_axis).max(axis=1, keepdims=True)
-    return np.vstack([mirrored, signs, *([] if path.D.any() else _coefficient_tests(path, steps))])
+    ratios = np.prod(ratios * radii[:, None], axis=1)
+
+    def entries() -> System:
+        own = centre.errors(None)
+        if dt:
+            return shift(own, decay)
+        return replace(own, A=own.A + ROUNDING * abs(decay) * np.eye(own.order))
+
+    def errors_at(k: int) -> tuple[float, float]:
+        """The error of D, and the relative one of the centre's polynomial that it is divided by."""
+        E, share = samples.errors(k, entries())
+        return determinant_error(samples.H[k], E, box.half_widths), share
+
+    def mirror_errors(k: int) -> tuple[float, float]:
+        (of_D, share), (of_N, other) = errors_at(k), errors_at(count + k)
+        here, there = np.linalg.slogdet(samples.pencils[[k, count + k]])[1]
+        least = np.exp(there - here) * radii[k] ** path.order * (1 - other) / (1 + share)
+        return ratios[k] * of_N + max(ratios[k] - least, 0) * abs(D[count + k]).max(), of_D
+
+    def sign_error(k: int) -> float:
+        error, share = errors_at(2 * count + k)
+        is_negative = share < 1 and np.linalg.slogdet(samples.pencils[2 * count + k].real)[0] < 0
+        return error if is_negative else np.inf
+
+    parts = [
+        Ratios.of(D[count : 2 * count] * ratios[:, None], D[:count], mirror_errors).margins(1),
+        Margins.of(D[2 * count :].real, sign_error),
+    ]
+    if not path.D.any():
+        parts.append(_coefficient_tests(centre, decay, path, entries))
+    return Margins.joined(parts)
 
 
-def _coefficient_tests(path: System, steps: Array) -> list[Array]:
+def _coefficient_tests(
+    centre: CentreLoop, decay: float, path: System, entries: Callable[[], System]
+) -> Margins:
     """A stable polynomial has positive coefficients or, in discrete time, a last one in (-1, 1).
 
-    These also rule out loops that stay on the boundary at every gain, as undamped ones do. A loop
-    within rounding of the boundary counts as unstable, here as in the verification.
+    These also rule out loops that stay on the boundary at every gain, as undamped ones do. So a
+    test that is zero within rounding is given the benefit of the doubt, until the checker decides.
     """
+    box, n = centre.box, path.order
+    if path.dt and n > 30:
+        return Margins(np.zeros((0, len(box.steps))), [])
+    is_small = n * len(box.steps) <= 64
+    loops = path.A + path.B @ box.steps @ path.C if path.dt or is_small else path.A
     if path.dt:
-        determinants = (
-            np.linalg.det(path.A + path.B @ steps @ path.C)
-            if path.order <= 30
-            else 0 * steps[:, 0, 0]
-        )
-        return [sign * determinants - 1 + 10 * EPS for sign in (1, -1)]
-    traces = np.trace(path.A) + np.tensordot(steps, (path.C @ path.B).T, 2)
-    tests = [traces + 10 * EPS * np.linalg.norm(path.A) + 1e-300]
-    if path.order * len(steps) <= 64:
-        poles = np.linalg.eigvals(path.A + path.B @ steps @ path.C)
-        polynomials = np.zeros((2, len(steps), path.order + 1), complex)  # its own, and their sizes
-        polynomials[..., 0] = 1
-        for factor in np.array([-poles, abs(poles)]).transpose(2, 0, 1):
-            polynomials[..., 1:] += factor[..., None] * polynomials[..., :-1]
-        tests += list((1e3 * EPS * polynomials[1].real - polynomials[0].real + 1e-200).T[2:])
-    return tests
+        tests = np.outer([1, -1], np.linalg.det(loops)) - 1
+        doubt = np.full(tests.shape, 1e3 * EPS)
+    else:
+        tests = np.trace(path.A) + (box.steps * (path.C @ path.B).T).sum(axis=(1, 2))[None]
+        doubt = np.full(tests.shape, 10 * EPS * np.linalg.norm(path.A) + 1e-200)
+        if is_small:
+            poles = np.linalg.eigvals(loops)
+            own, sizes = np.hsplit(polynomials(np.vstack([poles, -abs(poles)])).real.T[2:], 2)
+            tests, doubt = np.vstack([tests, -own]), np.vstack([doubt, 1e3 * EPS * sizes + 1e-200])
 
+    @functools.cache
+    def is_ruled_out() -> bool:
+        plant = centre.plant.control_path
+        if box.ends is None or centre.plant.system.former_size or (path.dt and decay):
+            return False
+        A, B, C = plant.A, plant.B, plant.C
+        return bool(is_never_stable(A, B, C, *box.ends, discrete=bool(path.dt), decay=decay))
 
-def _unit_rows(margins: Array) -> Array:
-    margins = margins[np.isfinite(margins).all(axis=1)]
-    return margins / np.maximum(np.abs(margins).max(axis=1, keepdims=True), 1e-300)
+    def error(k: int) -> Array | float:
+        moved = entries().A
+        if path.dt:  # by Hadamard's inequality
+            rows = np.linalg.norm(loops, axis=2)
+            changes = np.linalg.norm(moved, axis=1) + ROUNDING * rows
+            own = (rows + changes).prod(axis=1) * (changes / (rows + changes)).sum(axis=1)
+        else:
+            own = coefficient_errors(loops, moved)[:, k + 1] if k else 2 * np.trace(moved)
+        is_close = (tests[k] + doubt[k]).min() > 0 >= (tests[k] - own).min()
+        return 0.0 if is_close and is_ruled_out() else own + doubt[k]
 
-
-def _proves(margins: Array) -> bool:
-    """Whether some weighted sum of the rows is positive at every vertex."""
-    rows = _unit_rows(margins)
-    rows = rows[rows.max(axis=1) > 0]
-    if len(rows) == 0 or rows.max(axis=0).min() <= 0:
-        return False
-    if rows.min(axis=1).max() > 0:
-        return True
-    hardest = rows[:, np.argsort(rows.mean(axis=0))[:64]]
-    try:
-        weights = nnls(
-            np.hstack([hardest.T, -np.eye(hardest.shape[1])]), np.ones(hardest.shape[1])
-        )[0]
-    except RuntimeError:
-        return False
-    weights = weights[: len(rows)]
-    return bool(np.all(weights @ rows > 1e-12 * weights.sum()))
+    return Margins.of(tests + doubt, error)

@@ -1,0 +1,146 @@
+"""The vertex bound where floating point is short of digits, against 60-digit arithmetic."""
+
+import control
+import mpmath
+import numpy as np
+import pytest
+from hypothesis import given, settings, strategies as st
+from scipy.optimize import minimize_scalar
+from systems import seeds
+
+import ctrlbmi as cb
+from ctrlbmi.analysis.requirements import Channel
+from ctrlbmi.core.branch_and_bound import Box
+from ctrlbmi.plants.plant import partition
+from ctrlbmi.proofs.gain_box import is_never_stable
+from ctrlbmi.runtime.run import Run
+from ctrlbmi.tuning.cost import Goal
+from ctrlbmi.tuning.forms import FreeEntries
+from ctrlbmi.tuning.vertex_bound import VertexBound
+
+NORM = Channel("hinf", (0,), (0,))
+POLES = {
+    "plain": lambda rng, n: -(10 ** rng.uniform(-1, 1.5, n)),
+    "eight decades": lambda rng, n: -(10 ** rng.uniform(-4, 4, n)),
+    "near-integrator": lambda rng, n: -(10 ** np.r_[rng.uniform(-12, -6), 4 * rng.random(n - 1)]),
+    "repeated": lambda rng, n: np.full(n, -(10 ** rng.uniform(-1, 1))),
+}
+
+
+def engineers_loop(rng, poles, dt, coordinates):
+    """A plant with signals in any units and perhaps D22, and a modest gain."""
+    n, m = rng.integers(2, 5), rng.integers(1, 4)
+    p = POLES[poles](rng, n)
+    p = np.exp(p * dt) if dt else p
+    A, T = np.diag(p) + (dt or 1) * np.eye(n, k=1), rng.normal(size=(n, n))
+    if coordinates == "companion":
+        A = np.vstack([-np.poly(p)[1:], np.eye(n)[:-1]])
+    elif coordinates == "mixed":
+        A = T @ A @ np.linalg.inv(T)
+    B, C = rng.normal(size=(n, m + 1)), rng.normal(size=(m + 1, n))
+    B /= abs(C @ np.linalg.solve((np.exp(0.3j * dt) if dt else 0.3j) * np.eye(n) - A, B)).max()
+    D = 0.1 * rng.normal(size=(m + 1, m + 1)) * rng.integers(2)
+    u, y = np.c_[np.ones(2), 10 ** rng.uniform(-6, 6, (2, m))]
+    plant = cb.Plant.from_system(control.ss(A, B * u, y[:, None] * C, np.outer(y, u) * D, dt), m, m)
+    K = rng.normal(size=(m, m)) * 10 ** rng.uniform(-9 if poles == "near-integrator" else -2, -1)
+    return plant, K / np.outer(u[1:], y[1:])
+
+
+@mpmath.workdps(60)
+def growth_and_norm(plant, K):
+    """The norm is the highest peak of a sweep that takes in every resonance."""
+    b = {name: mpmath.matrix(M.tolist()) for name, M in partition(plant).blocks.items()}
+    gain = mpmath.matrix(K.tolist())
+    gain = (mpmath.eye(len(K)) - gain * b["D22"]) ** -1 * gain
+    A, B = b["A"] + b["B2"] * gain * b["C2"], b["B1"] + b["B2"] * gain * b["D21"]
+    C, D = b["C1"] + b["D12"] * gain * b["C2"], b["D11"] + b["D12"] * gain * b["D21"]
+    poles, V = mpmath.eig(A)
+    growth = max((mpmath.log(p) / plant.dt if plant.dt else p).real for p in poles)
+    if growth >= 0:
+        return float(growth), np.inf
+    seen, excited = C * V, V**-1 * B
+    residues = [seen[k] * excited[k] for k in range(A.rows)]
+
+    def magnitude(logarithm):
+        s = 1j * mpmath.exp(logarithm)
+        s = (1 + s) / (1 - s) if plant.dt else s
+        return float(abs(D[0] + sum(r / (s - p) for r, p in zip(residues, poles, strict=True))))
+
+    rates = [complex((p - 1) / (p + 1) if plant.dt else p) for p in poles]
+    corners = np.log([abs(rate) for rate in rates] + [abs(r.imag) + 1e-40 for r in rates])
+    sweep = np.arange(corners[: A.rows].min() - 4, corners.max() + 4, 0.4)
+    grid = np.unique(np.r_[corners, -80, 60, sweep].round(9))
+    gains = [magnitude(x) for x in grid]
+    peaks = [
+        -minimize_scalar(lambda x: -magnitude(x), bounds=grid[[k - 1, k + 1]]).fun
+        for k in range(1, len(grid) - 1)
+        if max(gains[k - 1], gains[k + 1], 0.7 * max(gains)) < gains[k]
+    ]
+    return float(growth), max(gains + peaks)
+
+
+def bounds_near(plant, K, growth, norm):
+    """What is proved of a tiny box around K, when a little more than the truth is asked for."""
+    lower, upper = K - 1e-8 * abs(K), K + 1e-8 * abs(K)
+    form, box = FreeEntries(0, plant.dt, lower, upper), Box(lower.ravel(), upper.ravel())
+    plants = (partition(plant).balanced(),)
+    rates = [
+        VertexBound(Goal(plants, None), form)(box, target, Run()).bound
+        for target in (growth + 1e-3 * abs(growth), 0.0)
+    ]
+    return max(rates), VertexBound(Goal(plants, NORM), form)(box, 1.001 * norm, Run()).bound
+
+
+@pytest.mark.parametrize("dt", [0, 1e-3, 1e-4])
+@settings(max_examples=30)
+@given(seeds, st.sampled_from(list(POLES)), st.sampled_from(["triangular", "mixed", "companion"]))
+def test_no_bound_is_above_the_truth(dt, seed, poles, coordinates):
+    plant, K = engineers_loop(np.random.default_rng(seed), poles, dt, coordinates)
+    growth, norm = growth_and_norm(plant, K)
+    growth_bound, norm_bound = bounds_near(plant, K, growth, norm)
+    assert growth_bound <= growth
+    assert norm_bound <= norm * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("dt", [0, 1e-4])
+@pytest.mark.parametrize("poles", ["plain", "repeated"])
+@settings(max_examples=5)
+@given(seed=seeds)
+def test_the_errors_cost_a_well_conditioned_loop_nothing(dt, poles, seed):
+    plant, K = engineers_loop(np.random.default_rng(seed), poles, dt, "mixed")
+    growth, norm = growth_and_norm(plant, K)
+    growth_bound, norm_bound = bounds_near(plant, K, growth, norm)
+    assert growth_bound >= growth - 0.11 * abs(growth)
+    assert norm_bound >= 0.999 * norm
+
+
+@pytest.mark.parametrize(("friction", "answer"), [(0, True), (-1e-30, True), (1e-30, None)])
+def test_an_undamped_mass_is_ruled_out_exactly(friction, answer):
+    A, B, C = np.array([[0, 1], [-1, -friction]]), np.eye(2)[:, 1:], np.eye(2)[:1]
+    ends = np.array([[-5.0]]), np.array([[0.5]])
+    assert is_never_stable(A, B, C, *ends, discrete=False) is answer
+    assert is_never_stable(A, B, C, *ends, discrete=False, decay=1e-30)
+    goal = Goal((partition(cb.Plant(A, B, B, C, C)),), None)
+    estimate = VertexBound(goal, FreeEntries(0, 0, *ends))(Box(ends[0][0], ends[1][0]), 0.0, Run())
+    assert (estimate.bound == 0) is bool(answer)
+
+
+@pytest.mark.parametrize(("product", "answer"), [(1, True), (1 - 2.0**-53, None)])
+def test_a_sampled_undamped_mass_is_ruled_out_exactly(product, answer):
+    A, B, C = np.array([[0, 1], [-product, 1]]), np.eye(2)[:, 1:], np.eye(2)[1:]
+    ends = np.array([[-0.5]]), np.array([[0.5]])
+    assert is_never_stable(A, B, C, *ends, discrete=True) is answer
+    goal = Goal((partition(cb.Plant(A, B, B, C, C, dt=1)),), None)
+    estimate = VertexBound(goal, FreeEntries(0, 1, *ends))(Box(ends[0][0], ends[1][0]), 0.0, Run())
+    assert (estimate.bound == 0) is bool(answer)
+
+
+def test_the_box_follows_gains_that_cancel_a_feedthrough():
+    """The projection takes a corner of this box further from the centre than the box is wide."""
+    direction = np.array([0.92, 0.38]) / np.hypot(0.92, 0.38)
+    cancel = np.arange(2), np.outer(direction, direction), np.zeros(2)
+    form = FreeEntries(0, 0, -np.ones((1, 2)), np.ones((1, 2)), cancel)
+    plant = cb.Plant(1.1, 1, 1, 1, [[1], [0]])
+    assert 1.1 + form.matrix(-np.ones(2))[0, 0] < 0
+    bound = VertexBound(Goal((partition(plant),), None), form)
+    assert bound(Box(form.lower, form.upper), 0.0, Run()).bound < 0
