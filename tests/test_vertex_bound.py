@@ -135,6 +135,27 @@ def test_a_sampled_undamped_mass_is_ruled_out_exactly(product, answer):
     assert (estimate.bound == 0) is bool(answer)
 
 
+@pytest.mark.parametrize("dt", [0.1, 1e-4])
+@pytest.mark.parametrize("design", [cb.stabilize, cb.hinfsyn])
+def test_no_gain_stabilizes_a_sampled_double_integrator(design, dt):
+    B, C = [dt**2 / 2, dt], [1, 0]
+    plant = cb.Plant([[1, dt], [0, 1]], B, B, C, C, dt=dt)
+    with pytest.raises(cb.InfeasibleError, match="no static gain within the bounds"):
+        design(plant, order=0, bounds=(-7, 10), method="global", starts=1)
+
+
+@settings(max_examples=200)
+@given(seeds, st.booleans())
+def test_a_box_that_is_ruled_out_holds_no_stable_gain(seed, discrete):
+    rng = np.random.default_rng(seed)
+    n = rng.integers(1, 4)
+    A, B, C = rng.normal(size=(n, n)), rng.normal(size=(n, 1)), rng.normal(size=(2, n))
+    lower, upper = np.sort(rng.normal(size=(2, 1, 2)), axis=0)
+    poles = np.linalg.eigvals(A + B @ rng.uniform(lower, upper, (200, 1, 2)) @ C)
+    is_stable = (abs(poles) < 1 if discrete else poles.real < 0).all(axis=1)
+    assert not (is_stable.any() and is_never_stable(A, B, C, lower, upper, discrete=discrete))
+
+
 def test_the_box_follows_gains_that_cancel_a_feedthrough():
     """The projection takes a corner of this box further from the centre than the box is wide."""
     direction = np.array([0.92, 0.38]) / np.hypot(0.92, 0.38)

@@ -31,7 +31,6 @@ from ctrlbmi.analysis.response import boundary_points
 from ctrlbmi.core.branch_and_bound import Box, Estimate, relative_widths
 from ctrlbmi.plants.partition import EPS, shift
 from ctrlbmi.plants.system import System
-from ctrlbmi.proofs.gain_box import is_never_stable
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
 from ctrlbmi.tuning.cost import Goal
@@ -68,10 +67,22 @@ class VertexBound:
         gains = self._gains(box)
         with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             loops = [CentreLoop(plant, matrix, gains) for plant, matrix in self._plants]
+            if self.goal.objective is None and target == 0 and self._is_hopeless(box, loops):
+                return Estimate(0.0)
             if self.goal.objective is None:
                 return self._growth(loops, target)
+            if target == np.inf and self._is_hopeless(box, loops):
+                return Estimate(np.inf)
             return self._norm(loops, target, self.goal.objective)
         return Estimate()
+
+    def _is_hopeless(self, box: Box, loops: list[CentreLoop]) -> bool:
+        """Whether this is the first box, and none of it is stable on a sampled plant.
+
+        Such a plant's integrators put a loop on the boundary, where no rounded test can decide.
+        """
+        is_root = np.array_equal([box.lower, box.upper], [self.form.lower, self.form.upper])
+        return is_root and any(each.dt and each.is_ruled_out(0.0) for each in loops)
 
     def _gains(self, box: Box) -> GainBox:
         """A box that holds every gain that the form makes of these parameters."""
@@ -266,14 +277,6 @@ def _coefficient_tests(
             own, sizes = np.hsplit(polynomials(np.vstack([poles, -abs(poles)])).real.T[2:], 2)
             tests, doubt = np.vstack([tests, -own]), np.vstack([doubt, 1e3 * EPS * sizes + 1e-200])
 
-    @functools.cache
-    def is_ruled_out() -> bool:
-        plant = centre.plant.control_path
-        if box.ends is None or centre.plant.system.former_size or (path.dt and decay):
-            return False
-        A, B, C = plant.A, plant.B, plant.C
-        return bool(is_never_stable(A, B, C, *box.ends, discrete=bool(path.dt), decay=decay))
-
     def error(k: int) -> Array | float:
         moved = entries().A
         if path.dt:  # by Hadamard's inequality
@@ -283,6 +286,6 @@ def _coefficient_tests(
         else:
             own = coefficient_errors(loops, moved)[:, k + 1] if k else 2 * np.trace(moved)
         is_close = (tests[k] + doubt[k]).min() > 0 >= (tests[k] - own).min()
-        return 0.0 if is_close and is_ruled_out() else own + doubt[k]
+        return 0.0 if is_close and centre.is_ruled_out(decay) else own + doubt[k]
 
     return Margins.of(tests + doubt, error)

@@ -11,6 +11,7 @@ import numpy as np
 from ctrlbmi.analysis.requirements import Channel
 from ctrlbmi.plants.partition import EPS, Partition, effective_gain
 from ctrlbmi.plants.system import System
+from ctrlbmi.proofs.gain_box import is_never_stable
 from ctrlbmi.runtime.arrays import Array
 
 ROUNDING = 3 * EPS  # of an entry that a few sums and products have made, as a share of their terms
@@ -47,6 +48,14 @@ class CentreLoop:
     def errors(self, channel: Channel | None) -> System:
         """How far each entry of that system may be from the true one."""
         return self._part(self._errors, channel)
+
+    def is_ruled_out(self, decay: float) -> bool:
+        """Whether rational arithmetic proves that no gain of the box gives this rate of decay."""
+        ends, s = self.box.ends, self._part(self._open, None)
+        is_exact = not (self.plant.system.former_size or (s.dt and decay))
+        if ends is None or not is_exact or s.D.any() or s.order == 0:
+            return False
+        return bool(is_never_stable(s.A, s.B, s.C, *ends, discrete=bool(s.dt), decay=decay))
 
     def _part(self, M: Array, channel: Channel | None) -> System:
         plant, n, y, u = self.plant, self.plant.order, self._y, self._u
