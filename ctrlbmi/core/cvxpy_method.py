@@ -16,7 +16,7 @@ def strict(constraint: C) -> C:
     """Mark a cvxpy inequality as strict for `solve`, and return it.
 
     cvxpy has no strict inequalities, and ``P >> 0`` allows P = 0. A marked one holds at the
-    returned point by more than rounding.
+    returned point strictly, in exact arithmetic.
 
     Parameters
     ----------

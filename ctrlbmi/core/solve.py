@@ -2,8 +2,7 @@
 
 import math
 import sys
-from collections.abc import Mapping
-from types import MappingProxyType
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,29 @@ from ctrlbmi.runtime.arrays import Array, real_array
 from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.runtime.run import Run, running
 from ctrlbmi.runtime.status import Status, Step
+
+
+class _ReadOnly(Mapping[str, Array]):
+    """The variables by name. Unlike a `MappingProxyType`, it can be pickled and copied."""
+
+    def __init__(self, values: dict[str, Array]) -> None:
+        self._values = values
+
+    def __getitem__(self, name: str) -> Array:
+        return self._values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        return repr(self._values)
+
+    def copy(self) -> dict[str, Array]:
+        """The same as a dict."""
+        return dict(self._values)
 
 
 @known_keywords
@@ -71,7 +93,8 @@ def solve(
     Raises
     ------
     InputError
-        If a matrix inequality is not symmetric, or a method needs bounds that do not exist.
+        If a matrix inequality is not symmetric, a part of a cvxpy problem cannot be read, or a
+        method needs bounds that do not exist.
 
     Examples
     --------
@@ -92,6 +115,7 @@ def solve(
         if isinstance(problem, BMI):
             data = problem._problem
         elif cvxpy is not None and isinstance(problem, cvxpy.Problem):
+            from ctrlbmi.core import cvxpy_answer
             from ctrlbmi.core.reader import Reading
 
             reading = Reading(problem, run, derive=method not in methods.LOCAL)
@@ -102,9 +126,11 @@ def solve(
             )
         settings = methods.Settings(gap, _start(data, initial), bisect, populations)
         used, outcome = methods.run_method(data, method, settings, run)
+        if reading is not None:
+            outcome = cvxpy_answer.checked(reading, outcome, run)
         solution = _solution(data, used, outcome, gap, run, reading.sign if reading else 1)
     if reading is not None:
-        return reading.write(solution)
+        cvxpy_answer.write(reading, solution)
     return solution
 
 
@@ -158,7 +184,7 @@ def _solution(
         status=_status(problem, method, value, bound, gap, run),
         x=x,
         y=y,
-        variables=MappingProxyType(variables),
+        variables=_ReadOnly(variables),
         method=method,
         iterations=outcome.iterations,
         seconds=run.seconds,
