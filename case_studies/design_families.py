@@ -26,7 +26,7 @@ s = control.tf("s")
 
 @dataclass
 class Case:
-    """`design` takes the shared keywords. `reached` is a norm that a controller is known to near."""
+    """`design` takes the shared keywords. Some controller comes near `reached`."""
 
     design: Callable[..., cb.Design]
     plant: Exact
