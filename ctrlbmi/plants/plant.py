@@ -4,6 +4,7 @@ import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -207,10 +208,15 @@ def named_controller(plant: Plant, K: System) -> "control.StateSpace":
     return K.to_control(plant.outputs[-plant.nmeas :], plant.inputs[-plant.ncon :])
 
 
+_balanced: "WeakKeyDictionary[Plant, Partition]" = WeakKeyDictionary()
+
+
 def for_searches(plant: Plant) -> Partition:
     """A plant's numbers in the state coordinates in which rounding does least harm."""
-    numbers = partition(plant)
-    return replace(numbers, system=with_resolved_poles(numbers.system)).balanced()
+    if plant not in _balanced:
+        numbers = partition(plant)
+        _balanced[plant] = replace(numbers, system=with_resolved_poles(numbers.system)).balanced()
+    return _balanced[plant]
 
 
 def as_given(plant: Plant) -> Given:
