@@ -18,6 +18,7 @@ from ctrlbmi.runtime.arrays import Array
 
 NEGLIGIBLE = (0.0, 1e-10, 1e-8, 1e-6, 1e-4)  # shares of the largest multiplier, dropped in turn
 MOST_COLUMNS, MOST_ENTRIES = 3000, 3e7  # of the dense matrices of a repair
+DENSE = 20_000  # entries, below which sparse products cost more than they save
 ACCURACY = 1e-7
 
 
@@ -78,9 +79,11 @@ def usable_rows(problem: Conic) -> Array:
 def _bounds(problem: Conic, z: Array) -> Iterator[float]:
     """Proved bounds, the quickest first."""
     unbounded = np.append(False, np.isinf(problem.upper - problem.lower))
-    yield duals.charged_bound(problem, z)
     height, width = problem.rows.shape
-    if width > MOST_COLUMNS or height * width > MOST_ENTRIES:
+    repairable = width <= MOST_COLUMNS and height * width <= MOST_ENTRIES
+    if not (repairable and np.any(np.isinf(problem.lower) & np.isinf(problem.upper))):
+        yield duals.charged_bound(problem, z)
+    if not repairable:
         return
     first, second = all_heads(problem.cones)
     usable, magnitudes = usable_rows(problem), abs(problem.rows).T
@@ -139,11 +142,13 @@ def _repaired(problem: Conic, z: Array, kept: Array, columns: Array) -> Array:
     if len(columns) == 0 or max(cone.width for cone in problem.cones) > MOST_COLUMNS:
         return z
     A, cost = problem.rows[:, columns], problem.cost[columns]
+    transposed, A = A.T, A.toarray() if A.shape[0] * A.shape[1] < DENSE else A.tocsr()
     for _ in range(3):
         size = abs(z).max()
         metrics = [_metric(cone, z[span], size * kept[span]) for cone, span in spans(problem.cones)]
-        weighted = sparse.block_diag(metrics, format="csr") @ A
-        normal = (A.T @ weighted).toarray()
+        weighted = _block_diagonal(metrics) @ A
+        normal = transposed @ weighted
+        normal = normal.toarray() if sparse.issparse(normal) else normal
         normal[np.diag_indices_from(normal)] *= 1 + 1e-13
         normal[np.diag_indices_from(normal)] += 1e-200
         factor, failed = lapack.dpotrf(normal, lower=1)
@@ -152,7 +157,7 @@ def _repaired(problem: Conic, z: Array, kept: Array, columns: Array) -> Array:
         moved = z
         for _ in range(2):
             moved = moved + kept * (
-                weighted @ lapack.dpotrs(factor, cost - A.T @ moved, lower=1)[0]
+                weighted @ lapack.dpotrs(factor, cost - transposed @ moved, lower=1)[0]
             )
         if not np.all(abs(moved) < 1e100):
             break
@@ -162,9 +167,21 @@ def _repaired(problem: Conic, z: Array, kept: Array, columns: Array) -> Array:
     return z
 
 
-def _metric(cone: Cone, z: Array, sizes: Array) -> sparse.sparray:
+def _block_diagonal(stacks: list[Array]) -> sparse.csr_array:
+    lengths = np.concatenate([np.full(len(each) * each.shape[1], each.shape[1]) for each in stacks])
+    columns, start = [], 0
+    for stack in stacks:
+        own = start + np.arange(len(stack) * stack.shape[1]).reshape(len(stack), 1, -1)
+        columns.append(np.broadcast_to(own, stack.shape).ravel())
+        start += own.size
+    data = np.concatenate([stack.ravel() for stack in stacks])
+    return sparse.csr_array((data, np.concatenate(columns), np.append(0, lengths.cumsum())))
+
+
+def _metric(cone: Cone, z: Array, sizes: Array) -> Array:
+    """The inverse of a barrier's Hessian at z, one block for each cone."""
     if cone.width == 1:
-        return sparse.diags_array((sizes if cone.kind == "zero" else z) ** 2)
+        return (sizes if cone.kind == "zero" else z)[:, None, None] ** 2
     z = z.reshape(cone.count, -1)
     if cone.kind == "semidefinite":
         Z, (i, j, w) = unpack(z, cone.size), triangle(cone.size)
@@ -178,8 +195,7 @@ def _metric(cone: Cone, z: Array, sizes: Array) -> sparse.sparray:
             blocks -= ((z @ form) * z).sum(axis=1)[:, None, None] * form
         else:
             blocks = _curved_metric(cone, z)
-    places = np.arange(cone.count + 1)
-    return sparse.bsr_array((blocks, places[:-1], places), shape=(cone.rows, cone.rows))
+    return blocks
 
 
 def _curved_metric(cone: Cone, z: Array) -> Array:

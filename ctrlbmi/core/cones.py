@@ -115,7 +115,8 @@ def spans(cones: Sequence[Cone], start: int = 0) -> Iterator[tuple[Cone, slice]]
         start += cone.rows
 
 
-def all_heads(cones: Sequence[Cone]) -> tuple[Array, Array]:
+@functools.lru_cache(maxsize=64)
+def all_heads(cones: tuple[Cone, ...]) -> tuple[Array, Array]:
     """`Cone.heads` of all the cones, as numbers of the joined rows."""
     parts = [np.zeros((2, 0), int)]
     for cone, span in spans(cones):
@@ -125,7 +126,8 @@ def all_heads(cones: Sequence[Cone]) -> tuple[Array, Array]:
     return first, second
 
 
-def rows_of(cones: Sequence[Cone], *kinds: Kind) -> Array:
+@functools.lru_cache(maxsize=256)
+def rows_of(cones: tuple[Cone, ...], *kinds: Kind) -> Array:
     """Which of the joined rows belong to cones of these kinds."""
     return (
         np.repeat([cone.kind in kinds for cone in cones], np.array([c.rows for c in cones], int))

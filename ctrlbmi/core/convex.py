@@ -15,7 +15,7 @@ from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.core.cones import all_heads, rows_of, spans
 from ctrlbmi.core.conic import Conic
 from ctrlbmi.core.interior import Point
-from ctrlbmi.proofs import points
+from ctrlbmi.proofs import elimination, points
 from ctrlbmi.proofs.propagation import implied_bounds
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 ACCURACY = Gap(relative=1e-6)  # sought beyond the gap that was asked, for a few attempts
 PATIENCE = 3
+MOST_ELIMINATED = 4e6  # rows times columns
 NEGLIGIBLE = (0.0, 1e-9, 1e-6, 1e-4)  # shares of a ray's largest entry, dropped in turn
 
 
@@ -64,6 +65,7 @@ def _results(
     problem: "Problem", convex: Conic, gap: Gap, run: Run
 ) -> Iterator[tuple[Point | None, float]]:
     best, bound = None, -math.inf if problem.has_cost else convex.cost[0]
+    eliminated = False
     for count, attempt in enumerate(sdp.attempts(convex, run), 1):
         if best is None and _with_implied_bounds(attempt, math.inf).proves_infeasible():
             yield None, math.inf
@@ -82,9 +84,39 @@ def _results(
                 if bound >= enough:
                     break
             yield best, bound
+            if bound < enough and not eliminated:
+                eliminated, proved = True, _bound_by_elimination(convex, enough, run)
+                yield best, (bound := min(max(bound, proved), best.value))
         patient = count < PATIENCE and not sdp.backends.is_slow(convex)
         if gap.closed(bound, best.value) and (ACCURACY.closed(bound, best.value) or not patient):
             return
+
+    if best is None and _bound_by_elimination(convex, math.inf, run) == math.inf:
+        yield None, math.inf
+
+
+def _bound_by_elimination(convex: Conic, target: float, run: Run) -> float:
+    """A bound from the inequalities without their free matrices, such as Y in state feedback."""
+    if math.prod(convex.rows.shape) > MOST_ELIMINATED or run.expired:
+        return -math.inf
+    table = convex.rows.toarray()
+    free = np.append(False, np.isinf(convex.lower) & np.isinf(convex.upper)) & (convex.cost == 0)
+    free &= ~table[~rows_of(convex.cones, "semidefinite")].any(axis=0)
+    cones, rows, errors = [], [], []
+    for cone, span in spans(convex.cones):
+        each = replace(cone, count=1) if cone.kind == "semidefinite" else cone
+        for block in np.split(table[span], cone.count // each.count):
+            found = None
+            if cone.kind == "semidefinite":
+                found = elimination.projected(block, cone.size, np.flatnonzero(free))
+            cones.append(replace(each, size=found.side if found else each.size, strict=False))
+            rows.append(found.rows if found else block)
+            errors.append(found.errors if found else 0 * block)
+    if sum(map(len, rows)) == len(table):
+        return -math.inf
+    stacked, rounding = (sparse.csc_array(np.vstack(parts)) for parts in (rows, errors))
+    reduced = replace(convex, rows=stacked, cones=tuple(cones), errors=rounding)
+    return sdp.relax(reduced, run, target).bound
 
 
 def _with_implied_bounds(attempt: sdp.Attempt, cap: float) -> sdp.Attempt:

@@ -79,14 +79,12 @@ def enclosed_bound(
         free = 1 + np.flatnonzero(np.isin(lifting.source, lifting.source[free - 1]))
         source, reach, sums = (each[free - 1] for each in lifting)
     equation = np.unique(source, return_inverse=True)[1]
-    places = (equation, np.arange(len(free)))
-    gathered, wanted = (
-        sparse.csr_array((reach, places)),
-        sparse.csr_array((sums, places)).T.toarray(),
-    )
+    member = equation == np.arange(equation.max() + 1)[:, None]
+    gathered, wanted = member * reach, (member * sums).T
     A = problem.rows[:, free]
-    weighted = sparse.diags_array(weights) @ A
-    normal = (A.T @ weighted).toarray()
+    transposed = A.T
+    weighted = sparse.csc_array((A.data * weights[A.indices], A.indices, A.indptr), A.shape)
+    normal = (transposed @ weighted).toarray()
     with np.errstate(all="ignore"):
         scale = 1 / np.sqrt(np.where(normal.diagonal() > 0, normal.diagonal(), 1))[:, None]
         normal = normal * scale * scale.T + 16 * EPS * np.eye(len(free))
@@ -98,7 +96,7 @@ def enclosed_bound(
         z, W = z + steps[:, 0], steps[:, 1:]
         residual, error = _residual(problem, z, 0 * z)
         needed = gathered @ (abs(residual) + error)[free] + UNDERFLOW
-        defect, W = gathered @ (abs(wanted - A.T @ W) + 4 * EPS * abs(wanted)), abs(W)
+        defect, W = gathered @ (abs(wanted - transposed @ W) + 4 * EPS * abs(wanted)), abs(W)
         slack, t = 1 + (len(z) + len(free) + 8) * EPS, needed
         for _ in range(5):
             t = 1.5 * t

@@ -10,18 +10,27 @@ that fits is then shown to be unstable, in ball arithmetic.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from flint import arb, arb_mat
+from scipy import linalg
 
 from ctrlbmi.proofs import cones, polynomials
-from ctrlbmi.proofs.arithmetic import ball_matrix, decided, rational_matrix
+from ctrlbmi.proofs.arithmetic import ball_matrix, decided, is_positive_definite, rational_matrix
 from ctrlbmi.proofs.cones import EPS, Cone, layout, with_rows
 from ctrlbmi.proofs.points import Problem
 from ctrlbmi.runtime.arrays import Array
 
 LARGEST, LARGEST_RATIONAL = 40, 12  # states
 MOST_COEFFICIENTS = 2e7
+
+
+class _Operator(NamedTuple):
+    A: Array
+    error: Array
+    shift: float
+    discrete: bool
 
 
 @dataclass(frozen=True)
@@ -63,34 +72,69 @@ class Inequality:
                 A += balls * arb(low).union(arb(high))
             # Just beyond the shift, so that a pole on the boundary does not count.
             beyond = arb(shift) + arb(EPS * max(abs(shift), abs(self.A).max(), cones.UNDERFLOW))
-            if not self.discrete:
-                return polynomials.is_hurwitz(
-                    (A - ball_matrix(np.eye(n)) * beyond / 2).charpoly().coeffs()
-                )
-            if not beyond > 0:
-                return False
-            scaled = (A / beyond.sqrt()).charpoly().coeffs()
-            return polynomials.is_hurwitz(polynomials.onto_half_plane(scaled, n))
+            if self.discrete:
+                if not beyond > 0:
+                    return False
+                A = A / beyond.sqrt()
+                coefficients = polynomials.onto_half_plane(A.charpoly().coeffs(), n)
+            else:
+                A -= ball_matrix(np.eye(n)) * beyond / 2
+                coefficients = A.charpoly().coeffs()
+            stable = polynomials.is_hurwitz(coefficients)
+            return not _has_unstable_mode(A, self.discrete) if stable is None else stable
 
-        return decided(is_stable, most=256) is False
+        return decided(is_stable, most=128) is False
+
+
+def _has_unstable_mode(A: arb_mat, discrete: bool) -> bool:
+    """True if some form ``x' Q x`` is positive somewhere, and grows along every motion.
+
+    On a wide ball of matrices this decides where Routh's test does not.
+    """
+    n = A.nrows()
+    centre, I = np.reshape([float(each.mid()) for each in A.entries()], (n, n)), np.eye(n)
+    if not np.all(abs(centre) < 1e100):
+        return False
+    poles = np.linalg.eigvals(centre)
+    edge, rates = (1.0, abs(poles)) if discrete else (0.0, poles.real)
+    cuts = np.sort([edge, *rates[rates > edge]])
+    if len(cuts) == 1:
+        return False
+    cut = cuts[np.diff(cuts).argmax()] + 0.47 * np.diff(cuts).max()  # between two modes
+    M = centre / cut if discrete else centre - cut * I
+    T, U = linalg.schur(M, "complex")
+    Q = np.zeros((n, n), complex)
+    for k in range(n):  # T* Q T - Q = I or T* Q + Q T = I, column by column
+        known = Q[:, :k] @ T[:k, k]
+        left = T.conj().T * T[k, k] - I if discrete else T.conj().T + T[k, k] * I
+        Q[:, k] = np.linalg.lstsq(left, I[k] - (T.conj().T @ known if discrete else known))[0]
+    Q = (U @ Q @ U.conj().T).real
+    form, x = ball_matrix(Q + Q.T), ball_matrix(np.linalg.eigh(Q + Q.T)[1][:, -1:])
+    if discrete:
+        growth = A.transpose() * form * A - form * arb(max(cut, 1)) ** 2
+    else:
+        growth = A.transpose() * form + form * A - form * (2 * max(cut, 0))
+    return bool((x.transpose() * form * x)[0, 0] > 0 and is_positive_definite(growth))
 
 
 def find(problem: Problem) -> list[Inequality]:
     """The Lyapunov inequalities that a problem's constraints imply."""
-    blocks = list(_blocks(problem))
+    blocks = [(cone, start + layout(cone.size)) for cone, start in _blocks(problem)]
+    halves = [(cone, rows[cone.size // 2 :, cone.size // 2 :]) for cone, rows in blocks]
     found = []
-    for cone, start in blocks:
-        definite = _variable_of(problem, cone, start)
-        if definite is None:
+    for cone, own in blocks + [half for half in halves if half[0].size % 2 == 0]:
+        variable, n = _variable_of(problem, own), len(own)
+        if variable is None:
             continue
-        columns, is_strict = definite
-        for other, first in blocks:
-            if first == start or other.size < cone.size:
-                continue
-            for corner in {0, other.size - cone.size}:
-                rows = first + layout(other.size)[corner:, corner:][: cone.size, : cone.size]
-                inequality = _inequality(problem, rows, columns, other.strict)
-                if inequality and (is_strict or inequality.strict):
+        columns, definite = variable
+        for other, rows in blocks:
+            parts = [rows[:n, :n], rows[-n:, -n:]] if other.size > n else [rows]
+            whole = [(rows, False), (rows, True)] if other.size == 2 * n else []
+            for part, upper in [*((part, False) for part in parts), *whole]:
+                if len(part) < n or np.array_equal(part, own):
+                    continue
+                inequality = _inequality(problem, part, columns, n, other.strict, upper)
+                if inequality and (definite or cone.strict or inequality.strict):
                     found.append(inequality)
     return found
 
@@ -101,68 +145,74 @@ def _blocks(problem: Problem) -> Iterator[tuple[Cone, int]]:
             yield from ((cone, start) for start in range(span.start, span.stop, cone.width))
 
 
-def _variable_of(problem: Problem, cone: Cone, start: int) -> tuple[Array, bool] | None:
-    """For a constraint ``P >= M >= 0``: the columns of P's entries, and whether P > 0 follows."""
+def _variable_of(problem: Problem, rows: Array) -> tuple[Array, bool] | None:
+    """For a block ``P >= M >= 0``: the columns of P's entries, and whether M is definite."""
     row, monomial, column, value = problem.entries
-    mine = (row >= start) & (row < start + cone.width)
+    n, packed = len(rows), rows[np.tril_indices(len(rows))]
+    mine = np.isin(row, packed)
     linear = mine & (column > 0)
-    if cone.size > LARGEST or monomial[mine].any() or linear.sum() != cone.width:
+    if n > LARGEST or monomial[mine].any() or linear.sum() != len(packed):
         return None
-    columns, weights, constant = np.zeros(cone.width, int), *np.zeros((2, cone.width))
-    columns[row[linear] - start], weights[row[linear] - start] = column[linear], value[linear]
-    constant[row[mine & ~linear] - start] = value[mine & ~linear]
-    if len(set(columns.tolist()) - {0}) < cone.width:
+    columns, (weights, constant) = np.zeros(len(packed), int), np.zeros((2, len(packed)))
+    place = np.searchsorted(packed, row)
+    columns[place[linear]], weights[place[linear]] = column[linear], value[linear]
+    constant[place[mine & ~linear]] = value[mine & ~linear]
+    if len(set(columns.tolist()) - {0}) < len(packed) or np.any(cones.matrices(weights, n) != 1):
         return None
-    strict = _sign_of(cones.matrices(-constant, cone.size))
-    if strict is None or not np.all(cones.matrices(weights, cone.size) == 1):
-        return None
-    return columns, strict or cone.strict
+    definite = _sign_of(cones.matrices(-constant, n))
+    return None if definite is None else (columns, definite)
 
 
 def _sign_of(M: Array) -> bool | None:
-    """True for a stack of one definite matrix, False for a semidefinite one, and otherwise None."""
-    if cones.is_semidefinite(M, 0 * M, strict=True):
+    """True for a stack of one definite matrix, False if it is semidefinite to rounding, or None."""
+    if cones.is_semidefinite(M, 4 * EPS * abs(M), strict=True):
         return True
-    return False if cones.is_semidefinite(M, 0 * M) else None
+    n = M.shape[-1]
+    return (
+        False if cones.is_semidefinite(M + 8 * (n + 4) * n * EPS * M * np.eye(n), 0 * M) else None
+    )
 
 
-def _inequality(problem: Problem, rows: Array, columns: Array, strict: bool) -> Inequality | None:
+def _inequality(
+    problem: Problem, rows: Array, columns: Array, n: int, strict: bool, upper: bool
+) -> Inequality | None:
     """Read the block with these rows as a Lyapunov operator on P, less a semidefinite constant."""
     row, monomial, column, value = problem.entries
-    n, count = len(rows), len(problem.exponents)
-    packed = rows[np.tril_indices(n)]
+    side, count = len(rows), len(problem.exponents)
+    packed = rows[np.tril_indices(side)]
     mine = np.isin(row, packed)
     if not np.isin(column[mine], [0, *columns]).all() or monomial[mine & (column == 0)].any():
         return None
-    if count * len(packed) ** 2 > MOST_COEFFICIENTS:
+    if count * len(packed) * len(columns) > MOST_COEFFICIENTS:
         return None
     table, order = np.zeros((count, 1 + len(columns), len(packed))), np.argsort([0, *columns])
     places = order[np.searchsorted(np.sort([0, *columns]), column[mine])]
     table[monomial[mine], places, np.searchsorted(packed, row[mine])] = value[mine]
-    definite = _sign_of(cones.matrices(-table[0, 0], n))
+    definite = _sign_of(cones.matrices(-table[0, 0], side))
     if definite is None:
         return None
-    A, error, shift, discrete = (
-        np.zeros((count, n, n)),
-        np.zeros((count, n, n)),
-        np.zeros(count),
-        [],
-    )
-    for k in np.flatnonzero(table[:, 1:].any(axis=(1, 2))):
-        images = cones.matrices(table[k, 1:], n)
-        if np.array_equal(table[k, 1:], table[k, 1, 0] * _identity_table(n)):
-            shift[k] = table[k, 1, 0]
-        elif (read := _continuous(images)) is not None:
-            A[k], error[k] = read
-            discrete.append(False)
-        elif k == 0 and (factored := _discrete(images)) is not None:
-            A[0], error[0], shift[0] = factored
-            discrete.append(True)
+    (A, error), shift, basis = np.zeros((2, count, n, n)), np.zeros(count), _basis(n)
+    discrete = []
+    for k in sorted({0, *np.flatnonzero(table[:, 1:].any(axis=(1, 2)))}):
+        images = cones.matrices(table[k, 1:], side)
+        if side > n:
+            read = _schur_form(images, k == 0, upper)
+        elif _fits(images, images[0, 0, 0] * basis):
+            shift[k] = images[0, 0, 0]
+            continue
         else:
+            read = _continuous(images) or (None if k else _discrete(images))
+        if read is None:
             return None
-    if any(discrete) and len(discrete) > 1:
+        A[k], error[k], shift[k] = read[:3]
+        discrete.append(read.discrete)
+    if not discrete or (side == n and any(discrete) and len(discrete) > 1):
         return None
-    return Inequality(problem.exponents, A, error, shift, any(discrete), strict or definite)
+    return Inequality(problem.exponents, A, error, shift, discrete[0], strict or definite)
+
+
+def _fits(images: Array, expected: Array) -> bool:
+    return bool(np.all(abs(images - expected) <= 2 * EPS * abs(expected)))
 
 
 def _basis(n: int) -> Array:
@@ -170,22 +220,35 @@ def _basis(n: int) -> Array:
     return 1.0 * (layout(n) == np.arange(n * (n + 1) // 2)[:, None, None])
 
 
-def _identity_table(n: int) -> Array:
-    return np.diag(np.where(np.equal(*np.tril_indices(n)), 1, cones.ROOT_TWO))
-
-
-def _continuous(images: Array) -> tuple[Array, Array] | None:
-    """A and its error, if these are the images of the basis under ``-A' P - P A``."""
+def _continuous(images: Array) -> _Operator | None:
+    """The operator, if these are the images of the basis under ``-A' P - P A``."""
     n = images.shape[1]
     A = -images[layout(n), np.arange(n), np.arange(n)] / 2
-    products, sizes = _basis(n) @ A, _basis(n) @ abs(A)
+    products, sizes = _basis(n) @ A, _basis(n) @ (abs(A) + abs(A).max() * np.eye(n))
     misfit = abs(images + products + products.swapaxes(1, 2))
-    fits = np.all(misfit <= 4 * EPS * (sizes + sizes.swapaxes(1, 2)))
-    return (A, 4 * EPS * abs(A)) if fits else None
+    if np.any(misfit > 4 * EPS * (sizes + sizes.swapaxes(1, 2))):
+        return None
+    return _Operator(A, 4 * EPS * abs(A) + 2 * misfit.max() * np.eye(n), 0.0, False)
 
 
-def _discrete(images: Array) -> tuple[Array, Array, float] | None:
-    """A, its error and the shift, if these are the images under ``shift P - A' P A``."""
+def _schur_form(images: Array, constant: bool, upper: bool) -> _Operator | None:
+    """The same for ``[[shift P, A' P], [P A, P]]``; with `upper`, P A is above the diagonal.
+
+    The last block is only in the term that is `constant` in x.
+    """
+    n = images.shape[1] // 2
+    basis, shift = _basis(n), images[0, 0, 0]
+    if not (_fits(images[:, :n, :n], shift * basis) and _fits(images[:, n:, n:], constant * basis)):
+        return None
+    if upper and shift != constant:
+        return None
+    corner = images[:, :n, n:] if upper else images[:, n:, :n]
+    A = corner[layout(n).diagonal(), np.arange(n)]
+    return _Operator(A, 4 * EPS * abs(A), shift, True) if _fits(corner, basis @ A) else None
+
+
+def _discrete(images: Array) -> _Operator | None:
+    """The same for ``shift P - A' P A``."""
     n, basis = images.shape[1], _basis(images.shape[1])
     forms = images[layout(n)] / np.where(np.eye(n), 1, 2)[:, :, None, None]  # P[i, j] in (k, l)
     squares = -np.einsum("iikk->ik", forms) * (1 - np.eye(n))
@@ -202,7 +265,7 @@ def _discrete(images: Array) -> tuple[Array, Array, float] | None:
         misfit = abs(images - shift * basis + A.T @ basis @ A).max()
         if misfit <= 32 * EPS * size**2 and abs(shift) <= 4 * n * size**2:
             error = np.full((n, n), 256 * n * EPS * size**2 / math.sqrt(a @ a))
-            return A, error, shift + 64 * EPS * size**2
+            return _Operator(A, error, shift + 64 * EPS * size**2, True)
     return None
 
 
