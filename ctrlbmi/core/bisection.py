@@ -17,6 +17,7 @@ from ctrlbmi.core.solution import Outcome
 from ctrlbmi.runtime.run import Run
 
 FARTHEST = 1e12
+RETREATS = 8  # ever weaker bounds that are tried when the one that closes the gap is not proved
 
 
 def applies(problem: Problem) -> bool:
@@ -58,8 +59,9 @@ def bisect(problem: Problem, gap: Gap, run: Run) -> Outcome:
             1 + abs(value)
         ):
             edge = (gap.target(value) - offset) / abs(slope)
-            if proved < edge and _is_empty_below(problem, sign, edge, run):
-                proved = edge
+            for nearest in reached - (reached - edge) * 3.0 ** np.arange(RETREATS):
+                if proved < nearest and _is_empty_below(problem, sign, nearest, run):
+                    proved = nearest
             break
         trial = max(reached - stride, (reached + failed) / 2)
     return Outcome(best, offset + abs(slope) * proved, steps)
@@ -70,5 +72,7 @@ def _is_empty_below(problem: Problem, sign: float, s: float, run: Run) -> bool:
     (upper if sign > 0 else lower)[0] = sign * s
     if problem.is_unstable_on(lower, upper):
         return True
+    if run.expired:
+        return False
     convex = Relaxation(replace(problem, lower=lower, upper=upper), "own").conic(lower, upper)
     return sdp.relax(convex.with_cost(0), run).bound == math.inf

@@ -5,6 +5,7 @@ inside its cones. Where the dual problem has no interior, the rows that must be 
 zero first: those that the pattern of the data shows, and then ever larger ones.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -19,7 +20,8 @@ from ctrlbmi.runtime.arrays import Array
 NEGLIGIBLE = (0.0, 1e-10, 1e-8, 1e-6, 1e-4)  # shares of the largest multiplier, dropped in turn
 MOST_COLUMNS, MOST_ENTRIES = 3000, 3e7  # of the dense matrices of a repair
 DENSE = 20_000  # entries, below which sparse products cost more than they save
-ACCURACY = 1e-7
+ACCURACY, ROUGH = 1e-7, 1e-5  # what a repair may gain: on any problem, and on a large one
+LARGE = 1e6  # rows times columns
 
 
 def lower_bound(problem: Conic, z: Array, enough: float = np.inf) -> float:
@@ -28,7 +30,8 @@ def lower_bound(problem: Conic, z: Array, enough: float = np.inf) -> float:
         return -np.inf
     constant = problem.constant()
     hoped = problem.cost[0] - constant @ z
-    enough = min(enough, hoped - ACCURACY * (1 + abs(constant @ z)))
+    accuracy = ROUGH if math.prod(problem.rows.shape) > LARGE else ACCURACY
+    enough = min(enough, hoped - accuracy * (1 + abs(constant @ z)))
     best = -np.inf
     with np.errstate(all="ignore"):
         for bound in _bounds(problem, _interior(problem, z)):

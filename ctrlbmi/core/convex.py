@@ -78,11 +78,10 @@ def _results(
             return
         if attempt.reply.claim in ("solved", "failed"):
             enough = gap.target(best.value)
-            for each in (attempt, None):
-                proved = (each or _with_implied_bounds(attempt, best.value)).bound(enough, run)
-                bound = min(max(bound, proved), best.value)
-                if bound >= enough:
-                    break
+            capped = _with_implied_bounds(attempt, best.value)
+            bound = min(max(bound, capped.bound(enough, run)), best.value)
+            if bound < enough and not sdp.backends.is_slow(convex):  # wide bounds can do harm
+                bound = min(max(bound, attempt.bound(enough, run)), best.value)
             yield best, bound
             if bound < enough and not eliminated:
                 eliminated, proved = True, _bound_by_elimination(convex, enough, run)

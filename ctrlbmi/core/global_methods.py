@@ -1,5 +1,6 @@
 """The three branch-and-bound methods for a BMI, as parts for the engine."""
 
+import collections
 import itertools
 import math
 from dataclasses import dataclass, replace
@@ -20,6 +21,7 @@ from ctrlbmi.runtime.run import Run
 MOST_BRANCHED = 24
 LARGEST_LIFT = {"tensor": 400_000, "total": 3_000_000}  # copies times the data of one
 MOST_LIFTED = 2500  # variables of a relaxation
+MOST_UNSTABLE_BOXES = 2000
 FEASIBILITY = Gap(absolute=1e-9, enough=-1e-9, ceiling=1e-9)
 
 
@@ -155,6 +157,8 @@ def search(
     problem: Problem, method: str, gap: Gap, run: Run, start: Point | None, bisect: bool
 ) -> Outcome:
     """Solve a problem whose branched variables are bounded. With no cost, decide feasibility."""
+    if start is None and _is_unstable_throughout(problem, run.part(0.3)):
+        return Outcome(None, math.inf)
     if problem.has_cost:
         return _optimize(problem, method, gap, run, start, bisect, problem)
     if start is not None:
@@ -165,6 +169,21 @@ def search(
     if point is not None:
         return Outcome(point, point.value, found.iterations)
     return Outcome(None, math.inf if found.bound > 0 else -math.inf, found.iterations)
+
+
+def _is_unstable_throughout(problem: Problem, run: Run) -> bool:
+    """Cover the box of x by Lyapunov's theorem alone, which needs no solver."""
+    root = Box(problem.lower[: problem.nx], problem.upper[: problem.nx])
+    boxes = collections.deque([root])
+    for _ in range(MOST_UNSTABLE_BOXES):
+        box = boxes.popleft()
+        if run.expired or not problem.is_unstable_on(box.centre, box.centre):
+            break
+        if not problem.is_unstable_on(box.lower, box.upper):
+            boxes += box.halves(*engine.bisection(box, Estimate(), root))
+        if not boxes:
+            return True
+    return False
 
 
 def _optimize(

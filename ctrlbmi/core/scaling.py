@@ -99,7 +99,10 @@ def head_sizes(cones: tuple[Cone, ...], terms: Array) -> Array:
 
 
 def is_well_scaled(problem: Conic, limit: float) -> bool:
-    """Whether the largest entry of each column, scalar row and the cost is within a factor of 1."""
+    """Whether the largest entry of each column, scalar row and the cost is within a factor of 1.
+
+    No variable may be confined to a smaller range, either.
+    """
     rows, entries = problem.rows, abs(problem.rows.data)
     by_row = np.zeros(rows.shape[0])
     np.maximum.at(by_row, rows.indices[rows.indptr[1] :], entries[rows.indptr[1] :])
@@ -108,6 +111,7 @@ def is_well_scaled(problem: Conic, limit: float) -> bool:
             np.maximum.reduceat(entries, rows.indptr[:-1][np.diff(rows.indptr) > 0]),
             by_row[rows_of(problem.cones, "zero", "nonnegative")],
             [abs(problem.cost[1:]).max(initial=0)],
+            np.minimum(np.maximum(abs(problem.lower), abs(problem.upper)), 1),
         ]
     )
     return bool(np.all((largest == 0) | ((largest <= limit) & (largest >= 1 / limit))))
@@ -134,7 +138,9 @@ def sizes_from_data(problem: Conic) -> Array:
         if misfit.max(initial=0) < 6:
             break
         weights = 1 / np.sqrt(np.maximum(misfit / 3, 1))
-    return 2.0 ** np.clip(exponents[height + 1 :], -LARGEST_EXPONENT, LARGEST_EXPONENT)
+    sizes = 2.0 ** np.clip(exponents[height + 1 :], -LARGEST_EXPONENT, LARGEST_EXPONENT)
+    reach = np.maximum(abs(problem.lower), abs(problem.upper))
+    return np.minimum(sizes, np.where(reach > 0, reach, np.inf))
 
 
 def _power_of_two(sizes: Array) -> Array:

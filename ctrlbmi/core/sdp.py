@@ -18,7 +18,7 @@ from ctrlbmi.runtime.watchdog import on_time
 
 R = TypeVar("R")
 
-STRICT_MARGIN = 1e-7
+STRICT_MARGIN, LARGE_MARGIN = 1e-7, 1e-6
 LOOSE = 1e-3  # a bound this far below the solver's own value is worth a second opinion
 WELL_SCALED, USABLE = 2e3, 1e6  # how far from one the data may be, for a proof and for a step
 RESCALINGS = 3
@@ -102,7 +102,12 @@ def attempts(
             seen.append(scaled)
             posed = scaled.problem
             posed = posed.tightened(STRICT_MARGIN * strict) if strict.any() else posed
-            for backend in _backends(posed, target / scaled.cost_unit):
+            chosen = _backends(posed, target / scaled.cost_unit)
+            if chosen == [backends.scs]:  # on so large a problem, a step inside would cost more
+                reply = _call(backends.scs, posed.tightened(LARGE_MARGIN + 0 * strict), run)
+                if reply.claim == "solved":
+                    yield Attempt(scaled, backends.scs, reply)
+            for backend in chosen:
                 attempt = Attempt(scaled, backend, reply := _call(backend, posed, run))
                 yield attempt
                 if run.expired:

@@ -188,6 +188,7 @@ def _charge(problem: Conic, z: Array, radius: Array, free: Array) -> float:
         ends = np.array([residual - error, residual + error])[:, None]
         sides = np.array([np.append(1.0, problem.lower), np.append(1.0, problem.upper)])
         charges = np.where((ends == 0) | (sides == 0), 0, ends * sides).min(axis=(0, 1))
-        lost = (len(charges) + 4) * EPS * abs(charges).sum() + UNDERFLOW * ends.any()
+        lost = (len(charges) + 4) * EPS * abs(charges).sum()
+        lost += UNDERFLOW * np.any((ends != 0) & (sides != 0) & (abs(ends * sides) < UNDERFLOW))
         bound = float(charges.sum() - lost)
     return bound if math.isfinite(bound) else -math.inf

@@ -27,19 +27,21 @@ class Projected(NamedTuple):
 
 def projected(rows: Array, side: int, free: Array) -> Projected | None:
     """What one inequality implies without some of its columns `free`; None if none can go."""
-    F = cones.matrices(rows.T, side)
+    F = cones.matrices(rows.T, side)  # a column of Y holds ``b e' + e b'``, with e a unit vector
     vectors: list[Array] = []
-    groups: list[list[int]] = []
+    groups: list[dict[int, int]] = []  # for each vector, the columns by the place of their e
     for column in free.tolist():
-        b = _vector_of(F[column])
-        if b is not None:
+        j = int(np.count_nonzero(F[column], axis=1).argmax())
+        if F[column].any() and not np.delete(np.delete(F[column], j, 0), j, 1).any():
+            b = F[column, j] / np.where(np.arange(side) == j, 2, 1)
             same = [np.all(abs(b - other) <= 2 * EPS * abs(other)) for other in vectors]
             if not any(same):
                 vectors.append(b)
-                groups.append([])
-            groups[[*same, True].index(True)].append(column)
-    shared = [k for k, group in enumerate(groups) if len(group) > 1]
-    if not 0 < len(shared) < side:
+                groups.append({})
+            groups[[*same, True].index(True)][column] = j
+    # Where the columns can make b b', no dual matrix has any part along b.
+    shared = [k for k, b in enumerate(vectors) if set(np.flatnonzero(b)) <= {*groups[k].values()}]
+    if len(shared) >= side or all(np.count_nonzero(vectors[k]) == 1 for k in shared):
         return None
     basis = decided(lambda: _null_space(np.array(vectors)[shared]), most=128)
     if basis is None:
@@ -53,14 +55,6 @@ def projected(rows: Array, side: int, free: Array) -> Projected | None:
     weights = np.where(i == j, 1, cones.ROOT_TWO)
     errors = 2 * errors[:, i, j] + UNDERFLOW * (errors[:, i, j] > 0)
     return Projected(N.shape[1], ((N.T @ F @ N)[:, i, j] * weights).T, errors.T)
-
-
-def _vector_of(M: Array) -> Array | None:
-    """b, if the matrix is ``b e' + e b'`` for a unit vector e."""
-    j = int(np.count_nonzero(M, axis=1).argmax())
-    if not M.any() or np.delete(np.delete(M, j, 0), j, 1).any():
-        return None
-    return M[j] / np.where(np.arange(len(M)) == j, 2, 1)
 
 
 def _null_space(vectors: Array) -> tuple[Array, Array] | None:

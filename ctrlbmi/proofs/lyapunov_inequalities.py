@@ -50,9 +50,10 @@ class Inequality:
 
     def fails_on(self, lower: Array, upper: Array) -> bool:
         """True if it has no solution P for any x in the box, whose sides may be infinite."""
-        ranges = np.array([_range(powers, lower, upper) for powers in self.exponents])
+        with np.errstate(all="ignore"):
+            ranges = np.array([_range(powers, lower, upper) for powers in self.exponents])
         varying = self.A.any(axis=(1, 2))
-        with np.errstate(invalid="ignore"):
+        with np.errstate(all="ignore"):
             parts = np.where(self.shift == 0, 0, (self.shift[:, None] * ranges).max(axis=1))
         shift = parts.sum() + (len(parts) + 4) * EPS * abs(parts).sum()
         if not (np.isfinite(ranges[varying]).all() and np.isfinite(shift)):
