@@ -276,7 +276,12 @@ def test_norms_and_magnitudes_broadcast():
 
 def test_a_vector_is_repeated_along_the_rows_of_a_matrix():
     x, X, row = cp.Variable(3), cp.Variable((2, 3)), np.array([1.0, 2, 4])
-    for constraint in (row <= X, X - x >= 0, cp.minimum(X, 2 * x) >= x, X / row >= 1):
+    for constraint in (
+        row <= X,
+        X - x >= 0,
+        cp.minimum(X, 2 * x) >= x,
+        cp.multiply(1 / row, X) >= 1,
+    ):
         solution = cb.solve(cp.Problem(cp.Minimize(cp.sum(X)), [constraint, x == row]))
         assert solution.status == "optimal"
         assert X.value == pytest.approx(np.array([row, row]), abs=1e-5)
@@ -402,6 +407,21 @@ def test_a_returned_point_meets_its_inequalities_in_rationals(a, b, decade):
     assert x / a <= b
     assert x + Fraction(0.1) * y >= y
     assert solution.value == pytest.approx(float(x + y), rel=1e-15)
+
+
+def test_the_positive_real_lemma_with_no_feedthrough():
+    P, M, B, C = symmetric(), -np.diag([1.0, 2]), np.array([[1.0], [0]]), np.array([[0.3, 0]])
+    lemma = cp.bmat([[M.T @ P + P @ M, P @ B - C.T], [B.T @ P - C, np.zeros((1, 1))]])
+    assert_optimum(cp.Problem(cp.Minimize(cp.trace(P)), [P >> 0.1 * I, lemma << 0]), 0.4)
+
+
+def test_a_lyapunov_inequality_with_no_interior():
+    P, consensus = symmetric(3), np.array([[-1.0, 1, 0], [0, -2, 2], [3, 0, -3]])
+    constraints = [P >> np.eye(3), consensus.T @ P + P @ consensus << 0]
+    assert cb.solve(cp.Problem(cp.Minimize(0), constraints)).status == "feasible"
+    left_null_vector = np.array([6, 3, 2]) / 11
+    weights = P.value.sum(axis=1)
+    assert weights / weights.sum() == pytest.approx(left_null_vector, abs=1e-6)
 
 
 def searching_gives(monkeypatch, y, bound):

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import cvxpy as cp
@@ -62,7 +62,7 @@ def polynomial_rows(source: Any, rewriter: Rewriter, sign: int) -> Polynomials:
     blocks = []
     for (cone, _, name), rows in zip(affine, sides, strict=True):
         rows = _times(rows, meaning)
-        blocks.append((cone, _packed(rows, cone, name) if cone.kind == "semidefinite" else rows))
+        blocks += _packed(rows, cone, name) if cone.kind == "semidefinite" else [(cone, rows)]
     for matrix, rows in zip(rewriter.symmetric, matrices, strict=True):
         blocks.append(_symmetry_equalities(_times(rows, meaning), matrix.shape[-1]))
     blocks += [(cone, _times(rows, meaning)) for cone, rows in conic]
@@ -205,13 +205,27 @@ def _mirrored(rows: Rows, side: int) -> tuple[Rows, Rows, Array, Array]:
     return lower, upper, row[wrong], monomial[wrong]
 
 
-def _packed(rows: Rows, cone: Cone, name: str) -> Rows:
-    """A matrix inequality's packed rows. cvxpy would take the symmetric part without a word."""
+def _packed(rows: Rows, cone: Cone, name: str) -> list[tuple[Cone, Rows]]:
+    """A matrix inequality's packed rows. cvxpy would take the symmetric part without a word.
+
+    A row with a zero on the diagonal, as in the positive-real lemma, must vanish. It is returned
+    as equalities, which leaves a matrix that can have an interior.
+    """
     lower, upper, wrong, _ = _mirrored(rows, cone.size)
     if len(wrong):
         raise _not_symmetric(name, cone.size, wrong[0])
-    weights = np.tile(triangle(cone.size)[2], cone.count)
-    return Rows((lower + upper).multiply(weights[:, None] / 2))
+    i, j, weights = triangle(cone.size)
+    mean = (lower + upper) / 2
+    packed = Rows(mean.multiply(np.tile(weights, cone.count)[:, None]))
+    if cone.count > 1 or cone.strict:
+        return [(cone, packed)]
+    present = abs(mean[i == j]).sum(axis=1) > 0
+    kept = present[i] & present[j]
+    blocks = [
+        (replace(cone, size=int(present.sum())), packed[kept]),
+        (Cone("zero", 1, int((~kept).sum())), mean[~kept]),
+    ]
+    return [block for block in blocks if block[0].rows]
 
 
 def _symmetry_equalities(rows: Rows, side: int) -> tuple[Cone, Rows]:

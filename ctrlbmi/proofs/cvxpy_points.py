@@ -31,7 +31,7 @@ from ctrlbmi.runtime.arrays import Array
 
 BITS = 256
 RELATIVE, ABSOLUTE = 1e-9, 1e-7  # a tiny error: beside its terms, and by itself
-ROUNDING = 2.0**-50  # beside its terms, an error that floats of that size cannot avoid
+ROUNDING = 1e-13  # beside its terms, an error that is put down to rounding
 SCALAR = ("inequality", "nonneg", "nonpos")
 CONES = ("soc", "expcone", "powcone3d", "powconend")
 CONSTRAINTS = (*SCALAR, *CONES, "equality", "zero", "psd")
@@ -74,7 +74,7 @@ def check_point(problem: Any, point: Mapping[int, Array]) -> Verdict:
 
 def _allowance(size: Any) -> Array:
     """The error that the floating-point test lets pass in entries whose terms have this size."""
-    return np.minimum(RELATIVE * size, ABSOLUTE + 8 * ROUNDING * np.nan_to_num(size))
+    return np.minimum(RELATIVE * size, np.fmax(ABSOLUTE, 0.1 * ROUNDING * size))
 
 
 def _attributes(variable: Any, value: Array) -> Iterator[tuple[bool | None, bool]]:
