@@ -24,6 +24,7 @@ from ctrlbmi.runtime.run import Run
 
 ROOMS = (1e-12, 1e-10, 1e-8)  # shares of a constraint's terms, by which a point is moved inside
 GRACE_SECONDS = 0.5  # for that, after the time limit
+MISREAD = 1e-6  # of the cost's terms: no rounding puts a bound this far above a checked point
 CVXPY_STATUS = {
     "optimal": cp.OPTIMAL,
     "local": cp.OPTIMAL_INACCURATE,
@@ -46,7 +47,7 @@ def checked(reading: Reading, outcome: Outcome, run: Run) -> Outcome:
     if outcome.best.value == -math.inf:
         return replace(outcome, best=point._replace(value=-math.inf))
     value, bound = reading.sign * _as_cvxpy_rounds(reading, point, verdict), outcome.bound
-    if bound - value > 1e-6 * verdict.cost_terms + 1e-9:
+    if bound - value > MISREAD * verdict.cost_terms:
         warnings.warn(
             f"the bound {reading.sign * bound:.7g} is dropped: a checked point costs "
             f"{reading.sign * value:.7g}, so the conic form does not match the cvxpy problem",
