@@ -72,6 +72,51 @@ def test_a_pole_shared_only_to_rounding_is_merged_with_a_note():
         cb.verify(G, design, exact=True)
 
 
+def as_one_matrix(G, w):
+    return control.combine_tf([[w, -w * G], [0, 0.1], [1, -G]])
+
+
+@pytest.mark.parametrize("dt", [0, 0.1, 0.01, 0.001])
+@pytest.mark.parametrize(
+    "G", [1 / s**2, 1 / (s * s + 2.1), 1 / ((s - 1.1) * (s + 2.3)), 1 / (s * (s + 0.7))]
+)
+def test_a_generalized_plant_as_one_transfer_matrix(G, dt):
+    G, w = (control.c2d(each, dt) if dt else each for each in (G, (s / 2 + 1.3) / (s + 0.017)))
+    design = cb.hinfsyn(as_one_matrix(G, w), 1, 1)
+    assert (design.plants[0].nstates, design.status) == (3, "optimal")
+    reference = Modal(closed(weighted(G, w, 0.1), design.controller), dt).hinf_norm()
+    assert design.value == pytest.approx(reference, rel=1e-6 if design.proof == "exact" else 1e-3)
+
+
+def test_poles_without_their_stable_copies_are_not_called_exact():
+    P = as_one_matrix(1 / ((s + 0.3) * (s + 2.3)), (s / 2 + 1.3) / (s + 1.7))
+    assert cb.hinfsyn(P, 1, 1).proof == "exact"
+    design = cb.stabilize(P, 1, 1, decay=0.5)
+    assert (design.value <= -0.5, design.proof) == (True, "floating-point")
+    assert "count once" in design.notes[0]
+
+
+@pytest.mark.parametrize("slow", [1e-3, 1e-6, 0])
+def test_a_slow_unstable_pole_of_one_entry_is_kept(slow):
+    G = control.combine_tf([[(s + 1e-3) / ((s - slow) * (s + 0.005)), 1e6 / (s + 1e6)]] * 2)
+    assert cb.hinf_norm(G) == cb.h2_norm(G) == math.inf
+
+
+@given(seeds, st.sampled_from([0, 0.1, 0.01]), st.integers(1, 4))
+def test_a_transfer_matrix_made_from_a_model_gets_its_order_back(seed, dt, size):
+    model = stable_system(np.random.default_rng(seed), 3, 2, size)
+    model = control.ss(model.A + 0.5 * np.eye(3), model.B, model.C, model.D)
+    model = control.c2d(model, dt) if dt else model
+    design = cb.stabilize(control.tf(model))
+    assert design.plants[0].nstates == 3
+    assert Modal(closed(plain(model), design.controller), dt).stable
+
+
+def test_coefficients_that_overflow_are_refused():
+    with pytest.raises(cb.InputError, match="overflow"):
+        cb.hinf_norm(control.tf([1e200], [1e-200, 1]))
+
+
 def test_an_unstable_pole_beside_a_zero_is_not_cancelled():
     G = control.tf([1, -0.1], np.polymul([1, -0.1 * (1 + 1e-13)], [1, 0.3]))
     assert not cb.verify(G, -1).stable
@@ -257,12 +302,25 @@ def constraint(**fields):
         (lambda _: {"objective": "h2"}, "objective must be"),
         (lambda _: {"lower_bound": 5.0}, "above its value"),
         (constraint(value=0.95, limit=0.9), "gives damping 0.0"),
+        (lambda r: {"controller": r["controller"] | {"dt": 0.1}}, "different time bases"),
+        (lambda _: {"seconds": "long"}, "seconds must be"),
         (constraint(name="comfort"), "not ones that a design can have"),
     ],
 )
 def test_a_false_claim_in_a_file_is_refused(change, message):
     with pytest.raises(cb.InputError, match=message):
         edited(cb.hinfsyn(PLANT, order=0, damping=0.05), change)
+
+
+@pytest.mark.parametrize("structure", [cb.PID(), cb.LeadLag()])
+@pytest.mark.parametrize("dt", [0, 0.01])
+def test_a_files_parameters_must_be_its_controllers(structure, dt):
+    G = control.c2d(1 / (s + 1) ** 2, dt) if dt else 1 / (s + 1) ** 2
+    design = cb.mixsyn(G, cb.makeweight(100, 0.5, 0.5, dt), 0.1, structure=structure, starts=1)
+    assert edited(design, lambda _: {}).parameters == design.parameters
+    for name, value in design.parameters.items():
+        with pytest.raises(cb.InputError, match="parameters are not those"):
+            edited(design, lambda r, new={name: 3 * value}: {"parameters": r["parameters"] | new})
 
 
 def test_a_files_constraint_is_measured_and_its_bound_is_marked():
@@ -288,7 +346,12 @@ def test_a_saved_design_is_checked_on_its_transfer_function():
 
 def test_a_limit_of_format_1_finds_its_channel_by_name():
     def as_format_1(record):
-        del record["gaps"], record["limited_channels"], record["plants"][0]["given"]
+        del (
+            record["gaps"],
+            record["formula"],
+            record["limited_channels"],
+            record["plants"][0]["given"],
+        )
         Path("old.json").write_text(json.dumps(record | {"format_version": 1}))
         return cb.load_design("old.json")
 

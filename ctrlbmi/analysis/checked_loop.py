@@ -23,7 +23,7 @@ from ctrlbmi.plants.system import System
 from ctrlbmi.plants.triangular import with_resolved_poles
 from ctrlbmi.proofs import norms as exact_norms
 from ctrlbmi.proofs.floating import FloatLoop
-from ctrlbmi.proofs.given import Given, exactly, is_rounded
+from ctrlbmi.proofs.given import Given, exactly, is_rounded, surplus_of
 from ctrlbmi.proofs.norms import Enclosure
 from ctrlbmi.proofs.polynomials import roots
 from ctrlbmi.proofs.rational import Rational, closed_loop
@@ -58,10 +58,15 @@ class CheckedLoop:
         seconds: float = PATIENCE,
     ) -> None:
         self.balanced, self.dt, self._parts, self._given = balanced, balanced.dt, parts, given
-        is_small = balanced.order <= ALWAYS_EXACT and balanced.D.size <= MOST_ENTRIES
+        self._surplus = sum(map(surplus_of, given))
+        self._order = balanced.order + self._surplus  # of the exact loop
+        is_small = self._order <= ALWAYS_EXACT and balanced.D.size <= MOST_ENTRIES
         self._always = is_small if exact is None else exact
         self._seconds = math.inf if self._always else seconds
-        self.proof: Proof = "floating-point" if any(map(is_rounded, given)) else "exact"
+        self.proof: Proof = "exact"
+        self.is_merged = any(map(is_rounded, given))  # whether an answer is the realization's
+        if self.is_merged:
+            self.proof = "floating-point"
         self.dropped_feedthrough = False  # whether an H2 norm left out one of rounding size
 
     @classmethod
@@ -88,24 +93,26 @@ class CheckedLoop:
     @functools.cached_property
     def stable(self) -> bool | None:
         """Whether every pole is stable."""
-        answer = None if self._always else self._floats.is_stable(extent_for_decay(0, self.dt))
-        if answer is None and self._affords(self.balanced.order):
+        edge = extent_for_decay(0, self.dt)
+        if self._affords(self._order) and (
+            self._always or self._surplus or self._floats.is_stable(edge) is None
+        ):
             return exact_norms.is_stable(self._exact, bool(self.dt))
-        self.proof = "floating-point"
-        return answer
+        self._note_floating_point()
+        return self._floats.is_stable(edge)
 
     @functools.cached_property
     def poles(self) -> Array:
-        """The poles, the least stable first."""
+        """The poles, the least stable first, without the copies that were merged."""
+        if self._surplus:
+            self._note_floating_point()
         if not self._always:
             poles, errors = self._floats.poles
             is_sure = np.all(errors <= ACCURACY * abs(distance_inside(poles, self.dt)))
             if is_sure or not self._affords(self.balanced.order):
                 self.proof = "floating-point"
                 return in_order_of_stability(poles, self.dt)
-        loop = self._exact
-        if loop.order > self.balanced.order:  # leave out the copies of poles that were merged
-            loop = _closed(*map(matrices_of, self._parts))
+        loop = _closed(*map(matrices_of, self._parts)) if self._surplus else self._exact
         poles = np.array([complex(root) for root in roots(loop.A.charpoly())], complex)
         return in_order_of_stability(poles, self.dt)
 
@@ -121,12 +128,14 @@ class CheckedLoop:
             return Enclosure(0.0, 0.0)
         if kind == "h2" and not self.dt and system.D.any():
             return Enclosure(math.inf, math.inf)
-        value, error, omega = self._estimate(kind, inputs, outputs, measured=not self._always)
-        if error <= ACCURACY * value < math.inf:
-            self.proof = "floating-point"
-            return Enclosure(value, value * (1 + 2 * ACCURACY))
         is_single = kind == "h2" or min(system.D.shape) == 1
-        if not self._affords(system.order * (1 if is_single else 2), system.D.size):
+        affords = self._affords(self._order * (1 if is_single else 2), system.D.size)
+        measured = not (self._always or (self._surplus and affords))
+        value, error, omega = self._estimate(kind, inputs, outputs, measured=measured)
+        if error <= ACCURACY * value < math.inf:
+            self._note_floating_point()
+            return Enclosure(value, value * (1 + 2 * ACCURACY))
+        if not affords:
             return None
         loop = self._exact.channel(inputs, outputs)
         if kind == "hinf":
@@ -160,6 +169,9 @@ class CheckedLoop:
         """For a norm that cannot be claimed: its floating-point value, and the estimated error."""
         self.proof = "floating-point"
         return self._estimate(kind, inputs, outputs, measured=True)[:2]
+
+    def _note_floating_point(self) -> None:
+        self.proof, self.is_merged = "floating-point", self.is_merged or self._surplus > 0
 
     def _affords(self, side: int, entries: int = 0) -> bool:
         return self._always or (

@@ -10,10 +10,9 @@ from ctrlbmi.analysis.checked_loop import PATIENCE, CheckedLoop, Proof
 from ctrlbmi.analysis.poles import extent
 from ctrlbmi.analysis.requirements import Channel, Check, Requirements
 from ctrlbmi.analysis.verification import FEEDTHROUGH, MERGED
-from ctrlbmi.plants.plant import Plant, as_given
+from ctrlbmi.plants.plant import Plant
 from ctrlbmi.plants.realization import matrices_of
 from ctrlbmi.plants.system import System
-from ctrlbmi.proofs.given import is_rounded
 from ctrlbmi.proofs.norms import Enclosure
 
 
@@ -66,7 +65,7 @@ def claims_of(
         raise Unproved("; ".join(broken))
     if requirements.decay and not all(loop.decays_at(requirements.decay) for loop in loops):
         raise Undecided("poles too ill-conditioned to check their decay rate")
-    notes = [MERGED] * any(is_rounded(as_given(plant)) for plant in plants)
+    notes = [MERGED] * any(loop.is_merged for loop in loops)
     notes += [FEEDTHROUGH] * any(loop.dropped_feedthrough for loop in loops)
     is_exact = all(loop.proof == "exact" for loop in loops)
     return Claims(

@@ -30,8 +30,8 @@ PROOFS = {
     "floating-point": "floating-point, with the rounding errors estimated",
 }
 MERGED = (
-    "the transfer matrix's entries share an unstable pole only to within rounding, so the loop "
-    "is that of a realization in which its copies are merged"
+    "a transfer matrix was checked through a realization, in which poles that its entries share "
+    "only to within rounding count once"
 )
 FEEDTHROUGH = "the feedthrough from w to z cancels only to rounding, and is left out of the H2 norm"
 
@@ -115,24 +115,23 @@ def verify(
     if not isinstance(exact, bool | np.bool_):
         raise InputError(f"exact must be True or False, not {exact!r}")
     plant, controller, given = _connected(plant, K, nmeas, ncon)
-    merged = is_rounded(as_given(plant)) or is_rounded(given)
     if exact:
-        _check_provable(plant, controller, merged)
+        _check_provable(plant, controller, is_rounded(as_given(plant)) or is_rounded(given))
     with one_blas_thread():
         try:
             loop = CheckedLoop.of(plant, controller, given, exact=exact or None)
             norms = [_norm(loop, kind) for kind in ("hinf", "h2")]
         except IllPosed:
             raise InputError("the loop is ill-posed: I - D22 K.D is singular") from None
-        poles = loop.poles
+        proof, poles = loop.proof, loop.poles
     return Verification(
         bool(loop.stable),
         poles,
         norms[0],
         norms[1],
         named_loop(plant, controller),
-        loop.proof,
-        (MERGED,) * merged + (FEEDTHROUGH,) * loop.dropped_feedthrough,
+        proof,
+        (MERGED,) * loop.is_merged + (FEEDTHROUGH,) * loop.dropped_feedthrough,
         loop.stable is not None,
     )
 

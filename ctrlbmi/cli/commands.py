@@ -26,6 +26,7 @@ BULKY = (
     "channel",
     "limited_channels",
     "gaps",
+    "formula",
     "weights",
     "plants",
     "values",

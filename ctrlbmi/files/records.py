@@ -13,7 +13,7 @@ from ctrlbmi.plants.plant import Plant, made_from
 from ctrlbmi.plants.realization import matrices_of
 from ctrlbmi.plants.system import System, sampling_period
 from ctrlbmi.proofs.given import Channels, Given, Matrices, MixedSensitivity, Transfer
-from ctrlbmi.runtime.arguments import choice, number
+from ctrlbmi.runtime.arguments import choice, integer, number
 from ctrlbmi.runtime.arrays import real_array
 from ctrlbmi.runtime.status import Status, Step
 from ctrlbmi.synthesis.design import Design
@@ -39,6 +39,7 @@ def to_record(design: Design) -> dict[str, Any]:
         "seconds": design.seconds,
         "notes": list(design.notes),
         "proof": design.proof,
+        "formula": design._formula,
         "gaps": design._gap and [design._gap.absolute, design._gap.relative],
         "bound_covers": design._scope,
         "values": [finite_or_none(value) for value in design.values],
@@ -99,10 +100,9 @@ def _given(record: dict[str, Any] | None) -> Any:
         return matrices_of(_system(record | {"dt": 0}))._replace(rounded=bool(record["rounded"]))
     if kind == "transfer":
         return Transfer(
-            *(
-                [[real_array(name, p).tolist() for p in row] for row in record[name]]
-                for name in ("num", "den")
-            )
+            [[real_array("num", p).tolist() for p in row] for row in record["num"]],
+            [[real_array("den", p).tolist() for p in row] for row in record["den"]],
+            integer("surplus", record["surplus"], 0),
         )
     if kind == "channels":
         return Channels(_given(record["system"]), record["inputs"], record["outputs"])
@@ -134,7 +134,7 @@ def _from_format_1(record: dict[str, Any]) -> dict[str, Any]:
                     raise ValueError(f"the constraint {check['name']!r} names unknown signals")
                 channels.append(asdict(Channel(norm, inputs, outputs, label)))
     plants = [each | {"given": None} for each in record["plants"]]
-    return record | {"gaps": None, "limited_channels": channels, "plants": plants}
+    return record | {"gaps": None, "formula": None, "limited_channels": channels, "plants": plants}
 
 
 def _listed(text: str, opening: str, names: tuple[str, ...]) -> tuple[tuple[int, ...], str]:
@@ -168,8 +168,8 @@ def from_record(record: dict[str, Any]) -> Design:
         method=record["method"],
         values=tuple(known(value, -math.inf) for value in record["values"]),
         lower_bound=None if bound is None else number("lower_bound", bound),
-        iterations=record["iterations"],
-        seconds=record["seconds"],
+        iterations=integer("iterations", record["iterations"], 0),
+        seconds=number("seconds", record["seconds"]),
         history=tuple(
             Step(s, k, known(low, -math.inf), known(high, math.inf))
             for s, k, low, high in record["history"]
@@ -179,11 +179,12 @@ def from_record(record: dict[str, Any]) -> Design:
         notes=tuple(record["notes"]),
         proof="floating-point",
         _parameters={
-            name: np.array(v) if isinstance(v, list) else v
+            name: np.array(real_array(name, v)) if isinstance(v, list) else number(name, v)
             for name, v in record["parameters"].items()
         },
         _K=_system(record["controller"]),
         _channel=channel,
+        _formula=record["formula"],
         _scope=record["bound_covers"],
         _requirements=Requirements.behind(checks, list(map(_channel, record["limited_channels"]))),
         _gap=gaps and Gap.asked(gaps[0], gaps[1], Gap()),

@@ -30,6 +30,8 @@ def balance(system: System, groups: tuple[int, int] | None = None) -> System:
 def diagonal_scales(matrix: Array) -> Array:
     """Powers of two, d, that balance the rows and columns of ``matrix * d / d[:, None]``."""
     off_diagonal = np.abs(matrix)
+    if not np.isfinite(off_diagonal).all():  # LAPACK would print a complaint
+        raise np.linalg.LinAlgError("a matrix has overflowed")
     np.fill_diagonal(off_diagonal, 0)
     return lapack.dgebal(off_diagonal, scale=1, permute=0)[3]
 

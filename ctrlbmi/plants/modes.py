@@ -1,12 +1,8 @@
 """Modes that the inputs cannot reach or the outputs cannot see."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.linalg import schur
 
-from ctrlbmi.plants.balancing import balance
-from ctrlbmi.plants.system import System
 from ctrlbmi.runtime.arrays import Array
 
 
@@ -51,46 +47,18 @@ def unit_columns(B: Array) -> Array:
     return B / np.where(lengths > 0, lengths, 1)
 
 
-def points_beside(poles: Array, dt: float) -> Array:
+def points_beside(poles: Array, dt: float, sweep: int = 1) -> Array:
     """Complex points at which each pole shows in a response, the slowest first.
 
     One is at the pole's own speed, away from the boundary; a resonance gets one on its flank too.
+    `sweep` more are spread from a decade below the slowest pole to a decade above the fastest.
     """
     rates = np.log(poles[abs(poles) > 1e-3].astype(complex)) if dt else poles
     speeds = abs(rates[rates != 0])
-    slowest = speeds.min() / 10 if len(speeds) else 1.0
+    ends = (speeds.min() / 10, speeds.max() * 10) if len(speeds) else (1.0, 10.0)
+    spread = np.geomspace(ends[0], min(ends[1], 2) if dt else ends[1], sweep)
     sharp = rates[rates.imag > 3 * abs(rates.real)]
     flanks = 1j * (sharp.imag + abs(sharp.real) + 1e-6 * sharp.imag)
-    points = np.unique(np.r_[np.append(speeds, slowest) * np.exp(1.1j), flanks, [1j] * bool(dt)])
+    points = np.unique(np.r_[np.append(speeds, spread) * np.exp(1.1j), flanks, [1j] * bool(dt)])
     points = points[np.argsort(abs(points))]
     return np.exp(points) if dt else points
-
-
-def minimal(system: System) -> System:
-    """The system without its hidden states, as far as its response is seen to stay the same."""
-    if system.order == 0:
-        return system
-    system = balance(system)
-    rest = bool(system.dt) * np.eye(system.order)  # quickly sampled dynamics are in A - I
-    offsets = np.linalg.eigvals(system.A - rest)
-    clear = abs(offsets) > 1e-7 * abs(offsets).max()
-    points = points_beside(offsets[clear] + bool(system.dt), system.dt)
-    response = system.at(points)
-    allowed = 1e-6 * np.abs(response) + 1e-11 * np.abs(response).max(axis=(1, 2), keepdims=True)
-    moving = replace(system, A=system.A - rest)
-    for tolerance in (1e-7, 1e-9, 1e-11, 1e-13):
-        reached = _restricted(moving, reachable_basis(moving.A, unit_columns(system.B), tolerance))
-        outputs = reached.C.T / np.maximum(np.linalg.norm(system.C, axis=1), 1e-300)
-        smaller = _restricted(reached, reachable_basis(reached.A.T, outputs, tolerance))
-        if smaller.order == system.order:
-            break
-        smaller = replace(smaller, A=smaller.A + rest[: smaller.order, : smaller.order])
-        if np.all(np.abs(smaller.at(points) - response) <= allowed):
-            return smaller
-    return system
-
-
-def _restricted(system: System, V: Array) -> System:
-    if V.shape[1] == system.order:
-        return system
-    return replace(system, A=V.T @ system.A @ V, B=V.T @ system.B, C=system.C @ V)

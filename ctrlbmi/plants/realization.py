@@ -29,7 +29,10 @@ def read_system(
     if control and isinstance(value, control.TransferFunction):
         from ctrlbmi.plants.transfer import realize
 
-        return realize(_coefficients(value, name), sampling_period(value.dt, dt))
+        try:
+            return realize(_coefficients(value, name), sampling_period(value.dt, dt))
+        except OverflowError:
+            raise InputError(f"{name} has coefficients whose ratios overflow; rescale it") from None
     if isinstance(value, System):
         system = value
     elif control and isinstance(value, control.StateSpace):

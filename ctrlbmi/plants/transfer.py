@@ -10,58 +10,58 @@ from scipy.linalg import block_diag
 from scipy.optimize import linear_sum_assignment
 
 from ctrlbmi.plants.balancing import balance
-from ctrlbmi.plants.modes import minimal, points_beside
+from ctrlbmi.plants.modes import points_beside
+from ctrlbmi.plants.shared_poles import BLURRED, merged, uncertainty
 from ctrlbmi.plants.system import System
 from ctrlbmi.proofs.arithmetic import precision, rational
-from ctrlbmi.proofs.given import Given, Matrices, Transfer, exactly
+from ctrlbmi.proofs.given import Given, Matrices, Transfer, exactly, most_states
 from ctrlbmi.proofs.polynomials import roots
 from ctrlbmi.runtime.arrays import Array
 
 WELL_CONDITIONED = 1e3  # how much a denominator's terms may cancel in a companion form
-LARGEST_EXACT = 150  # summed orders of the entries, up to which shared poles are found exactly
+LARGEST_EXACT = 40  # states of a transfer matrix whose shared poles are found exactly
 
 
 def realize(transfer: Transfer, dt: float) -> tuple[System, Given]:
     """A realization, and what claims about it must be checked on.
 
-    Entries are realized one by one, and the copies of the poles that they share are dropped. An
+    Entries are realized one by one, and the copies of the poles that they share are merged. An
     unstable pole that they share only to rounding is, strictly, several poles that nothing can
     tell apart. Then the realization stands for the transfer matrix, and is marked as rounded.
     """
     rows, columns = len(transfer.num), len(transfer.num[0])
-    parts, D = [], np.zeros((rows, columns))
+    parts, poles, D = [], [], np.zeros((rows, columns))
     for i, j in np.ndindex(rows, columns):
-        part = _entry(transfer.num[i][j], transfer.den[i][j], dt)
+        part, own = _entry(transfer.num[i][j], transfer.den[i][j], dt)
         D[i, j] = part.D.item()
         parts.append((part.A, part.B * np.eye(columns)[j], np.eye(rows)[:, [i]] * part.C))
+        poles.append(own)
     A, B, C = zip(*parts, strict=True)
-    whole = System(block_diag(*A), np.vstack(B), np.hstack(C), D, dt)
-    if D.size == 1:
-        return whole, transfer
-    system = minimal(whole)
-    if whole.order <= LARGEST_EXACT:
+    system = System(block_diag(*A), np.vstack(B), np.hstack(C), D, dt)
+    if system.order == max(map(len, poles)):
+        return system, transfer
+    with np.errstate(all="ignore"):
+        system = merged(system, transfer, poles)
+    if most_states(transfer) <= LARGEST_EXACT:
         exact = np.array([complex(root) for root in roots(exactly(transfer).A.charpoly())])
-        copies, lost = _dropped(exact, np.linalg.eigvals(system.A), dt)
-        if lost:
-            return balance(whole), transfer
-        if not copies:
-            return system, transfer
+        if _surplus_is_stable(exact, system, transfer):
+            return system, transfer._replace(surplus=max(len(exact) - system.order, 0))
     return system, Matrices(system.A, system.B, system.C, system.D, rounded=True)
 
 
-def _dropped(exact: Array, kept: Array, dt: float) -> tuple[bool, bool]:
-    """Whether a pole that is not clearly stable has lost a copy, and whether one is gone."""
-    distances = abs(exact[:, None] - kept)
-    dropped = np.setdiff1d(np.arange(len(exact)), linear_sum_assignment(distances)[0])
-    sizes = abs(exact - bool(dt))
-    blur = 1e-7 * sizes.max(initial=0)
-    room = 1 - abs(exact) if dt else -exact.real
-    dropped = dropped[room[dropped] <= blur]
-    nearest = distances[dropped].min(axis=1, initial=np.inf)
-    return len(dropped) > 0, bool(np.any(nearest > 1e-3 * sizes[dropped] + 1e3 * blur))
+def _surplus_is_stable(exact: Array, system: System, transfer: Transfer) -> bool:
+    """Whether the poles that the system lacks are stable by more than rounding."""
+    kept = linear_sum_assignment(abs(exact[:, None] - np.linalg.eigvals(system.A)))[0]
+    surplus = np.delete(exact, kept)
+    nearest = np.exp(1j * np.angle(surplus)) if system.dt else 1j * surplus.imag
+    is_inside = abs(surplus) < 1 if system.dt else surplus.real < 0
+    if not system.dt:  # poles that rounding has moved off the origin
+        is_inside &= abs(surplus) > 1e-13 * abs(exact).max()
+    return bool(is_inside.all() and np.all(uncertainty(transfer, nearest) < BLURRED))
 
 
-def _entry(num: list[float], den: list[float], dt: float) -> System:
+def _entry(num: list[float], den: list[float], dt: float) -> tuple[System, Array]:
+    """One entry in its lowest terms, and its poles."""
     top, bottom = (fmpq_poly([rational(c) for c in p[::-1]]) for p in (num, den))
     common = top.gcd(bottom)
     top, bottom = (p // common / rational(den[0]) for p in (top, bottom))
@@ -79,7 +79,7 @@ def _entry(num: list[float], den: list[float], dt: float) -> System:
     if cancellation > WELL_CONDITIONED:
         cascade = _cascade(top, poles, dt)
         system = min(system, cascade, key=lambda each: _error(each, top, bottom, points))
-    return balance(system)
+    return balance(system), poles
 
 
 def _cascade(numerator: fmpq_poly, poles: Array, dt: float) -> System:

@@ -1,11 +1,12 @@
 """A system as the user gave it, in plain floats, and the exact system that those floats define."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 from flint import fmpq_mat, fmpq_poly
 
 from ctrlbmi.proofs.arithmetic import identity, rational, rational_matrix
-from ctrlbmi.proofs.rational import Rational, in_series, joined, minimal, selection, side_by_side
+from ctrlbmi.proofs.rational import Rational, in_series, joined, reachable_part, side_by_side
 from ctrlbmi.runtime.arrays import Array
 
 
@@ -20,10 +21,14 @@ class Matrices(NamedTuple):
 
 
 class Transfer(NamedTuple):
-    """A proper transfer matrix. ``num[i][j]`` and ``den[i][j]`` have the highest power first."""
+    """A proper transfer matrix. ``num[i][j]`` and ``den[i][j]`` have the highest power first.
+
+    `surplus` counts its stable poles that the searches' realization lacks, being mere copies.
+    """
 
     num: list[list[list[float]]]
     den: list[list[list[float]]]
+    surplus: int = 0
 
 
 class Channels(NamedTuple):
@@ -56,6 +61,18 @@ def is_rounded(given: Given) -> bool:
     return any(is_rounded(part) for part in given if isinstance(part, Given))
 
 
+def surplus_of(given: Given) -> int:
+    """How many more states the exact system has than the searches' realization."""
+    if isinstance(given, Transfer):
+        return given.surplus
+    return sum(surplus_of(part) for part in given if isinstance(part, Given))
+
+
+def most_states(transfer: Transfer) -> int:
+    """A quick bound on a transfer matrix's order."""
+    return min(sum(column[1].degree() for column in side) for side in _columns_and_rows(transfer))
+
+
 def exactly(given: Given) -> Rational:
     """The exact system. A transfer matrix gets a minimal realization."""
     if isinstance(given, Matrices):
@@ -68,26 +85,45 @@ def exactly(given: Given) -> Rational:
 
 
 def _realized(transfer: Transfer) -> Rational:
-    p, m = len(transfer.num), len(transfer.num[0])
-    places = [(i, j) for i in range(p) for j in range(m)]
-    A, B, C, D = side_by_side([_entry(transfer.num[i][j], transfer.den[i][j]) for i, j in places])
-    spread = selection((j for _, j in places), m)
-    add = selection((i for i, _ in places), p).transpose()
-    system = Rational(A, B * spread, add * C, add * D * spread)
-    return system if p * m == 1 else minimal(system)
+    """A companion form for each column or for each row, without the states that stay hidden."""
+    sides = _columns_and_rows(transfer)
+    side = min(sides, key=lambda columns: sum(column[1].degree() for column in columns))
+    A, B, C, D = side_by_side([_companion(*column) for column in side])
+    add = joined([[identity(len(side[0][0]))] * len(side)])
+    dual = Rational(A, B, add * C, add * D).dual
+    dual = dual if len(side) == 1 else reachable_part(dual)
+    return dual.dual if side is sides[0] else dual
 
 
-def _entry(num: list[float], den: list[float]) -> Rational:
-    """The companion form of a ratio in its lowest terms."""
+def _columns_and_rows(transfer: Transfer) -> list[list[tuple[list[fmpq_poly], fmpq_poly]]]:
+    """Each column, and each row, as numerators over their least common denominator."""
+    rows = [list(map(_lowest_terms, *row)) for row in zip(transfer.num, transfer.den, strict=True)]
+
+    def over_one(
+        entries: Sequence[tuple[fmpq_poly, fmpq_poly]],
+    ) -> tuple[list[fmpq_poly], fmpq_poly]:
+        common = fmpq_poly([1])
+        for _, bottom in entries:
+            common *= bottom // common.gcd(bottom)
+        return [top * (common // bottom) for top, bottom in entries], common
+
+    return [list(map(over_one, zip(*rows, strict=True))), list(map(over_one, rows))]
+
+
+def _lowest_terms(num: list[float], den: list[float]) -> tuple[fmpq_poly, fmpq_poly]:
     top, bottom = (fmpq_poly([rational(c) for c in reversed(p)]) for p in (num, den))
     common = top.gcd(bottom) * bottom.leading_coefficient()
-    top, bottom = top // common, bottom // common
-    direct, rest, n = top // bottom, top % bottom, bottom.degree()
-    A = fmpq_mat(
-        n, n, [-bottom[j] if i == n - 1 else int(j == i + 1) for i in range(n) for j in range(n)]
-    )
+    return top // common, bottom // common
+
+
+def _companion(tops: list[fmpq_poly], bottom: fmpq_poly) -> Rational:
+    n = bottom.degree()
+    A = [-bottom[j] if i == n - 1 else int(j == i + 1) for i in range(n) for j in range(n)]
     B = fmpq_mat(n, 1, [int(i == n - 1) for i in range(n)])
-    return Rational(A, B, fmpq_mat(1, n, [rest[j] for j in range(n)]), fmpq_mat(1, 1, [direct[0]]))
+    C = fmpq_mat(
+        len(tops), n, [rest[j] for rest in (top % bottom for top in tops) for j in range(n)]
+    )
+    return Rational(fmpq_mat(n, n, A), B, C, fmpq_mat([[(top // bottom)[0]] for top in tops]))
 
 
 def _weighted(given: MixedSensitivity) -> Rational:

@@ -108,11 +108,6 @@ def reachable_part(system: Rational) -> Rational:
     return Rational(pivots * system.A * basis, pivots * system.B, system.C * basis, system.D)
 
 
-def minimal(system: Rational) -> Rational:
-    """The system without the states that are exactly hidden."""
-    return reachable_part(reachable_part(system).dual).dual
-
-
 def unreachable_polynomial(system: Rational) -> fmpq_poly:
     """The polynomial whose roots are the modes that the inputs cannot move."""
     return system.A.charpoly() // reachable_part(system).A.charpoly()

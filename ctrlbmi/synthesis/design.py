@@ -91,6 +91,7 @@ class Design(Summarized):
     _scope: str  # which designs the lower bound is for
     _requirements: Requirements
     _gap: Gap | None  # within which it is optimal; files of format 1 do not say
+    _formula: str | None = None  # "pid" or "lead-lag", if `parameters` are of such a formula
     _bound_is_checked: bool = True  # False if it was only read from a file
     _is_checked: bool = True  # likewise, of the controller
     _weights: tuple[System | None, ...] = ()  # w1, w2 and w3 of a mixed-sensitivity design

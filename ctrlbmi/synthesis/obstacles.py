@@ -10,7 +10,7 @@ from ctrlbmi.analysis.poles import describe_modes, extent, extent_for_decay
 from ctrlbmi.plants.modes import unreachable_modes
 from ctrlbmi.plants.partition import Partition
 from ctrlbmi.plants.plant import Plant, as_given, for_searches
-from ctrlbmi.proofs.given import is_rounded
+from ctrlbmi.proofs.given import is_rounded, surplus_of
 from ctrlbmi.proofs.obstacles import fixed_polynomials, too_slow
 from ctrlbmi.proofs.polynomials import roots
 from ctrlbmi.runtime.arrays import Array
@@ -69,9 +69,9 @@ def _fixed(plant: Plant, decay: float) -> list[fmpq_poly]:
     """A plant's exact `fixed_polynomials`; none where they would be dear and seem to be one."""
     given = as_given(plant)
     is_small = plant.nstates <= ALWAYS_EXACT
-    if is_rounded(given) or not (
-        is_small or any(map(len, _weak_modes(for_searches(plant), decay, NEARLY)))
-    ):
+    if is_rounded(given) or surplus_of(given):  # a mere copy of a pole would count as fixed
+        return []
+    if not (is_small or any(map(len, _weak_modes(for_searches(plant), decay, NEARLY)))):
         return []
     return fixed_polynomials(given, plant.nmeas, plant.ncon)
 

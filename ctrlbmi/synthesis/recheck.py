@@ -12,6 +12,7 @@ from ctrlbmi.analysis.claims import Claims, Undecided, Unproved, claims_of
 from ctrlbmi.analysis.requirements import Check
 from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.plants.plant import Plant, for_searches, partition
+from ctrlbmi.plants.system import same_time_base
 from ctrlbmi.proofs.arithmetic import identity, precision
 from ctrlbmi.proofs.given import exactly
 from ctrlbmi.runtime.errors import InputError
@@ -31,6 +32,10 @@ def checked_again(design: Design) -> Design:
     with running("load_design", BOUND_SECONDS, progress=False) as run, np.errstate(all="ignore"):
         if not all(map(_matches_its_source, design.plants)):
             raise _changed("a plant's matrices are not those of the system saved with it")
+        if not all(same_time_base(plant.dt, design._K.dt) for plant in design.plants):
+            raise _changed("its controller and its plants have different time bases")
+        if design._formula and not _matches_its_parameters(design):
+            raise _changed("its parameters are not those of its controller")
         is_confirmed = _confirms_bound(design, run)
     with one_blas_thread():
         try:
@@ -113,6 +118,24 @@ def _confirms_bound(design: Design, run: Run) -> bool:
     )
     optima = (Optimum.of(view, channel.norm, SAME / 10, run, bound) for view in views)
     return any(bound <= optimum.proved * optimum.unit * (1 + SAME) for optimum in optima)
+
+
+def _matches_its_parameters(design: Design) -> bool:
+    """Whether the controller has the response that its named gains and time constants give."""
+    K, p = design._K, design.parameters
+    speeds = np.geomspace(1e-9, 1, 7) if K.dt else np.geomspace(1e-9, 1e9, 13)
+    points = bool(K.dt) + speeds * np.exp(0.7j)
+    for point, response in zip(points, K.at(points), strict=True):
+        s = (point - 1) / (K.dt * point) if K.dt else point
+        if design._formula == "pid":
+            integral = K.dt / (point - 1) if K.dt else 1 / s
+            derivative = p.get("kd", 0) * s / (p.get("tf", 0) * s + 1)
+            expected = p["kp"] + p.get("ki", 0) * integral + derivative
+        else:
+            expected = np.diag(np.atleast_1d(p["gain"] * (p["lead"] * s + 1) / (p["lag"] * s + 1)))
+        if not np.allclose(response, expected, NEAR, 1e-12 * abs(K.D).max()):
+            return False
+    return True
 
 
 def _matches_its_source(plant: Plant) -> bool:

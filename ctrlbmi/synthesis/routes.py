@@ -20,8 +20,10 @@ from ctrlbmi.synthesis.design import Design
 from ctrlbmi.synthesis.feedthrough import with_finite_h2
 from ctrlbmi.synthesis.keeper import Keeper
 from ctrlbmi.synthesis.task import MOST_PARAMETERS, Task, read_task
+from ctrlbmi.tuning.formulas import LeadLagFormula, PidFormula
 
 SHARED = ("time_limit", "seed", "n_jobs", "progress")
+FORMULAS: dict[type, str] = {PidFormula: "pid", LeadLagFormula: "lead-lag"}
 NAMES = {"hinf": "hinfsyn", "h2": "h2syn", "stabilize": "stabilize"}
 
 
@@ -166,6 +168,7 @@ def finished(keeper: Keeper, method: str) -> Design:
         _scope=keeper.scope,
         _requirements=task.requirements,
         _gap=task.gap,
+        _formula=FORMULAS.get(type(task.forms[0])),
     )
 
 
