@@ -107,6 +107,8 @@ def attempts(
                 reply = _call(backends.scs, posed.tightened(LARGE_MARGIN + 0 * strict), run)
                 if reply.claim == "solved":
                     yield Attempt(scaled, backends.scs, reply)
+                if run.expired:
+                    return
             for backend in chosen:
                 attempt = Attempt(scaled, backend, reply := _call(backend, posed, run))
                 yield attempt
