@@ -132,6 +132,13 @@ def test_an_inequality_that_is_not_lyapunovs_is_not_taken_for_one():
     assert solve(0, [P >> I2, helped >> 0]).status == "feasible"
 
 
+def test_an_unstable_mode_rules_out_a_gramian_only_if_it_is_seen():
+    P, A = symmetric(2), np.array([[0.5, 0.25], [0, -1]])
+    for C, status in (([[1.0, 3]], "infeasible"), ([[0.0, 1]], "optimal")):
+        rules = [P >> 0, A.T @ P + P @ A + np.transpose(C) @ C << 0]
+        assert solve(cp.trace(P), rules).status == status
+
+
 def test_no_gain_in_a_box_moves_one_of_the_modes_far_enough():
     P, k = symmetric(3), cp.Variable()
     loop = MIXED + k * np.diag([0.02, 1, 0.5])
@@ -168,6 +175,16 @@ def test_an_error_is_measured_along_the_direction_that_fails():
     assert points.Evaluation(equal, NO_X, np.array([1, 1 + 1e-15])).is_inside(0)
     for far in ([1e-20, 2e-20], [1e12, 1e12 + 1e-3]):
         assert not points.Evaluation(equal, NO_X, np.array(far)).is_inside(0)
+
+
+def test_rounding_is_no_excuse_where_a_margin_is_lost_in_it():
+    """The mode at 1e-3 breaks the inequality by 1e-15 of its terms, as P is nearly singular."""
+    model, stable = Model(), np.array([[1.0, -1], [-1, 1]]) / 2
+    P, A = model.symmetric("P", 2), 1e-3 * (I2 - stable) - stable
+    rules = [positive_semidefinite(M) for M in (P - 1e-9 * I2, -plus_transpose(P @ A))]
+    y = (2e-9 * I2 + 1e3 * stable)[np.tril_indices(2)]
+    assert points.Evaluation(model.problem(rules[:1]), NO_X, y).is_inside(0)
+    assert not points.Evaluation(model.problem(rules), NO_X, y).is_on_boundary()
 
 
 @pytest.mark.parametrize("room", [1e-12, 1e-8])
@@ -284,6 +301,23 @@ def test_scs_prints_nothing(monkeypatch, capfd):
     user.join()
     assert reply.v == pytest.approx([2])
     assert capfd.readouterr() == ("mine", "")
+
+
+def test_clarabel_is_stopped_before_it_overflows_and_panics(capfd):
+    """On a problem that is barely infeasible, its iterates grow a hundredfold at each step."""
+    largest = 0
+    for seed in range(400):
+        rng = np.random.default_rng(seed)
+        F = rng.normal(size=(2, 2, 2))
+        F[1] -= np.trace(F[1]) * I2 / 2
+        F = (F + F.swapaxes(1, 2)) * 10 ** rng.uniform(-2, 2, (2, 1, 1))
+        rows, free = sparse.csc_array(pack(np.array([*F, I2])).T), np.full(2, np.inf)
+        problem = Conic(np.eye(3)[-1], rows, (Cone("semidefinite", 2),), -free, free)
+        least = problem.value(backends.clarabel(problem, Run()).v)
+        barely = problem.capped(least - abs(least) * 10 ** rng.uniform(-8, -3))
+        largest = max(largest, abs(backends.clarabel(barely, Run(), max_iter=500).z).max())
+    assert largest > 1e20
+    assert capfd.readouterr() == ("", "")
 
 
 def test_ctrl_c_ends_scs_during_its_set_up(monkeypatch):

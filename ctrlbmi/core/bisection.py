@@ -64,7 +64,8 @@ def bisect(problem: Problem, gap: Gap, run: Run) -> Outcome:
                     proved = nearest
             break
         trial = max(reached - stride, (reached + failed) / 2)
-    return Outcome(best, offset + abs(slope) * proved, steps)
+    rise = abs(slope) * proved
+    return Outcome(best, offset + rise - 2 * math.ulp(abs(offset) + abs(rise)), steps)
 
 
 def _is_empty_below(problem: Problem, sign: float, s: float, run: Run) -> bool:

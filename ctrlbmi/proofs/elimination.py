@@ -51,10 +51,10 @@ def projected(rows: Array, side: int, free: Array) -> Projected | None:
     sizes = abs(N) + radius
     half = radius.T @ abs(F) @ sizes
     errors = half + half.swapaxes(1, 2) + (2 * side + 8) * EPS * (sizes.T @ abs(F) @ sizes)
-    i, j = np.tril_indices(N.shape[1])
-    weights = np.where(i == j, 1, cones.ROOT_TWO)
-    errors = 2 * errors[:, i, j] + UNDERFLOW * (errors[:, i, j] > 0)
-    return Projected(N.shape[1], ((N.T @ F @ N)[:, i, j] * weights).T, errors.T)
+    low = np.tri(N.shape[1], dtype=bool)
+    weights = np.where(np.eye(len(low)), 1, cones.ROOT_TWO)[low]
+    errors = 2 * errors[:, low] + UNDERFLOW * (errors[:, low] > 0)
+    return Projected(N.shape[1], ((N.T @ F @ N)[:, low] * weights).T, errors.T)
 
 
 def _null_space(vectors: Array) -> tuple[Array, Array] | None:

@@ -38,7 +38,7 @@ class Inequality:
     """``shift P - A' P - P A >= 0`` or, if `discrete`, ``shift P - A' P A >= 0``, with P > 0.
 
     A and the shift are polynomials in x: each has a coefficient for every row of `exponents`.
-    The true coefficients of A are within `error`.
+    The true coefficients of A are within `error`. If `strict`, it is so on each eigenvector.
     """
 
     exponents: Array
@@ -209,7 +209,22 @@ def _inequality(
         discrete.append(read.discrete)
     if not discrete or (side == n and any(discrete) and len(discrete) > 1):
         return None
+    if side == n and not (definite or A[1:].any()):
+        definite = _sees_every_mode(A[0], error[0], cones.matrices(-table[0, 0], n)[0])
     return Inequality(problem.exponents, A, error, shift, discrete[0], strict or definite)
+
+
+def _sees_every_mode(A: Array, error: Array, M: Array) -> bool:
+    """True if no eigenvector of A is in the null space of M: the inequality is strict on each."""
+    scale = 2.0 ** -math.frexp(abs(A).max())[1]
+    A, error, rounding = A * scale, error * scale, (2 * len(A) + 8) * EPS
+    total, radius = M, rounding * abs(M)
+    for _ in range(len(A) - 1):
+        most = abs(A) + error
+        half = error.T @ abs(total) @ most
+        radius = most.T @ (radius + rounding * abs(total)) @ most + half + half.T
+        total, radius = M + A.T @ total @ A, (radius + rounding * abs(M)) * (1 + rounding)
+    return cones.is_semidefinite(total[None], radius[None], strict=True)
 
 
 def _fits(images: Array, expected: Array) -> bool:
