@@ -305,14 +305,14 @@ def test_scs_prints_nothing(monkeypatch, capfd):
 
 def test_clarabel_is_stopped_before_it_overflows_and_panics(capfd):
     """On a problem that is barely infeasible, its iterates grow a hundredfold at each step."""
-    largest = 0
-    for seed in range(400):
+    largest, I = 0, np.eye(4)
+    for seed in range(260):
         rng = np.random.default_rng(seed)
-        F = rng.normal(size=(2, 2, 2))
-        F[1] -= np.trace(F[1]) * I2 / 2
-        F = (F + F.swapaxes(1, 2)) * 10 ** rng.uniform(-2, 2, (2, 1, 1))
-        rows, free = sparse.csc_array(pack(np.array([*F, I2])).T), np.full(2, np.inf)
-        problem = Conic(np.eye(3)[-1], rows, (Cone("semidefinite", 2),), -free, free)
+        F = rng.normal(size=(3, 4, 4))
+        F[1:] -= np.trace(F[1:], axis1=1, axis2=2)[:, None, None] * I / 4
+        F = (F + F.swapaxes(1, 2)) * 10 ** rng.uniform(-2, 2, (3, 1, 1))
+        rows, free = sparse.csc_array(pack(np.array([*F, I])).T), np.full(3, np.inf)
+        problem = Conic(I[-1], rows, (Cone("semidefinite", 4),), -free, free)
         least = problem.value(backends.clarabel(problem, Run()).v)
         barely = problem.capped(least - abs(least) * 10 ** rng.uniform(-8, -3))
         largest = max(largest, abs(backends.clarabel(barely, Run(), max_iter=500).z).max())

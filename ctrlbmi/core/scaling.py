@@ -104,14 +104,14 @@ def is_well_scaled(problem: Conic, limit: float) -> bool:
     No variable may be confined to a smaller range, either.
     """
     rows, entries = problem.rows, abs(problem.rows.data)
-    by_row = np.zeros(rows.shape[0])
+    by_row, ranging = np.zeros(rows.shape[0]), problem.lower < problem.upper
     np.maximum.at(by_row, rows.indices[rows.indptr[1] :], entries[rows.indptr[1] :])
     largest = np.concatenate(
         [
             np.maximum.reduceat(entries, rows.indptr[:-1][np.diff(rows.indptr) > 0]),
             by_row[rows_of(problem.cones, "zero", "nonnegative")],
             [abs(problem.cost[1:]).max(initial=0)],
-            np.minimum(np.maximum(abs(problem.lower), abs(problem.upper)), 1),
+            np.minimum(np.maximum(abs(problem.lower), abs(problem.upper)), 1)[ranging],
         ]
     )
     return bool(np.all((largest == 0) | ((largest <= limit) & (largest >= 1 / limit))))
