@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import schur, solve_triangular
 
 from ctrlbmi.plants.partition import Partition, around_feedthrough
 from ctrlbmi.plants.system import System, to_disc, to_half_plane
@@ -58,7 +59,7 @@ def condition(plant: Partition, *, continuous: bool = False) -> Conditioned:
     sign, prefeedback = 0.0, np.zeros((plant.ncon, plant.nmeas))
     if continuous and dt:
         plant, sign, prefeedback = _mapped(plant)
-    rate = 1.0 if plant.dt else typical_rate(plant.system.A)
+    rate = 1.0 if plant.dt else working_rate(plant)
     D22, z, w = plant.blocks["D22"], plant.nz, plant.nw
     s = plant.with_blocks(D22=0 * D22).system
     s = replace(s, A=s.A / rate, B=s.B / np.sqrt(rate), C=s.C / np.sqrt(rate))
@@ -92,6 +93,28 @@ def typical_rate(A: Array) -> float:
     moduli = moduli[moduli > 1e-5 * np.linalg.norm(A)]
     size = np.exp(np.log(moduli).mean()) if len(moduli) else np.abs(A).max(initial=0)
     return float(_power_of_two(np.sqrt(size or 1.0)) ** 2)
+
+
+def working_rate(plant: Partition) -> float:
+    """A power of four near the speed at which a loop around this continuous plant will work.
+
+    Feedback pays up to where a control's effect on z falls to its direct cost, and likewise for a
+    measurement. Slow poles say nothing of that, so they count only where there is no such speed.
+    """
+    rate, s, z, w = typical_rate(plant.system.A), plant.system, plant.nz, plant.nw
+    costs = np.r_[np.linalg.norm(s.D[:z, w:], axis=0), np.linalg.norm(s.D[z:, :w], axis=1)]
+    if not (s.order and costs.any()):
+        return rate
+    T, Z = schur(s.A, output="complex")
+    B, C, crossover = Z.conj().T @ s.B, s.C @ Z, rate
+    for speed in rate * 4.0 ** np.arange(1, 25):
+        H = C @ solve_triangular(speed * np.exp(0.93j) * np.eye(s.order) - T, B, check_finite=False)
+        effects = np.r_[np.linalg.norm(H[:z, w:], axis=0), np.linalg.norm(H[z:, :w], axis=1)]
+        if not np.any((effects > costs) & (costs > 0)):
+            break
+        crossover = speed
+    # Where the poles are within two decades of the crossover, they are as good a guide.
+    return float(max(rate, crossover / 64))
 
 
 def _power_of_two(value: Array | float) -> Array:
