@@ -64,6 +64,22 @@ def test_parameters(again):
     assert plant.at(k=2).A == -2
 
 
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: cb.builders.output_feedback(cb.examples.helicopter(), decay=0.1),
+        lambda: cb.builders.reciprocal(PLANT, order=2, decay=0.1),
+        lambda: cb.builders.full_order(cb.examples.two_mass(), level=0.4),
+    ],
+    ids=["output_feedback", "reciprocal", "full_order"],
+)
+def test_a_formulation_rebuilds_the_same_controller(again, build):
+    form = build()
+    solution, twin = cb.solve(form.bmi), again(form)
+    assert repr(twin) == repr(form)
+    assert np.array_equal(twin.controller(solution)(1j), form.controller(solution)(1j))
+
+
 def test_a_bmi(again):
     bmi = cb.examples.three_by_three()
     assert cb.solve(again(bmi), "local").value == cb.solve(bmi, "local").value

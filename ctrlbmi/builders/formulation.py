@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,9 +11,8 @@ from ctrlbmi.builders import projection
 from ctrlbmi.builders.lyapunov import gain_problem
 from ctrlbmi.core.bmi import BMI
 from ctrlbmi.core.expressions import Model, positive_semidefinite
-from ctrlbmi.core.problem import Problem
 from ctrlbmi.core.reciprocal import coupling
-from ctrlbmi.plants.conditioning import in_continuous_time
+from ctrlbmi.plants.conditioning import Conditioned, in_continuous_time
 from ctrlbmi.plants.partition import Partition, around_feedthrough, shift
 from ctrlbmi.plants.plant import Plant, as_plant, named_controller, partition
 from ctrlbmi.plants.system import System
@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
 LARGEST_LOOP = 40  # states; the inequalities' data grows with the fourth power
 MARGIN = 1e-5
+
+Lookup = Callable[[str], Array]  # a matrix of the solution, by its name
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +48,7 @@ class Formulation:
 
     bmi: BMI
     _plant: Plant
-    _rebuild: Callable[[Callable[[str], Array]], System | None]
+    _rebuild: Callable[[Lookup], System | None]
 
     def __repr__(self) -> str:
         return f"<Formulation in {', '.join(self.bmi._problem.places)}: {repr(self.bmi)[6:]}"
@@ -129,7 +131,6 @@ def output_feedback(
     elif level is not None:
         raise InputError("level needs a norm: give norm='hinf' or norm='h2'")
     plant, numbers = _checked(plant, order, plain=norm is None)
-    D22 = numbers.blocks["D22"]
     problem = gain_problem(
         [numbers],
         order,
@@ -139,11 +140,7 @@ def output_feedback(
         decay=number("decay", decay, least=0),
         lyapunov_bound=_positive("lyapunov_bound", lyapunov_bound) or np.inf,
     )
-    return _formulation(
-        problem,
-        plant,
-        lambda v: around_feedthrough(System.from_matrix(v("K"), order, plant.dt), D22),
-    )
+    return Formulation(BMI(problem), plant, partial(_from_gain, numbers, order))
 
 
 @known_keywords
@@ -186,15 +183,8 @@ def reciprocal(
     model, augmented = Model(), image.plant.augmented(order)
     X, Y = model.symmetric("X", augmented.order), model.symmetric("Y", augmented.order)
     inequalities = projection.projected_inequalities(augmented, Y, X, gamma, MARGIN)
-
-    def rebuild(value: Callable[[str], Array]) -> System | None:
-        with running("", progress=False) as run:
-            K = projection.controller_from_lyapunov(image.plant, order, value("X"), gamma, run)
-        return K and shift(image.restore(K), -decay)
-
-    return _formulation(
-        model.problem([*inequalities, positive_semidefinite(coupling(X, Y))]), plant, rebuild
-    )
+    problem = model.problem([*inequalities, positive_semidefinite(coupling(X, Y))])
+    return Formulation(BMI(problem), plant, partial(_from_lyapunov, image, order, gamma, decay))
 
 
 @known_keywords
@@ -230,20 +220,26 @@ def full_order(plant: Any, *, level: float | None = None) -> Formulation:
     problem = projection.level_problem(
         image.plant, level=level, bound=np.inf if level is None else 1e5
     )
-
-    def rebuild(value: Callable[[str], Array]) -> System:
-        gamma = level or 1.001 * float(value("gamma"))
-        return image.restore(
-            projection.controller_from_pair(image.plant, value("R"), value("S"), gamma)
-        )
-
-    return _formulation(problem, plant, rebuild)
+    return Formulation(BMI(problem), plant, partial(_from_pair, image, level))
 
 
-def _formulation(
-    problem: Problem, plant: Plant, rebuild: Callable[..., System | None]
-) -> Formulation:
-    return Formulation(BMI(problem), plant, rebuild)
+def _from_gain(plant: Partition, order: int, value: Lookup) -> System | None:
+    K = System.from_matrix(value("K"), order, plant.dt)
+    return around_feedthrough(K, plant.blocks["D22"])
+
+
+def _from_lyapunov(
+    image: Conditioned, order: int, gamma: float, decay: float, value: Lookup
+) -> System | None:
+    with running("", progress=False) as run:
+        K = projection.controller_from_lyapunov(image.plant, order, value("X"), gamma, run)
+    return K and shift(image.restore(K), -decay)
+
+
+def _from_pair(image: Conditioned, level: float | None, value: Lookup) -> System:
+    gamma = level or 1.001 * float(value("gamma"))
+    K = projection.controller_from_pair(image.plant, value("R"), value("S"), gamma)
+    return image.restore(K)
 
 
 def _checked(value: Any, order: int, *, plain: bool) -> tuple[Plant, Partition]:
