@@ -101,7 +101,7 @@ def test_an_abandoned_thread_does_not_hold_the_blas_limit(library, kind):
 
     def work(*_):
         with blas.one_blas_thread():
-            run.interrupt()
+            run._call.interrupted = True
             released.wait(PATIENCE)
         ended.release()
 

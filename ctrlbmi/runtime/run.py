@@ -67,10 +67,6 @@ class Run:
         """Whether Ctrl-C was pressed."""
         return self._call.interrupted
 
-    def interrupt(self) -> None:
-        """Act on a Ctrl-C that a solver has caught."""
-        self._call.interrupted = True
-
     def rng(self, *stream: int) -> np.random.Generator:
         """A generator that depends only on the seed and `stream`, whichever worker asks."""
         return np.random.default_rng([self.seed, *stream])
