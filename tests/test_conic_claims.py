@@ -18,12 +18,12 @@ from scipy import linalg, sparse
 from systems import seeds
 
 import ctrlbmi as cb
-from ctrlbmi.core import backends, certificates, interior, sdp
+from ctrlbmi.core import backends, branch_and_bound as engine, certificates, interior, sdp
 from ctrlbmi.core.cones import Cone, pack
 from ctrlbmi.core.conic import Conic
 from ctrlbmi.core.expressions import Model, block, plus_transpose, positive_semidefinite, zero
 from ctrlbmi.core.relaxation import Relaxation
-from ctrlbmi.proofs import cones, duals, points
+from ctrlbmi.proofs import cones, duals, points, singular_values
 from ctrlbmi.proofs.propagation import implied_bounds
 from ctrlbmi.runtime.run import Run
 
@@ -337,3 +337,62 @@ def test_ctrl_c_ends_scs_during_its_set_up(monkeypatch):
         signal.signal(signal.SIGINT, before)
     assert solution.status == "unknown"
     assert [process.returncode != 0 for process in started] == [True]
+
+
+@pytest.mark.parametrize("gap", [None, 1e-7])
+@pytest.mark.parametrize(("power", "value"), [(3, -1), (3, 2), (5, -1), (5, 40), (7, 0.3)])
+def test_an_equality_that_leaves_one_point_is_closed(power, value, gap):
+    x, t = cp.Variable(bounds=[-3, 3]), cp.Variable()
+    root = np.sign(value) * abs(value) ** (1 / power)
+    for cost, more, best in ((-x, [], -root), (t, [t >= x * x + 3 * x], root**2 + 3 * root)):
+        problem = cp.Problem(cp.Minimize(cost), [x**power == value, *more])
+        solution = cb.solve(problem, rel_gap=gap, time_limit=20)
+        assert solution.status == "optimal"
+        assert solution.lower_bound <= best + 1e-14
+        assert solution.value == pytest.approx(best)
+
+
+def test_a_large_sparse_problem_with_free_variables_is_proved():
+    a, v = np.random.default_rng(0).normal(size=2000), cp.Variable(2000)
+    solution = cb.solve(cp.Problem(cp.Minimize(cp.norm1(v - a)), [cp.sum(v) == 1]))
+    assert solution.status == "optimal"
+    assert solution.lower_bound <= abs(1 - sum(map(Fraction, a))) <= solution.value + 1e-9
+
+
+@given(seeds)
+def test_the_least_singular_value_is_bounded_from_below(seed):
+    rng = np.random.default_rng(seed)
+    B = rng.normal(size=(14, 8)) * (rng.random((14, 8)) < 0.3) + np.eye(14, 8)
+    B[:, 0] = B[:, 1] + 10.0 ** rng.integers(-18, 1) * B[:, 0]
+    least, B = linalg.svdvals(B)[-1], sparse.csc_array(B)
+    misleading = singular_values.normal_factors(sparse.csc_array(10 * np.eye(8)))
+    assert singular_values.least_singular_value(B, misleading) <= least
+    if factors := singular_values.normal_factors(B):
+        bound = singular_values.least_singular_value(B, factors)
+        assert 0.2 * least * (least > 1e-5) <= bound <= least
+
+
+@given(seeds)
+def test_a_sparse_repair_never_proves_too_much(seed):
+    """The least of c v with A v >= b is c A^-1 b, if A' z = c has a solution z >= 0."""
+    rng = np.random.default_rng(seed)
+    A, b = np.eye(5) + np.diag(rng.integers(-2, 3, 4), 1), rng.integers(-9, 10, 5)
+    z = rng.integers(1, 9, 5) * 1.0
+    z[0] = rng.choice([1, -(2.0**-30)])
+    problem = linear_program(np.append(0, z @ A), np.column_stack([-b, A]))
+    guess = abs(z + 1e-3 * rng.normal(size=5))
+    bound = duals.sparse_bound(problem, guess, np.arange(1, 6), guess)
+    assert z @ b - 1e-6 <= bound <= z @ b if z[0] > 0 else bound == -np.inf
+
+
+def test_the_bound_of_the_boxes_is_not_hidden_by_the_best_point():
+    parts = engine.Parts(lambda *_: engine.Estimate(2.0), lambda *_: None, engine.bisection)
+    best, root = interior.Point(1.0, NO_X, NO_X), engine.Box(np.zeros(1), np.ones(1))
+    tree = engine.branch_and_bound(parts, root, engine.Gap(), Run(), best)
+    assert (tree.lower_bound, tree.least_box_bound) == (1, 2)
+
+
+def test_the_tip_of_a_cone_is_found_when_it_is_the_only_point():
+    x = cp.Variable()
+    solution = cb.solve(cp.Problem(cp.Maximize(cp.sqrt(x)), [x <= 0]))
+    assert (solution.status, solution.value, x.value) == ("optimal", 0, 0)

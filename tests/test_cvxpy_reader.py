@@ -223,8 +223,7 @@ def test_whole_powers_hold_for_negative_numbers(p, ends):
 def test_an_odd_power_in_constraints_and_constants():
     x, c = cp.Variable(bounds=[-3, 3]), cp.Parameter(value=-2.0)
     assert_optimum(cp.Problem(cp.Maximize(x), [x**3 <= -8]), -2)
-    root = cb.solve(cp.Problem(cp.Maximize(x), [x**5 == -1]), "local", initial={x: -2})
-    assert root.value == pytest.approx(-1)
+    assert_optimum(cp.Problem(cp.Maximize(x), [x**5 == -1]), -1)
     assert_optimum(cp.Problem(cp.Minimize(c**3 * cp.square(x))), -72, "auto", 1e-2)
     assert_optimum(cp.Problem(cp.Minimize(cp.power(x, cp.Parameter(value=3)))), -27, "auto", 3e-3)
 

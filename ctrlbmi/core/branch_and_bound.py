@@ -118,9 +118,14 @@ class Tree:
         return math.inf if self.best is None else self.best.value
 
     @property
+    def least_box_bound(self) -> float:
+        """The least bound of the settled and the open boxes, whatever the best candidate is."""
+        return min(self.settled, self.open[0][0] if self.open else math.inf)
+
+    @property
     def lower_bound(self) -> float:
         """No candidate is below this; boxes that were dropped or left open count."""
-        return min(self.settled, self.open[0][0] if self.open else math.inf, self.value)
+        return min(self.least_box_bound, self.value)
 
     @property
     def finished(self) -> bool:

@@ -19,6 +19,7 @@ from ctrlbmi.runtime.arrays import Array
 
 NEGLIGIBLE = (0.0, 1e-10, 1e-8, 1e-6, 1e-4)  # shares of the largest multiplier, dropped in turn
 MOST_COLUMNS, MOST_ENTRIES = 3000, 3e7  # of the dense matrices of a repair
+LONGEST_ROW = 500  # entries, in the sparse repair of a larger problem
 DENSE = 20_000  # entries, below which sparse products cost more than they save
 ACCURACY, ROUGH = 1e-7, 1e-5  # what a repair may gain: on any problem, and on a large one
 LARGE = 1e6  # rows times columns
@@ -87,6 +88,7 @@ def _bounds(problem: Conic, z: Array) -> Iterator[float]:
     if not (repairable and np.any(np.isinf(problem.lower) & np.isinf(problem.upper))):
         yield duals.charged_bound(problem, z)
     if not repairable:
+        yield _sparse_bound(problem, z, unbounded)
         return
     first, second = all_heads(problem.cones)
     usable, magnitudes = usable_rows(problem), abs(problem.rows).T
@@ -116,6 +118,16 @@ def _bounds(problem: Conic, z: Array) -> Iterator[float]:
             bound = duals.exact_bound(problem, repaired, free, order)
         yield bound
     yield duals.charged_bound(problem, 0 * z)
+
+
+def _sparse_bound(problem: Conic, z: Array, unbounded: Array) -> float:
+    """A bound for a large problem. Long rows would fill the factors, so their multipliers stay."""
+    usable = usable_rows(problem)
+    free = np.flatnonzero(unbounded & (abs(problem.rows).T @ usable > 0))
+    if len(free) == 0:
+        return duals.charged_bound(problem, z * usable)
+    short = np.bincount(problem.rows[:, free].indices, minlength=len(z)) <= LONGEST_ROW
+    return duals.sparse_bound(problem, z * usable, free, _weights(problem, z) * usable * short)
 
 
 def _interior(problem: Conic, z: Array) -> Array:

@@ -22,6 +22,7 @@ MOST_BRANCHED = 24
 LARGEST_LIFT = {"tensor": 400_000, "total": 3_000_000}  # copies times the data of one
 MOST_LIFTED = 2500  # variables of a relaxation
 MOST_UNSTABLE_BOXES = 2000
+LEAST_WIDTH = 1e-4  # of a tightened side, as a share of the size of its ends
 FEASIBILITY = Gap(absolute=1e-9, enough=-1e-9, ceiling=1e-9)
 
 
@@ -234,8 +235,17 @@ def _tightened(
         bounds = tightened_box(relax.relaxation, axes, allowance, cutoff)
         if bounds is None:
             break
+        bounds = _widened(*bounds, relax.relaxation.problem)
         if engine.relative_widths(Box(bounds[0][axes], bounds[1][axes]), relax.root).mean() > 0.9:
             break
         relax = BoxBound(replace(problem, lower=bounds[0], upper=bounds[1]), strength, axes, True)
         relax.floor = estimate.bound
     return relax, best
+
+
+def _widened(lower: Array, upper: Array, problem: Problem) -> tuple[Array, Array]:
+    """Keep each side of x wide enough for an equality to vary by more than its rounding."""
+    low, high = lower[: problem.nx], upper[: problem.nx]
+    missing = np.maximum(LEAST_WIDTH * np.maximum(abs(low), abs(high)) - (high - low), 0)
+    margin = np.append(missing / 2, np.zeros(problem.ny))
+    return np.maximum(lower - margin, problem.lower), np.minimum(upper + margin, problem.upper)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.sparse.linalg import spsolve
 
 from ctrlbmi.core import sdp
 from ctrlbmi.core.cones import Cone, Kind, all_heads, identities, pack, spans, turned, unpack
@@ -27,6 +28,7 @@ ROOM = 1e-14  # the share of its terms by which each row may be off, with the po
 FARTHEST = 1e-4  # a point that breaks a constraint by a larger share is not worth a step
 REACHES = (30.0, 3000.0)  # the longest steps of the conic problem, over the depth that is sought
 MOST_ENTRIES, MOST_FOR_SVD = 4e7, 1e6  # of the linearization
+SPARSE = 0.01  # the share of nonzero entries below which sparse factors are quicker
 
 
 class Point(NamedTuple):
@@ -115,6 +117,8 @@ def _candidates(
             yield from _steps(model, reach, run)
     for model in near[::-1]:
         yield from _steps(replace(model, room=0.0), None, run, 12)
+    # At the tip of a cone, a solver's error is the square root of its tolerance.
+    yield np.clip(np.where(abs(start) < 1e-3 * floor, 0, start), problem.lower, problem.upper)
 
 
 def _steps(model: "_Model", reach: float | None, run: Run, most: int = 3) -> Iterator[Array]:
@@ -277,6 +281,11 @@ def _tangent(
 def _least_norm(matrix: Array, right: Array) -> Array:
     if matrix.size <= MOST_FOR_SVD:
         return np.linalg.lstsq(matrix, right, rcond=1e-11)[0]
+    if np.count_nonzero(matrix) < SPARSE * matrix.size:
+        rows = sparse.csr_array(matrix)
+        product = rows @ rows.T
+        shift = (1e-12 * product.diagonal().max() + 1e-300) * sparse.eye_array(len(right))
+        return rows.T @ spsolve(sparse.csc_matrix(product + shift), right)
     gram = matrix @ matrix.T
     gram[np.diag_indices_from(gram)] += 1e-12 * gram.diagonal().max() + 1e-300
     return matrix.T @ linalg.lu_solve(linalg.lu_factor(gram), right)

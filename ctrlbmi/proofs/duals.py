@@ -14,13 +14,24 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from ctrlbmi.proofs import cones, equations
+from ctrlbmi.proofs import cones, equations, singular_values
 from ctrlbmi.proofs.arithmetic import rational, rational_matrix
 from ctrlbmi.proofs.cones import EPS, UNDERFLOW, Cone, with_rows
 from ctrlbmi.runtime.arrays import Array
 
 
-class Conic(Protocol):
+class Constrained(Protocol):
+    """The cones that a problem's rows lie in, and the bounds on its variables."""
+
+    @property
+    def cones(self) -> Sequence[Cone]: ...
+    @property
+    def lower(self) -> Array: ...
+    @property
+    def upper(self) -> Array: ...
+
+
+class Conic(Constrained, Protocol):
     """Minimize ``cost @ (1, v)`` with ``rows @ (1, v)`` in the cones, for v within its bounds.
 
     Where the data were computed, `errors` and `cost_errors` bound their distance from the truth.
@@ -30,12 +41,6 @@ class Conic(Protocol):
     def cost(self) -> Array: ...
     @property
     def rows(self) -> sparse.csc_array: ...
-    @property
-    def cones(self) -> Sequence[Cone]: ...
-    @property
-    def lower(self) -> Array: ...
-    @property
-    def upper(self) -> Array: ...
     @property
     def errors(self) -> sparse.csc_array | None: ...
     @property
@@ -107,6 +112,34 @@ def enclosed_bound(
                 return _charge(problem, z, radius, free) if inside else -math.inf
             t = image
     return -math.inf
+
+
+def sparse_bound(problem: Conic, z: Array, free: Array, weights: Array) -> float:
+    """The same with no dense matrix, for exact data whose columns `free` are independent.
+
+    Those columns, with rows scaled by S and columns by C, are B. A change ``S d`` of z cancels
+    the residual r if ``B' d = C r``, and some such d is no longer than ``|C r|`` over B's least
+    singular value.
+    """
+    if problem.errors is not None:
+        return -math.inf
+    with np.errstate(all="ignore"):
+        B, left = problem.rows[:, free], np.frexp(np.sqrt(weights))[1]
+        S = np.ldexp(1.0 * (weights > 0), left)
+        right = -np.frexp(np.sqrt(_by_column(B, (B.data * S[B.indices]) ** 2)))[1]
+        powers = left[B.indices] + np.repeat(right, np.diff(B.indptr))
+        B.data = np.ldexp(B.data * (S[B.indices] > 0), powers)
+        B.eliminate_zeros()
+        factors = singular_values.normal_factors(B)
+        if factors is None:
+            return -math.inf
+        for _ in range(2):
+            z = z + S * (B @ factors.solve(np.ldexp(_residual(problem, z, 0 * z)[0][free], right)))
+        residual, error = _residual(problem, z, 0 * z)
+        length = np.hypot.reduce(np.ldexp((abs(residual) + error)[free], right) + UNDERFLOW)
+        reach = 1.01 * length / singular_values.least_singular_value(B, factors)
+        radius = S * reach + UNDERFLOW * (S > 0)
+    return _charge(problem, z, radius, free) if _in_dual_cones(problem, z, radius) else -math.inf
 
 
 def exact_bound(problem: Conic, z: Array, free: Array, order: Array) -> float:

@@ -6,7 +6,6 @@ leaves a doubt. A row's *terms* are the sum of the magnitudes of what is added u
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -15,6 +14,7 @@ from flint import fmpq, fmpq_mat
 from ctrlbmi.proofs import cones, equations
 from ctrlbmi.proofs.arithmetic import rational
 from ctrlbmi.proofs.cones import EPS, UNDERFLOW, Cone, with_rows
+from ctrlbmi.proofs.duals import Constrained
 from ctrlbmi.runtime.arrays import Array
 
 # What is claimed of a constraint with no interior: it holds once each entry is changed by this
@@ -23,19 +23,13 @@ from ctrlbmi.runtime.arrays import Array
 RELATIVE_ERROR, ABSOLUTE_ERROR, VISIBLE = 1e-13, 1e-7, 1e-6
 
 
-class Problem(Protocol):
+class Problem(Constrained, Protocol):
     """Row 0 is the cost. An entry is a row, a monomial of x, a place in (1, y) and a value."""
 
     @property
     def entries(self) -> tuple[Array, Array, Array, Array]: ...
     @property
     def exponents(self) -> Array: ...
-    @property
-    def cones(self) -> Sequence[Cone]: ...
-    @property
-    def lower(self) -> Array: ...
-    @property
-    def upper(self) -> Array: ...
 
 
 class Evaluation:
