@@ -352,11 +352,14 @@ def test_an_equality_that_leaves_one_point_is_closed(power, value, gap):
         assert solution.value == pytest.approx(best)
 
 
-def test_a_large_sparse_problem_with_free_variables_is_proved():
-    a, v = np.random.default_rng(0).normal(size=2000), cp.Variable(2000)
-    solution = cb.solve(cp.Problem(cp.Minimize(cp.norm1(v - a)), [cp.sum(v) == 1]))
+@pytest.mark.parametrize(
+    ("n", "norm", "divisor"), [(2000, 1, 1), (10_000, 1, 1), (10_000, 2, 100), (8000, "inf", 8000)]
+)
+def test_a_large_sparse_problem_with_free_variables_is_proved(n, norm, divisor):
+    a, v = np.random.default_rng(0).normal(size=n), cp.Variable(n)
+    solution = cb.solve(cp.Problem(cp.Minimize(cp.norm(v - a, norm)), [cp.sum(v) == 1]))
     assert solution.status == "optimal"
-    assert solution.lower_bound <= abs(1 - sum(map(Fraction, a))) <= solution.value + 1e-9
+    assert solution.lower_bound <= abs(1 - sum(map(Fraction, a))) / divisor <= solution.value + 1e-9
 
 
 @given(seeds)

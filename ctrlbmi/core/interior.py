@@ -5,13 +5,14 @@ least-squares step usually leads inside them; if not, a small conic problem find
 `proofs.points` has the last word.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import lsqr, spsolve
 
 from ctrlbmi.core import sdp
 from ctrlbmi.core.cones import Cone, Kind, all_heads, identities, pack, spans, turned, unpack
@@ -28,7 +29,7 @@ ROOM = 1e-14  # the share of its terms by which each row may be off, with the po
 FARTHEST = 1e-4  # a point that breaks a constraint by a larger share is not worth a step
 REACHES = (30.0, 3000.0)  # the longest steps of the conic problem, over the depth that is sought
 MOST_ENTRIES, MOST_FOR_SVD = 4e7, 1e6  # of the linearization
-SPARSE = 0.01  # the share of nonzero entries below which sparse factors are quicker
+SPARSE = 0.01  # the share of nonzero entries below which sparse matrices are quicker
 
 
 class Point(NamedTuple):
@@ -95,7 +96,7 @@ def _candidates(
 ) -> Iterator[Array]:
     """The point, and then the results of ever more costly steps."""
     yield start
-    if problem.terms.shape[0] * len(start) > MOST_ENTRIES:
+    if problem.terms.shape[0] * len(start) > MOST_ENTRIES and not _is_sparse(problem):
         return
     rounded = np.where(abs(start) < 1e-8 * floor, np.clip(0, problem.lower, problem.upper), start)
     rounded = np.where(abs(rounded - start) < 1e-8 * floor, rounded, start)
@@ -119,6 +120,14 @@ def _candidates(
         yield from _steps(replace(model, room=0.0), None, run, 12)
     # At the tip of a cone, a solver's error is the square root of its tolerance.
     yield np.clip(np.where(abs(start) < 1e-3 * floor, 0, start), problem.lower, problem.upper)
+
+
+def _is_sparse(problem: "Problem") -> bool:
+    """Whether the linearization is large, and better kept as a sparse matrix."""
+    size = problem.terms.shape[0] * len(problem.lower)
+    definite = sum(cone.rows for cone in problem.cones if cone.kind == "semidefinite")
+    fits = max(definite, problem.nx) * max(problem.terms.shape) <= MOST_FOR_SVD
+    return size > MOST_FOR_SVD and problem.terms.nnz < SPARSE * size and fits
 
 
 def _steps(model: "_Model", reach: float | None, run: Run, most: int = 3) -> Iterator[Array]:
@@ -150,17 +159,22 @@ class _Model:
     def __post_init__(self) -> None:
         problem, (x, y) = self.problem, np.split(self.v, [self.problem.nx])
         rows = Evaluation(problem, x, y)
-        slopes = problem.rows_at(x)[1:, 1:].toarray()
-        slopes = np.hstack([problem.slopes(x, y)[1:], slopes]) if len(x) else slopes
+        self._sparse, slopes = _is_sparse(problem), problem.rows_at(x)[1:, 1:]
+        if self._sparse:
+            slopes = sparse.hstack([sparse.csc_array(problem.slopes(x, y)[1:]), slopes], "csc")
+        else:
+            slopes = slopes.toarray()
+            slopes = np.hstack([problem.slopes(x, y)[1:], slopes]) if len(x) else slopes
         terms = rows.terms[1:] + abs(slopes) @ np.maximum(self.sizes - abs(self.v), 0)
         first, second = all_heads(problem.cones)
         roots = np.sqrt(head_sizes(problem.cones, terms))
         scale = 1 / (roots[first] * roots[second])
         self._values, self._terms = rows.centre[1:] * scale, terms * scale
         self._slopes = slopes[:, self.moving] * self.sizes[self.moving] * scale[:, None]
+        self._slopes = sparse.csr_array(self._slopes) if self._sparse else self._slopes
         self._empty = (terms if self.room else rows.terms[1:]) == 0
         self.violation = np.inf
-        if np.isfinite(self._values).all() and np.isfinite(self._slopes).all():
+        if np.isfinite(self._values).all() and np.isfinite(self._slopes.sum()):
             slacks = [cone.slack(self._values[span]).min() for cone, span in spans(problem.cones)]
             self.violation = -min([0.0, *slacks])
         side = max((cone.size for cone in problem.cones), default=1)
@@ -179,7 +193,7 @@ class _Model:
                 wanted.append(np.maximum(self._depth - values, 0) * cone.identity())
             else:
                 wanted.append(max(self._depth - cone.slack(values)[0], 0) * 2 * cone.identity())
-        matrix, right = np.vstack([block[2] for block in blocks]), np.concatenate(wanted)
+        matrix, right = self._stacked([block[2] for block in blocks]), np.concatenate(wanted)
         low, high = self._limits()
         step, free = np.zeros(len(low)), low < high
         for _ in range(4):
@@ -195,10 +209,11 @@ class _Model:
         unit = self.violation + self._depth
         blocks = list(self._active(min(3 * reach * unit, 0.1)))
         low, high = self._limits()
-        if not blocks or not len(low) or sum(block[2].size for block in blocks) > MOST_FOR_SVD:
+        if not 0 < len(low) * sum(len(block[1]) for block in blocks) <= MOST_FOR_SVD:
             return None
         cones = tuple(block[0] for block in blocks)
-        values, slopes = (np.concatenate([block[k] for block in blocks]) for k in (1, 2))
+        values = np.concatenate([block[1] for block in blocks])
+        slopes = np.vstack([_dense(block[2]) for block in blocks])
         rows = sparse.csc_array(np.column_stack([values / unit, slopes, -identities(cones)]))
         lower = np.append(np.maximum(low / unit, -reach), -np.inf)
         upper = np.append(np.minimum(high / unit, reach), 1.0)
@@ -206,6 +221,11 @@ class _Model:
         zoomed = Conic(cost, rows, cones, lower, upper).constrained(box_rows(lower, upper))
         step = sdp.guess(zoomed, run)
         return None if step is None or step[-1] < -0.5 else self._moved(unit * step[:-1])
+
+    def _stacked(self, parts: list[Array]) -> Array:
+        if self._sparse:
+            return sparse.vstack([sparse.csr_array(part) for part in parts], "csc")
+        return np.vstack(parts)
 
     def _limits(self) -> tuple[Array, Array]:
         sizes = np.where(self.sizes > 0, self.sizes, 1)
@@ -235,7 +255,7 @@ class _Model:
                 one = slice(k * cone.width, (k + 1) * cone.width)
                 if cone.kind == "semidefinite":
                     yield from _active_eigenvalues(
-                        cone, values[one], slopes[one], empty[one], depth
+                        cone, values[one], _dense(slopes[one]), empty[one], depth
                     )
                 else:
                     yield _tangent(cone, values[one], slopes[one], self._terms[span][one], depth)
@@ -275,17 +295,27 @@ def _tangent(
     else:
         return replace(cone, count=1, strict=False), values, slopes
     normal = normal[None] / (abs(normal) @ terms or 1)
-    return Cone("nonnegative"), normal @ values, normal @ slopes
+    combined = (sparse.csr_array(normal) if sparse.issparse(slopes) else normal) @ slopes
+    return Cone("nonnegative"), normal @ values, combined
+
+
+def _dense(matrix: Array | sparse.sparray) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def _sparse_least_norm(matrix: sparse.csc_array, right: Array) -> Array:
+    if np.sum(np.diff(matrix.indptr) ** 2.0) > MOST_ENTRIES:  # a long column fills the product
+        return lsqr(matrix, right, atol=1e-10, btol=1e-10, iter_lim=1000)[0]
+    gram = matrix @ matrix.T
+    shift = (1e-12 * gram.diagonal().max() + 1e-300) * sparse.eye_array(len(right))
+    return matrix.T @ spsolve(sparse.csc_matrix(gram + shift), right)
 
 
 def _least_norm(matrix: Array, right: Array) -> Array:
-    if matrix.size <= MOST_FOR_SVD:
-        return np.linalg.lstsq(matrix, right, rcond=1e-11)[0]
-    if np.count_nonzero(matrix) < SPARSE * matrix.size:
-        rows = sparse.csr_array(matrix)
-        product = rows @ rows.T
-        shift = (1e-12 * product.diagonal().max() + 1e-300) * sparse.eye_array(len(right))
-        return rows.T @ spsolve(sparse.csc_matrix(product + shift), right)
+    if math.prod(matrix.shape) <= MOST_FOR_SVD:
+        return np.linalg.lstsq(_dense(matrix), right, rcond=1e-11)[0]
+    if sparse.issparse(matrix):
+        return _sparse_least_norm(matrix, right)
     gram = matrix @ matrix.T
     gram[np.diag_indices_from(gram)] += 1e-12 * gram.diagonal().max() + 1e-300
     return matrix.T @ linalg.lu_solve(linalg.lu_factor(gram), right)
