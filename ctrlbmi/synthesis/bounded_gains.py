@@ -90,5 +90,6 @@ def by_vertices(keeper: Keeper, run: Run) -> None:
             else "stabilizes the plant"
         )
         raise InfeasibleError(f"it is proved that no static gain within the bounds {wanted}")
-    bound = tree.lower_bound if task.channel else extent_for_decay(-tree.lower_bound, task.dt)
-    keeper.raise_bound(min(bound, keeper.value), "any static gain within the bounds")
+    bound = tree.least_box_bound  # not cut down to the best value, so that a wrong one shows
+    bound = bound if task.channel else extent_for_decay(-bound, task.dt)
+    keeper.raise_bound(bound, "any static gain within the bounds")
