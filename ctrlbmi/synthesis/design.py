@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ctrlbmi.analysis.checked_loop import CheckedLoop, Proof
+from ctrlbmi.analysis.digits import USUAL_DIGITS, needed_digits
 from ctrlbmi.analysis.requirements import NORM_NAMES, Channel, Check, Requirements
 from ctrlbmi.analysis.verification import PROOFS, describe_poles, named_loop
 from ctrlbmi.core.branch_and_bound import Gap
@@ -60,6 +61,9 @@ class Design(Summarized):
         What the controller was verified on; after a co-design, at the chosen parameters.
     notes : tuple of str
         What the bound covers, and anything else that qualifies the result.
+    digits : int
+        How many significant digits the controller's entries need. Rounded to so many, or to one
+        or two more, they keep every loop stable and raise the norm by under 2%.
     proof : str
         "exact" or "floating-point": how stability, `value` and the constraints were checked.
 
@@ -123,6 +127,10 @@ class Design(Summarized):
     @property
     def poles(self) -> Array:
         return self._poles[int(np.argmax(self.values))]
+
+    @functools.cached_property
+    def digits(self) -> int:
+        return needed_digits(self.plants, self._K, self._channel, self.value)
 
     @functools.cached_property
     def _poles(self) -> list[Array]:
@@ -190,6 +198,10 @@ class Design(Summarized):
             ("constraint", f"{c}: {'active' if c.active else 'not active'}")
             for c in self.constraints
         ]
+        if self._is_checked and self.digits > USUAL_DIGITS:
+            rows.append(
+                ("digits", f"the controller's entries need {self.digits} significant digits")
+            )
         rows.append(("proof", PROOFS[self.proof]))
         rows.append(
             ("method", f"{self.method}, {self.seconds:.2f} s, iterations: {self.iterations}")

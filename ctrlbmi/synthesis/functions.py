@@ -25,6 +25,7 @@ def hinfsyn(
     outputs: Any = None,
     method: str = "auto",
     tol: float = 0.003,
+    digits: int | None = None,
     abs_gap: float | None = None,
     rel_gap: float | None = None,
     initial: Any = None,
@@ -43,7 +44,8 @@ def hinfsyn(
     nmeas, ncon : int, optional
         For a system: how many of its last outputs are measured, and last inputs are controls.
     order : int, optional
-        The controller's states; 0 is a static gain, and the default is the plant's order.
+        The controller's states; 0 is a static gain, and the default is the plant's order, less
+        any states that the controller does not need.
     mask : array_like, optional
         A row for each control and a column for each measurement, with 0 where none may lead.
     bounds : (lower, upper), optional
@@ -62,7 +64,11 @@ def hinfsyn(
         bounded static gain is. The others are "lmi", "reciprocal", "cone-complementarity",
         "alternating", "local", "undx", "undx-lmi", "tuan-apkarian" and "fukuda-kojima".
     tol : float
-        The share of the norm that may be given up for a controller with moderate gains.
+        Relative suboptimality: accept a norm up to (1 + tol) times the optimum, to avoid very
+        high gains.
+    digits : int, optional
+        The most significant digits that the controller's entries may need; see `Design`. Norm is
+        given up for that if it must be.
     abs_gap, rel_gap : float, optional
         The design is "optimal", and a global search stops, when either is met. With neither
         given, `rel_gap` is 0.01.
@@ -120,6 +126,7 @@ def h2syn(
     outputs: Any = None,
     method: str = "auto",
     tol: float = 0.003,
+    digits: int | None = None,
     abs_gap: float | None = None,
     rel_gap: float | None = None,
     initial: Any = None,
@@ -164,6 +171,7 @@ def stabilize(
     limits: Any = (),
     method: str = "auto",
     tol: float = 0.003,
+    digits: int | None = None,
     abs_gap: float | None = None,
     rel_gap: float | None = None,
     initial: Any = None,

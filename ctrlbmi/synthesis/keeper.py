@@ -95,9 +95,12 @@ class Keeper:
 
     def offer(self, K: System, parameters: Mapping[str, Any] | None = None) -> Verified | None:
         """Verify a controller, and keep it if it is the best."""
-        found = self.verify(K, parameters)
-        self.keep(found)
-        return found
+        passed = []
+        for variant in self.task.exact_variants(K):
+            if (found := self.verify(variant, parameters)) is not None:
+                self.keep(found)
+                passed.append(found)
+        return min(passed, key=lambda found: found.value, default=None)
 
     def keep(self, found: Verified | None) -> None:
         """Keep a verified controller if it is the best."""

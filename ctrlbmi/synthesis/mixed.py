@@ -53,6 +53,7 @@ def mixsyn(
     outputs: Any = None,
     method: str = "auto",
     tol: float = 0.003,
+    digits: int | None = None,
     abs_gap: float | None = None,
     rel_gap: float | None = None,
     initial: Any = None,

@@ -42,6 +42,8 @@ class Task:
     starts: int | None = None
     initial: System | None = None
     initial_values: Mapping[str, Any] | None = None
+    digits: int | None = None
+    any_order: bool = False  # whether the user left the order open
 
     @property
     def dt(self) -> float:
@@ -65,6 +67,10 @@ class Task:
     def full_order(self) -> bool:
         """Whether Riccati equations or LMIs describe all the admissible controllers."""
         return self.unstructured and len(self.plants) == 1 and self.order >= self.numbers[0].order
+
+    def exact_variants(self, K: System) -> list[System]:
+        """Versions of a candidate to try, for requirements that only exact entries can meet."""
+        return [K]
 
     @property
     def objective_plants(self) -> list[Partition]:
@@ -122,6 +128,8 @@ def read_task(objective: str, given: Mapping[str, Any]) -> Task:
         starts=None if starts is None else integer("starts", starts, 1),
         initial=initial,
         initial_values=values,
+        digits=None if given.get("digits") is None else integer("digits", given["digits"], 1),
+        any_order=given.get("order") is None and given.get("structure") is None,
     )
     _check_start(task)
     return replace(task, tol=min(tol, task.gap.relative / 2)) if task.gap.relative else task

@@ -1,0 +1,52 @@
+"""How many significant digits a controller's entries need."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from ctrlbmi.analysis.claims import Unproved, claims_of
+from ctrlbmi.analysis.requirements import Channel, Requirements
+from ctrlbmi.plants.plant import Plant
+from ctrlbmi.plants.system import System
+from ctrlbmi.runtime.run import one_blas_thread
+
+USUAL_DIGITS = 6  # as printed, and about what single precision holds
+ALL_DIGITS = 17
+RISE = 0.02  # of the norm, that rounding may cause
+IN_A_ROW = 3  # roundings that must pass, so that a lucky one does not count
+
+
+def rounded(K: System, digits: int) -> System:
+    """K with each entry as it reads when printed to so many significant digits."""
+    M = K.matrix
+    entries = [float(f"{entry:.{min(digits, ALL_DIGITS) - 1}e}") for entry in M.ravel().tolist()]
+    return System.from_matrix(np.reshape(entries, M.shape), K.order, K.dt)
+
+
+def survives(
+    plants: Sequence[Plant], K: System, objective: Channel | None, value: float, digits: int
+) -> bool:
+    """Whether the checker finds K, rounded, to be stabilizing and about as good as its `value`."""
+    short = rounded(K, digits)
+    if np.array_equal(short.matrix, K.matrix):
+        return True
+    try:
+        with one_blas_thread(), np.errstate(all="ignore"):
+            found = max(claims_of(plants, short, objective, Requirements(), seconds=2.0).values)
+    except (Unproved, np.linalg.LinAlgError):
+        return False
+    return objective is None or found <= value * (1 + RISE)
+
+
+def needed_digits(
+    plants: Sequence[Plant], K: System, objective: Channel | None, value: float
+) -> int:
+    """The fewest digits that K `survives`, together with the next few, searched for from six."""
+    passes = functools.cache(functools.partial(survives, plants, K, objective, value))
+    digits = USUAL_DIGITS
+    while not all(map(passes, range(digits, digits + IN_A_ROW))):
+        digits += 1
+    while digits > 1 and passes(digits - 1):
+        digits -= 1
+    return digits
