@@ -96,6 +96,9 @@ class Keeper:
     def offer(self, K: System, parameters: Mapping[str, Any] | None = None) -> Verified | None:
         """Verify a controller, and keep it if it is the best."""
         passed = []
+        if self.task.unstructured:
+            with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+                K = _tidied(K) if np.isfinite(K.matrix).all() else K
         for variant in self.task.exact_variants(K):
             if (found := self.verify(variant, parameters)) is not None:
                 self.keep(found)
@@ -117,9 +120,7 @@ class Keeper:
         if not _admissible(K, task):
             return None
         with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            if not task.unstructured:
-                return self._measured(K, parameters or {})
-            return self._measured(_tidied(K), {})
+            return self._measured(K, {} if task.unstructured else parameters or {})
         return None
 
     def _measured(self, K: System, parameters: Mapping[str, Any]) -> Verified | None:
