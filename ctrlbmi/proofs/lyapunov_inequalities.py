@@ -24,6 +24,7 @@ from ctrlbmi.runtime.arrays import Array
 
 LARGEST, LARGEST_RATIONAL = 40, 12  # states
 MOST_COEFFICIENTS = 2e7
+ROUNDING = 16 * EPS  # of a coefficient and of reading it, as a share of its own terms
 
 
 class _Operator(NamedTuple):
@@ -31,6 +32,7 @@ class _Operator(NamedTuple):
     error: Array
     shift: float
     discrete: bool
+    factor: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Inequality:
     """``shift P - A' P - P A >= 0`` or, if `discrete`, ``shift P - A' P A >= 0``, with P > 0.
 
     A and the shift are polynomials in x: each has a coefficient for every row of `exponents`.
+    So is any `factor`, which multiplies the shift; neither is then negative at a solution.
     The true coefficients of A are within `error`. If `strict`, it is so on each eigenvector.
     """
 
@@ -47,15 +50,16 @@ class Inequality:
     shift: Array
     discrete: bool
     strict: bool
+    factor: Array | None = None
 
     def fails_on(self, lower: Array, upper: Array) -> bool:
         """True if it has no solution P for any x in the box, whose sides may be infinite."""
         with np.errstate(all="ignore"):
             ranges = np.array([_range(powers, lower, upper) for powers in self.exponents])
         varying = self.A.any(axis=(1, 2))
-        with np.errstate(all="ignore"):
-            parts = np.where(self.shift == 0, 0, (self.shift[:, None] * ranges).max(axis=1))
-        shift = parts.sum() + (len(parts) + 4) * EPS * abs(parts).sum()
+        shift = _most(self.shift, ranges)
+        if self.factor is not None:
+            shift = max(shift, 0.0) * max(_most(self.factor, ranges), 0.0) * (1 + 2 * EPS)
         if not (np.isfinite(ranges[varying]).all() and np.isfinite(shift)):
             return False
         if self.strict and not (self.discrete or shift or self.A[1:].any()):
@@ -85,6 +89,13 @@ class Inequality:
             return not _has_unstable_mode(A, self.discrete) if stable is None else stable
 
         return decided(is_stable, most=128) is False
+
+
+def _most(coefficients: Array, ranges: Array) -> float:
+    """An upper bound on a polynomial, from the ranges of its monomials."""
+    with np.errstate(all="ignore"):
+        parts = np.where(coefficients == 0, 0, (coefficients[:, None] * ranges).max(axis=1))
+        return float(parts.sum() + (len(parts) + 4) * EPS * abs(parts).sum())
 
 
 def _has_unstable_mode(A: arb_mat, discrete: bool) -> bool:
@@ -137,6 +148,11 @@ def find(problem: Problem) -> list[Inequality]:
                 inequality = _inequality(problem, part, columns, n, other.strict, upper)
                 if inequality and (definite or cone.strict or inequality.strict):
                     found.append(inequality)
+    for cone, rows in blocks:
+        if cone.size % 2 == 0:
+            swapped = np.roll(rows, cone.size // 2, axis=(0, 1))
+            read = (_with_slack(problem, each, cone.strict) for each in (rows, swapped))
+            found += [inequality for inequality in read if inequality]
     return found
 
 
@@ -193,11 +209,11 @@ def _inequality(
     if definite is None:
         return None
     (A, error), shift, basis = np.zeros((2, count, n, n)), np.zeros(count), _basis(n)
-    discrete = []
+    discrete, factor = [], np.zeros(count)
     for k in sorted({0, *np.flatnonzero(table[:, 1:].any(axis=(1, 2)))}):
         images = cones.matrices(table[k, 1:], side)
         if side > n:
-            read = _schur_form(images, k == 0, upper)
+            read = _schur_form(images, upper)
         elif _fits(images, images[0, 0, 0] * basis):
             shift[k] = images[0, 0, 0]
             continue
@@ -205,13 +221,21 @@ def _inequality(
             read = _continuous(images) or (None if k else _discrete(images))
         if read is None:
             return None
-        A[k], error[k], shift[k] = read[:3]
+        A[k], error[k], shift[k], factor[k] = *read[:3], read.factor
         discrete.append(read.discrete)
     if not discrete or (side == n and any(discrete) and len(discrete) > 1):
         return None
     if side == n and not (definite or A[1:].any()):
         definite = _sees_every_mode(A[0], error[0], cones.matrices(-table[0, 0], n)[0])
-    return Inequality(problem.exponents, A, error, shift, discrete[0], strict or definite)
+    return Inequality(
+        problem.exponents,
+        A,
+        error,
+        shift,
+        discrete[0],
+        strict or definite,
+        factor if side > n else None,
+    )
 
 
 def _sees_every_mode(A: Array, error: Array, M: Array) -> bool:
@@ -240,27 +264,59 @@ def _continuous(images: Array) -> _Operator | None:
     """The operator, if these are the images of the basis under ``-A' P - P A``."""
     n = images.shape[1]
     A = -images[layout(n), np.arange(n), np.arange(n)] / 2
-    products, sizes = _basis(n) @ A, _basis(n) @ (abs(A) + abs(A).max() * np.eye(n))
+    products, sizes = _basis(n) @ A, _basis(n) @ abs(A)
     misfit = abs(images + products + products.swapaxes(1, 2))
-    if np.any(misfit > 4 * EPS * (sizes + sizes.swapaxes(1, 2))):
+    if np.any(misfit > ROUNDING * (sizes + sizes.swapaxes(1, 2))):
         return None
     return _Operator(A, 4 * EPS * abs(A) + 2 * misfit.max() * np.eye(n), 0.0, False)
 
 
-def _schur_form(images: Array, constant: bool, upper: bool) -> _Operator | None:
-    """The same for ``[[shift P, A' P], [P A, P]]``; with `upper`, P A is above the diagonal.
-
-    The last block is only in the term that is `constant` in x.
-    """
+def _schur_form(images: Array, upper: bool) -> _Operator | None:
+    """The same for ``[[shift P, A' P], [P A, factor P]]``, or with P A in the `upper` corner."""
     n = images.shape[1] // 2
-    basis, shift = _basis(n), images[0, 0, 0]
-    if not (_fits(images[:, :n, :n], shift * basis) and _fits(images[:, n:, n:], constant * basis)):
-        return None
-    if upper and shift != constant:
+    basis, shift, factor = _basis(n), images[0, 0, 0], images[0, n, n]
+    if not (_fits(images[:, :n, :n], shift * basis) and _fits(images[:, n:, n:], factor * basis)):
         return None
     corner = images[:, :n, n:] if upper else images[:, n:, :n]
     A = corner[layout(n).diagonal(), np.arange(n)]
-    return _Operator(A, 4 * EPS * abs(A), shift, True) if _fits(corner, basis @ A) else None
+    if not _fits(corner, basis @ A):
+        return None
+    return _Operator(A, 4 * EPS * abs(A), shift, True, factor)
+
+
+def _with_slack(problem: Problem, rows: Array, strict: bool) -> Inequality | None:
+    """Read ``[[P, A G], [G' A', G + G' - P]]``, less a constant. It implies ``P > A P A'``."""
+    n, (row, monomial, column, value) = len(rows) // 2, problem.entries
+    variable, packed = _variable_of(problem, rows[:n, :n]), np.unique(rows)
+    mine = np.isin(row, packed)
+    if variable is None or not (strict or variable[1]) or monomial[mine].any():
+        return None
+    others = np.setdiff1d(column[mine], [0, *variable[0]])
+    columns = np.array([0, *variable[0], *others])
+    if len(others) > n * n or len(columns) * rows.size > MOST_COEFFICIENTS:
+        return None
+    table, order = np.zeros((len(columns), len(packed))), np.argsort(columns)
+    places = order[np.searchsorted(columns, column[mine], sorter=order)]
+    table[places, np.searchsorted(packed, row[mine])] = value[mine]
+    images = table[:, np.searchsorted(packed, rows)] / np.where(np.eye(2 * n), 1, cones.ROOT_TWO)
+    constant, in_P, in_G = np.split(images, [1, len(columns) - len(others)])
+    if _sign_of(-constant) is None or not _fits(in_P, np.kron(np.diag([1, -1]), _basis(n))):
+        return None
+    A, I, entries = np.zeros((n, n)), np.eye(n), []
+    for image in in_G:  # that of G[i, j] has column i of A in column j of its corner
+        i, j = np.unravel_index(image[n:, n:].argmax(), (n, n))
+        entries.append((j, i) if image[:n, n + i].any() else (i, j))
+        if image[:n, n:].any():
+            A[:, entries[-1][0]] = image[:n, n + entries[-1][1]]
+    for image, (i, j) in zip(in_G, entries, strict=True):
+        halves = (
+            np.outer(np.r_[A[:, a], I[a]], np.r_[0 * I[b], I[b]]) for a, b in [(i, j), (j, i)]
+        )
+        if not any(_fits(image, half + half.T) for half in halves):
+            return None
+    first = np.eye(1, len(problem.exponents))[0]
+    A = first[:, None, None] * A.T
+    return Inequality(problem.exponents, A, 4 * EPS * abs(A), first, True, True)
 
 
 def _discrete(images: Array) -> _Operator | None:
@@ -271,17 +327,21 @@ def _discrete(images: Array) -> _Operator | None:
     j, k = np.unravel_index(squares.argmax(), squares.shape)
     if not squares[j, k] > 0:
         return None
-    estimate = forms[k, k, k, k] + forms[k, j, k, k] ** 2 / squares[j, k]
-    for shift in (0.0, 1.0, estimate):
-        H = shift * basis[layout(n)] / np.where(np.eye(n), 1, 2)[:, :, None, None] - forms
-        a = H[:, j, k, k] / math.sqrt(squares[j, k])  # column k of A; H[:, :, k, l] is sym(a b')
-        halves = np.einsum("ijl,j->il", H[:, :, k], a)
-        A = (2 * halves - np.outer(a, a @ halves) / (a @ a)) / (a @ a)
-        size = abs(A).max()
-        misfit = abs(images - shift * basis + A.T @ basis @ A).max()
-        if misfit <= 32 * EPS * size**2 and abs(shift) <= 4 * n * size**2:
-            error = np.full((n, n), 256 * n * EPS * size**2 / math.sqrt(a @ a))
-            return _Operator(A, error, shift + 64 * EPS * size**2, True)
+    # Each entry comes from a coefficient that is a single product, so that nothing cancels.
+    pivot, states = math.sqrt(squares[j, k]), np.arange(n)
+    column = -forms[:, j, k, k] / pivot
+    A = -2 * forms[:, j, :, k] / pivot
+    np.divide(-forms[states, states, :, k], column[:, None], out=A, where=column[:, None] != 0)
+    A[:, k] = column
+    across = math.sqrt(max(squares[k, j], 0))
+    for entry in [A[k, j]] if column[k] else [across, -across]:
+        A[k, j] = entry
+        shifts, terms = images + A.T @ basis @ A, abs(A).T @ basis @ abs(A)
+        clearest = np.where(basis > 0, terms, np.inf).argmin()
+        for shift in (1.0, 0.0, shifts.flat[clearest]):
+            if np.all(abs(shifts - shift * basis) <= ROUNDING * (terms + abs(shift) * basis)):
+                error = 2 * ROUNDING * (terms.flat[clearest] + abs(shift))
+                return _Operator(A, ROUNDING * abs(A), shift + error, True)
     return None
 
 
