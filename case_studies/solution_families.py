@@ -15,6 +15,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy import optimize
 
 import ctrlbmi as cb
 
@@ -262,6 +263,101 @@ def eigenvalue(rng: Rng) -> Case:
     return Case(bmi, least, lambda found: all(abs(found.y) <= y), 1e-13 * scale)
 
 
+def stable_system(rng: Rng, discrete: bool = False, square: bool = False) -> list[np.ndarray]:
+    """Two to twelve states. Half of the systems have one input and one output."""
+    n, (m, p) = rng.integers(2, 13), rng.integers(1, 4, 2) if rng.integers(2) else (1, 1)
+    A, p = rng.normal(size=(n, n)), m if square else p
+    if discrete:
+        A *= rng.uniform(0.5, 0.95) / abs(np.linalg.eigvals(A)).max()
+    else:
+        A -= (np.linalg.eigvals(A).real.max() + rng.uniform(0.2, 3)) * np.eye(n)
+    D = rng.normal(size=(p, m)) * rng.integers(2)
+    return [A, rng.normal(size=(n, m)), rng.normal(size=(p, n)), D]
+
+
+def peak(system: list[np.ndarray], size: Callable[[Any], float], discrete: bool = False) -> float:
+    """The largest size of the frequency response, on a grid that is refined at its best point."""
+    A, B, C, D = system
+
+    def at(angle: float) -> float:
+        point = np.exp(1j * angle) if discrete else 3j * math.tan(angle / 2)
+        return -size(C @ np.linalg.solve(point * np.eye(len(A)) - A, B) + D)
+
+    grid, step = np.linspace(0, math.pi, 600, retstep=True)
+    best = min(grid, key=at)
+    bounds, options = (best - step, best + step), {"xatol": 1e-10}
+    return -min(at(best), optimize.minimize_scalar(at, bounds=bounds, options=options).fun)
+
+
+def gain_case(rng: Rng, discrete: bool) -> Case:
+    """The bounded real lemma for the gain or for its square, with or without P >= 0."""
+    A, B, C, D = system = stable_system(rng, discrete)
+    P, g, (p, m) = cp.Variable(A.shape, symmetric=True), cp.Variable(), D.shape
+    gain = peak(system, lambda G: np.linalg.norm(G, 2), discrete)
+    if discrete:
+        M = cp.bmat([[A.T @ P @ A - P, A.T @ P @ B], [B.T @ P @ A, B.T @ P @ B - g * np.eye(m)]])
+    else:
+        M = cp.bmat([[A.T @ P + P @ A, P @ B], [B.T @ P, -g * np.eye(m)]])
+    out = np.hstack([C, D])
+    if rng.integers(2):
+        M, gain = M + out.T @ out, gain**2
+    else:
+        M = cp.bmat([[M, out.T], [out, -g * np.eye(p)]])
+    rules = [M << 0, *([P >> 0] if rng.integers(3) else [])]
+    return Case(cp.Problem(cp.Minimize(g), rules), gain, error=1e-9 * gain)
+
+
+def bounded_real(rng: Rng) -> Case:
+    return gain_case(rng, discrete=False)
+
+
+def discrete_bounded_real(rng: Rng) -> Case:
+    return gain_case(rng, discrete=True)
+
+
+def positive_real(rng: Rng) -> Case:
+    """The least feedthrough that makes a system passive."""
+    A, B, C, D = system = stable_system(rng, square=True)
+    D -= 0.5 * np.eye(len(D))  # or the optimum is often zero, which no relative gap reaches
+    P, g = cp.Variable(A.shape, symmetric=True), cp.Variable()
+    lack = peak(system, lambda G: -np.linalg.eigvalsh(G + G.conj().T)[0])
+    M = cp.bmat([[A.T @ P + P @ A, P @ B - C.T], [B.T @ P - C, -D - D.T - g * np.eye(len(D))]])
+    return Case(cp.Problem(cp.Minimize(g), [P >> 0, M << 0]), lack, error=1e-9)
+
+
+def full_order(rng: Rng) -> Case:
+    """The LMIs in R and S of a regular plant, against bisection on its two Riccati equations."""
+    n, m = rng.integers(2, 13), rng.integers(1, 4)
+    A = rng.normal(size=(n, n)) / math.sqrt(n) - rng.uniform(0.5, 1.5) * np.eye(n)
+    (B1, B2), (C1, C2) = rng.normal(size=(2, n, m)), rng.normal(size=(2, m, n))
+
+    def stabilizing(A: np.ndarray, R: np.ndarray, Q: np.ndarray) -> np.ndarray | None:
+        poles, V = np.linalg.eig(np.block([[A, R], [-Q, -A.T]]))
+        if abs(poles.real).min() < 1e-7:
+            return None
+        X = (V[n:, poles.real < 0] @ np.linalg.inv(V[:n, poles.real < 0])).real
+        return X if np.linalg.eigvalsh(X)[0] > -1e-8 * abs(X).max() else None
+
+    low, high = 1e-3, 1e6
+    for _ in range(50):
+        level = math.sqrt(low * high)
+        X = stabilizing(A, B1 @ B1.T / level**2 - B2 @ B2.T, C1.T @ C1)
+        Y = stabilizing(A.T, C1.T @ C1 / level**2 - C2.T @ C2, B1 @ B1.T)
+        reached = X is not None and Y is not None and max(abs(np.linalg.eigvals(X @ Y))) < level**2
+        low, high = (low, level) if reached else (level, high)
+    I, zero = np.eye(m), np.zeros((m, m))
+    plant = cb.Plant(
+        A=A,
+        B1=np.hstack([B1, 0 * B1]),
+        B2=B2,
+        C1=np.vstack([C1, 0 * C1]),
+        C2=C2,
+        D12=np.vstack([zero, I]),
+        D21=np.hstack([zero, I]),
+    )
+    return Case(cb.builders.full_order(plant).bmi, high, error=1e-7 * high)
+
+
 FAMILIES = [
     knapsack,
     linear_program,
@@ -278,6 +374,10 @@ FAMILIES = [
     nearly_infeasible,
     nearly_unbounded,
     eigenvalue,
+    bounded_real,
+    discrete_bounded_real,
+    positive_real,
+    full_order,
 ]
 
 

@@ -22,6 +22,7 @@ MOST_COLUMNS, MOST_ENTRIES = 3000, 3e7  # of the dense matrices of a repair
 LONGEST_ROW = 500  # entries, in the sparse repair of a larger problem
 DENSE = 20_000  # entries, below which sparse products cost more than they save
 ACCURACY, ROUGH = 1e-7, 1e-5  # what a repair may gain: on any problem, and on a large one
+FEW, MANY = 15, 150  # equations to solve in rationals
 LARGE = 1e6  # rows times columns
 
 
@@ -115,9 +116,21 @@ def _bounds(problem: Conic, z: Array) -> Iterator[float]:
             bound = duals.enclosed_bound(problem, repaired, free, weights)
         if bound == -np.inf:
             order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
-            bound = duals.exact_bound(problem, repaired, free, order)
+            if _is_worth_rationals(problem, free, order):
+                bound = duals.exact_bound(problem, repaired, free, order)
         yield bound
     yield duals.charged_bound(problem, 0 * z)
+
+
+def _is_worth_rationals(problem: Conic, free: Array, order: Array) -> bool:
+    """Not for many independent equations on matrices: a cone is at fault, and they take seconds."""
+    first, second = all_heads(problem.cones)
+    beside = rows_of(problem.cones, "semidefinite") & (first != second)
+    if min(len(free), beside[order].sum()) <= FEW or len(order) <= len(free):
+        return True
+    return len(free) <= MANY and np.linalg.matrix_rank(
+        problem.rows[:, free][order].toarray()
+    ) < len(free)
 
 
 def _sparse_bound(problem: Conic, z: Array, unbounded: Array) -> float:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from ctrlbmi.core import interior, sdp
+from ctrlbmi.core import interior, projective, sdp
 from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.core.cones import all_heads, rows_of, spans
 from ctrlbmi.core.conic import Conic
@@ -65,7 +65,7 @@ def _results(
     problem: "Problem", convex: Conic, gap: Gap, run: Run
 ) -> Iterator[tuple[Point | None, float]]:
     best, bound = None, -math.inf if problem.has_cost else convex.cost[0]
-    eliminated = False
+    eliminated, tried = False, math.inf
     for count, attempt in enumerate(sdp.attempts(convex, run), 1):
         if best is None and _with_implied_bounds(attempt, math.inf).proves_infeasible():
             yield None, math.inf
@@ -80,6 +80,13 @@ def _results(
             enough = gap.target(best.value)
             capped = _with_implied_bounds(attempt, best.value)
             bound = min(max(bound, capped.bound(enough, run)), best.value)
+            if bound < enough and best.value < tried:
+                yield best, bound
+                tried, unit = enough + 0.1 * (best.value - enough), attempt.scaled.cost_unit
+                if projective.proves(attempt.scaled.problem, tried / unit, run, attempt.reply.z):
+                    yield best, (bound := tried)
+                    if gap.closed(bound, best.value):
+                        return
             if bound < enough and not sdp.backends.is_slow(convex):  # wide bounds can do harm
                 bound = min(max(bound, attempt.bound(enough, run)), best.value)
             yield best, bound
@@ -115,7 +122,10 @@ def _bound_by_elimination(convex: Conic, target: float, run: Run) -> float:
         return -math.inf
     stacked, rounding = (sparse.csc_array(np.vstack(parts)) for parts in (rows, errors))
     reduced = replace(convex, rows=stacked, cones=tuple(cones), errors=rounding)
-    return sdp.relax(reduced, run, target).bound
+    bound = sdp.relax(reduced, run, target).bound
+    return (
+        target if bound < target < math.inf and projective.proves(reduced, target, run) else bound
+    )
 
 
 def _with_implied_bounds(attempt: sdp.Attempt, cap: float) -> sdp.Attempt:
