@@ -24,6 +24,7 @@ from .synthesis.codesign import codesign as codesign
 from .synthesis.design import Design as Design
 from .synthesis.functions import h2syn as h2syn, hinfsyn as hinfsyn, stabilize as stabilize
 from .synthesis.limits import Limit as Limit
+from .synthesis.loop_shaping import ncfsyn as ncfsyn
 from .synthesis.lpv import (
     LpvResult as LpvResult,
     lpv_margin as lpv_margin,

@@ -8,7 +8,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Sequence
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 from flint import fmpq_mat
@@ -21,20 +21,38 @@ from ctrlbmi.plants.plant import Plant, as_given, for_searches, partition
 from ctrlbmi.plants.realization import matrices_of
 from ctrlbmi.plants.system import System
 from ctrlbmi.plants.triangular import with_resolved_poles
+from ctrlbmi.plants.weighted import feedback_plant
 from ctrlbmi.proofs import norms as exact_norms
+from ctrlbmi.proofs.arithmetic import nearest_floats
 from ctrlbmi.proofs.floating import FloatLoop
-from ctrlbmi.proofs.given import Given, exactly, is_rounded, surplus_of
+from ctrlbmi.proofs.given import (
+    Given,
+    Weighted,
+    boundary_polynomial,
+    exactly,
+    is_rounded,
+    surplus_of,
+)
 from ctrlbmi.proofs.norms import Enclosure
 from ctrlbmi.proofs.polynomials import roots
-from ctrlbmi.proofs.rational import Rational, closed_loop
+from ctrlbmi.proofs.rational import Rational, closed_loop, without_modes
 from ctrlbmi.runtime.arrays import Array
 
 Proof: TypeAlias = Literal["exact", "floating-point"]
+Answer = TypeVar("Answer")
 
 ALWAYS_EXACT = 24  # states of the loop
 MOST_ENTRIES = 2500  # of a transfer matrix that is checked exactly
 ACCURACY = 5e-7  # the relative error that a floating-point norm may have
 PATIENCE = 20.0  # seconds for one exact check, by `exact_seconds`, unless the caller has fewer
+MERGED = (
+    "a transfer matrix was checked through a realization, in which poles that its entries share "
+    "only to within rounding count once"
+)
+FEEDTHROUGH = "the feedthrough from w to z cancels only to rounding, and is left out of the H2 norm"
+SNAPPED = (
+    "a weight's poles are on the stability boundary only to within rounding, and were put on it"
+)
 
 
 def exact_seconds(side: int) -> float:
@@ -82,13 +100,21 @@ class CheckedLoop:
         """The loop of a plant. `given` is what K was computed from, if it was."""
         balanced = balanced_loop(for_searches(plant), with_resolved_poles(K))
         parts = partition(plant).system, K
-        return cls(balanced, parts, (as_given(plant), given or matrices_of(K)), exact, seconds)
+        loop = balanced, parts, (as_given(plant), given or matrices_of(K)), exact, seconds
+        if (inner := feedback_plant(plant)) is plant:
+            return cls(*loop)
+        return WeightedLoop(cls.of(inner, K, given, exact=exact, seconds=seconds), *loop)
 
     @classmethod
     def alone(cls, system: System, given: Given, *, exact: bool | None) -> "CheckedLoop":
         """A system with no controller."""
         nothing = System.from_matrix(np.zeros((0, 0)), 0, system.dt)
         return cls(balance(system), (system, nothing), (given, matrices_of(nothing)), exact)
+
+    @property
+    def notes(self) -> list[str]:
+        """What qualifies the answers so far."""
+        return [MERGED] * self.is_merged + [FEEDTHROUGH] * self.dropped_feedthrough
 
     @functools.cached_property
     def stable(self) -> bool | None:
@@ -186,6 +212,59 @@ class CheckedLoop:
     @functools.cached_property
     def _exact(self) -> Rational:
         return _closed(*self._given)
+
+
+class WeightedLoop(CheckedLoop):
+    """The loop of G and K, with weights outside it. Their poles are not the loop's.
+
+    A weight's modes on the boundary must cancel exactly, or the norm is infinite.
+    """
+
+    def __init__(self, feedback: CheckedLoop, *loop: Any) -> None:
+        super().__init__(*loop)
+        weighted = self._given[0]
+        assert isinstance(weighted, Weighted)
+        self._feedback, self._weighted = feedback, weighted
+        self._is_snapped = weighted.on_boundary and self.is_merged and not feedback.is_merged
+        self.is_merged &= not self._is_snapped
+
+    @property
+    def notes(self) -> list[str]:
+        return super().notes + [SNAPPED] * self._is_snapped
+
+    @functools.cached_property
+    def stable(self) -> bool | None:
+        if not self._weighted.on_boundary:
+            return CheckedLoop.stable.func(self)
+        return self._taken(self._feedback, self._feedback.stable)
+
+    @functools.cached_property
+    def poles(self) -> Array:
+        return self._taken(self._feedback, self._feedback.poles)
+
+    def decays_at(self, rate: float) -> bool:
+        return self._feedback.decays_at(rate)
+
+    def norm(self, kind: str, inputs: Sequence[int], outputs: Sequence[int]) -> Enclosure | None:
+        if not self._weighted.on_boundary:
+            return super().norm(kind, inputs, outputs)
+        modes = boundary_polynomial(self._weighted, bool(self.dt))
+        exact = without_modes(self._exact.channel(inputs, outputs), modes, bool(self.dt))
+        if exact is None:
+            return Enclosure(math.inf, math.inf)
+        A, B, C, D = map(nearest_floats, exact)
+        system = System(A, B, C, D, self.dt)
+        rest = CheckedLoop.alone(system, matrices_of(system), exact=self._always)
+        rest._exact, rest._seconds = exact, self._seconds
+        found = rest.stable and rest.norm(kind, range(len(inputs)), range(len(outputs)))
+        return self._taken(rest, found or None)
+
+    def _taken(self, other: CheckedLoop, answer: Answer) -> Answer:
+        """Another loop's answer, with what qualifies it."""
+        self.proof = "floating-point" if other.proof != "exact" else self.proof
+        self.is_merged |= other.is_merged
+        self.dropped_feedthrough |= other.dropped_feedthrough
+        return answer
 
 
 def _closed(plant: Given, K: Given) -> Rational:

@@ -9,10 +9,10 @@ import numpy as np
 from ctrlbmi.analysis.checked_loop import PATIENCE, CheckedLoop, Proof
 from ctrlbmi.analysis.poles import extent
 from ctrlbmi.analysis.requirements import Channel, Check, Requirements
-from ctrlbmi.analysis.verification import FEEDTHROUGH, MERGED
 from ctrlbmi.plants.plant import Plant
 from ctrlbmi.plants.realization import matrices_of
 from ctrlbmi.plants.system import System
+from ctrlbmi.plants.weighted import has_boundary_poles
 from ctrlbmi.proofs.norms import Enclosure
 
 
@@ -52,7 +52,8 @@ def claims_of(
         _norm(loop, objective).value if objective else extent(loop.poles, K.dt) for loop in loops
     ]
     if max(values) == math.inf:
-        raise Unproved("an infinite norm")
+        cause = ", since neither it nor G has exactly the weights' poles on the stability boundary"
+        raise Unproved("an infinite norm" + cause * has_boundary_poles(plants[0]))
     poles = own_poles = np.zeros(0, complex)
     if requirements.on_poles:
         poles = np.concatenate([loop.poles for loop in loops])
@@ -65,8 +66,7 @@ def claims_of(
         raise Unproved("; ".join(broken))
     if requirements.decay and not all(loop.decays_at(requirements.decay) for loop in loops):
         raise Undecided("poles too ill-conditioned to check their decay rate")
-    notes = [MERGED] * any(loop.is_merged for loop in loops)
-    notes += [FEEDTHROUGH] * any(loop.dropped_feedthrough for loop in loops)
+    notes = dict.fromkeys(note for loop in loops for note in loop.notes)
     is_exact = all(loop.proof == "exact" for loop in loops)
     return Claims(
         tuple(values), tuple(checks), "exact" if is_exact else "floating-point", tuple(notes)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ctrlbmi.analysis.checked_loop import MOST_ENTRIES, CheckedLoop, Proof
+from ctrlbmi.analysis.checked_loop import MERGED, MOST_ENTRIES, CheckedLoop, Proof
 from ctrlbmi.analysis.poles import damping_ratios, extent
 from ctrlbmi.plants.blocks import count
 from ctrlbmi.plants.partition import IllPosed
@@ -29,11 +29,6 @@ PROOFS = {
     "exact": "exact, on the numbers as given",
     "floating-point": "floating-point, with the rounding errors estimated",
 }
-MERGED = (
-    "a transfer matrix was checked through a realization, in which poles that its entries share "
-    "only to within rounding count once"
-)
-FEEDTHROUGH = "the feedthrough from w to z cancels only to rounding, and is left out of the H2 norm"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,8 +82,8 @@ def verify(
         A system's last outputs and inputs go to the controller. If those are all that it has,
         the loop is ``control.feedback(plant, K, sign=1)``.
     K : system, array_like or Design
-        The controller, or a static gain. A design that acts on the error, as one of `mixsyn`
-        does, is put in negative feedback around a plant that has only u and y.
+        The controller, or a static gain. A design that acts on the error, as those of `mixsyn`
+        and `ncfsyn` do, is put in negative feedback around a plant that has only u and y.
     nmeas, ncon : int, optional
         The split of a system; by default, the controller's numbers of inputs and outputs.
     exact : bool
@@ -131,7 +126,7 @@ def verify(
         norms[1],
         named_loop(plant, controller),
         proof,
-        (MERGED,) * loop.is_merged + (FEEDTHROUGH,) * loop.dropped_feedthrough,
+        tuple(loop.notes),
         loop.stable is not None,
     )
 

@@ -87,11 +87,13 @@ def gain_problem(
     level: float | None = None,
     decay: float = 0.0,
     lyapunov_bound: float = np.inf,
+    decaying: Sequence[Partition] = (),
 ) -> Problem:
     """One gain K, in a box, for plants without D22; each plant has its own Lyapunov matrices.
 
     With a norm, its level gamma is minimized unless it is given. With none, the problem is one of
     feasibility or, if X is bounded, the eigenvalue problem (36) of Kawanishi and Ikuyama.
+    `decaying` are the plants without their weights, if the decay rate is asked only of those.
     """
     model, bounded = Model(), np.isfinite(lyapunov_bound)
     K = model.complicating("K", *box)
@@ -102,8 +104,11 @@ def gain_problem(
         cost = model.scalar("gamma", 0, lyapunov_bound)
     gamma = cost if level is None else level
     inequalities = []
-    for index, plant in enumerate(plants):
-        loop, suffix = Loop.of(plant, order, K), str(index) if len(plants) > 1 else ""
+    for index, (plant, inner) in enumerate(zip(plants, decaying or plants, strict=True)):
+        loop, suffix = (
+            Loop.of(plant if norm else inner, order, K),
+            str(index) if len(plants) > 1 else "",
+        )
         I = np.eye(loop.A.shape[0])
         X = model.symmetric("X" + suffix, len(I), lyapunov_bound)
         if norm is None:
@@ -123,6 +128,8 @@ def gain_problem(
                 loop, X, model.symmetric("Z" + suffix, plant.nz, lyapunov_bound), gamma
             )
         if decay:
+            loop = loop if inner is plant else Loop.of(inner, order, K)
+            I = np.eye(loop.A.shape[0])
             P = model.symmetric("P" + suffix, len(I), lyapunov_bound)
             inequalities += [
                 negative_definite(lyapunov_matrix(loop, P, decay)),

@@ -12,7 +12,7 @@ from ctrlbmi.plants.blocks import PLANT, SYSTEM, fit_system
 from ctrlbmi.plants.plant import Plant, made_from
 from ctrlbmi.plants.realization import matrices_of
 from ctrlbmi.plants.system import System, sampling_period
-from ctrlbmi.proofs.given import Channels, Given, Matrices, MixedSensitivity, Transfer
+from ctrlbmi.proofs.given import Channels, Given, LoopShaping, Matrices, MixedSensitivity, Transfer
 from ctrlbmi.runtime.arguments import choice, integer, number
 from ctrlbmi.runtime.arrays import real_array
 from ctrlbmi.runtime.status import Status, Step
@@ -31,6 +31,7 @@ def to_record(design: Design) -> dict[str, Any]:
         "value": finite_or_none(design.value),
         "lower_bound": design.lower_bound,
         "controller": _system_record(design._K),
+        "shaped_controller": design._Ks and _system_record(design._Ks),
         "parameters": {
             name: np.asarray(value).tolist() for name, value in design.parameters.items()
         },
@@ -89,13 +90,20 @@ def _given_record(given: Given | None) -> dict[str, Any] | None:
         return {"kind": "transfer", **given._asdict()}
     if isinstance(given, Channels):
         return {"kind": "channels", **given._asdict(), "system": _given_record(given.system)}
-    return given and {"kind": "mixed", "parts": [_given_record(part) for part in given]}
+    if given is None:
+        return None
+    fields = given._asdict()
+    flags = {name: fields.pop(name) for name in ("shaped", "on_boundary") if name in fields}
+    kind = "mixed" if isinstance(given, MixedSensitivity) else "loop-shaping"
+    return {"kind": kind, "parts": [_given_record(part) for part in fields.values()], **flags}
 
 
 def _given(record: dict[str, Any] | None) -> Any:
     if record is None:
         return None
-    kind = choice("kind", record["kind"], ("matrices", "transfer", "channels", "mixed"))
+    kind = choice(
+        "kind", record["kind"], ("matrices", "transfer", "channels", "mixed", "loop-shaping")
+    )
     if kind == "matrices":
         return matrices_of(_system(record | {"dt": 0}))._replace(rounded=bool(record["rounded"]))
     if kind == "transfer":
@@ -106,7 +114,10 @@ def _given(record: dict[str, Any] | None) -> Any:
         )
     if kind == "channels":
         return Channels(_given(record["system"]), record["inputs"], record["outputs"])
-    return MixedSensitivity(*map(_given, record["parts"]))
+    parts, on_boundary = list(map(_given, record["parts"])), bool(record["on_boundary"])
+    if kind == "mixed":
+        return MixedSensitivity._make([*parts, on_boundary])
+    return LoopShaping._make([*parts, bool(record["shaped"]), on_boundary])
 
 
 def _channel(record: dict[str, Any]) -> Channel:
@@ -133,8 +144,20 @@ def _from_format_1(record: dict[str, Any]) -> dict[str, Any]:
                 if rest:
                     raise ValueError(f"the constraint {check['name']!r} names unknown signals")
                 channels.append(asdict(Channel(norm, inputs, outputs, label)))
-    plants = [each | {"given": None} for each in record["plants"]]
-    return record | {"gaps": None, "formula": None, "limited_channels": channels, "plants": plants}
+    weights = [weight and _system(weight) for weight in record["weights"]]
+    plants = [each | {"given": _unweighted(Plant(**each), weights)} for each in record["plants"]]
+    absent = dict.fromkeys(("gaps", "formula", "shaped_controller"))
+    return record | absent | {"limited_channels": channels, "plants": plants}
+
+
+def _unweighted(plant: Plant, weights: list[System | None]) -> dict[str, Any] | None:
+    """What a mixed-sensitivity plant of format 1 is made of. Its first states are those of G."""
+    if not weights:
+        return None
+    n = plant.nstates - sum(weight.order for weight in weights if weight)
+    G = Matrices(plant.A[:n, :n], plant.B2[:n], -plant.C2[:, :n], -plant.D22)
+    w1, w2, w3 = (weight and matrices_of(weight) for weight in weights)
+    return _given_record(MixedSensitivity(G, w1, w2, w3))
 
 
 def _listed(text: str, opening: str, names: tuple[str, ...]) -> tuple[tuple[int, ...], str]:
@@ -183,6 +206,7 @@ def from_record(record: dict[str, Any]) -> Design:
             for name, v in record["parameters"].items()
         },
         _K=_system(record["controller"]),
+        _Ks=record["shaped_controller"] and _system(record["shaped_controller"]),
         _channel=channel,
         _formula=record["formula"],
         _scope=record["bound_covers"],

@@ -30,7 +30,7 @@ def read_system(
         from ctrlbmi.plants.transfer import realize
 
         try:
-            return realize(_coefficients(value, name), sampling_period(value.dt, dt))
+            return realize(coefficients_of(value, name), sampling_period(value.dt, dt))
         except OverflowError:
             raise InputError(f"{name} has coefficients whose ratios overflow; rescale it") from None
     if isinstance(value, System):
@@ -100,13 +100,14 @@ def _is_numbers(value: Any) -> bool:
     return isinstance(value, int | float | list | np.ndarray | np.number)
 
 
-def _coefficients(value: Any, name: str) -> Transfer:
+def coefficients_of(value: Any, name: str, *, proper: bool = True) -> Transfer:
+    """The checked coefficients of a python-control transfer function."""
     transfer = Transfer([[] for _ in value.num], [[] for _ in value.num])
     for i, j in np.ndindex(value.noutputs, value.ninputs):
         entry = name if value.issiso() else f"{name}[{i}, {j}]"
         num = np.trim_zeros(real_array(f"the numerator of {entry}", value.num[i][j]), "f")
         den = np.trim_zeros(real_array(f"the denominator of {entry}", value.den[i][j]), "f")
-        if len(num) > len(den):
+        if proper and len(num) > len(den):
             raise InputError(
                 f"{entry} is improper: its numerator has degree {len(num) - 1} and its denominator "
                 f"{len(den) - 1}; add fast poles until it is proper"

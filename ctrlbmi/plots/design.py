@@ -11,17 +11,22 @@ from ctrlbmi.analysis.poles import extent_for_decay
 from ctrlbmi.plants.partition import Partition
 from ctrlbmi.plants.plant import for_searches
 from ctrlbmi.plants.system import System
+from ctrlbmi.plants.weighted import has_boundary_poles, series
 from ctrlbmi.plots.sampling import frequencies, settling_horizon, singular_values, step_response
 from ctrlbmi.plots.searches import plot_history
 from ctrlbmi.plots.style import GREY, axes_for, colour, finish
+from ctrlbmi.proofs.arithmetic import nearest_floats
+from ctrlbmi.proofs.given import LoopShaping, MixedSensitivity, polynomial_part
 from ctrlbmi.runtime.arguments import choice
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.synthesis.design import Design
+from ctrlbmi.synthesis.loop_shaping import shaping_weights
 
 MOST_CURVES = 4
 PANELS = ("response", "effort", "singular_values", "poles")
 MIXED_PANELS = ("S", "KS", "T", "step")
+SHAPING_PANELS = ("L", "S", "KS", "step", "singular_values", "poles")
 
 
 def plot_design(design: Design, panel: str | None, ax: Any) -> Any:
@@ -35,6 +40,8 @@ def plot_design(design: Design, panel: str | None, ax: Any) -> Any:
             name: functools.partial(view.sensitivity, k) for k, name in enumerate(MIXED_PANELS[:3])
         }
         drawers["step"] = view.tracking
+    if design._is_loop_shaping:
+        drawers["L"] = view.loop_shape
     drawers["history"] = functools.partial(plot_history, design.history)
     if panel is not None:
         draw, ax = drawers[choice("panel", panel, drawers)], axes_for(ax)
@@ -43,6 +50,7 @@ def plot_design(design: Design, panel: str | None, ax: Any) -> Any:
     if ax is not None:
         raise InputError(f"with ax, name one panel: {', '.join(drawers)}")
     names = (*MIXED_PANELS, "singular_values", "poles") if design._weights else PANELS
+    names = SHAPING_PANELS if design._is_loop_shaping else names
     figure, grid = plt.subplots(
         2, len(names) // 2, figsize=(2.6 * len(names), 7.4), layout="constrained"
     )
@@ -59,14 +67,18 @@ class _View:
     def __init__(self, design: Design) -> None:
         self.design, self.K, self.dt = design, design._K, design._K.dt
         self.plants = [for_searches(plant) for plant in design.plants]
-        self.loops = [plant.close(self.K) for plant in self.plants]
+        self.loops = [plant.close(design._Ks or self.K) for plant in self.plants]
+        self.around = [for_searches(plant) for plant in design._around]  # without the weights
+        self.feedback = [plant.close(self.K) for plant in self.around]
         self.several = len(self.plants) > 1
         self.time_label = "sample" if self.dt is True else "time (s)"
         self.frequency_label = f"frequency (rad/{'sample' if self.dt is True else 's'})"
 
     @functools.cached_property
     def omega(self) -> Array:
-        return frequencies([*self.loops, *(plant.system for plant in self.plants)])
+        systems = [*self.feedback, *(plant.system for plant in self.around)]
+        stable = not has_boundary_poles(self.design.plants[0])
+        return frequencies(systems + [w for w in self.design._weights if w and w.order and stable])
 
     @functools.cached_property
     def _step(self) -> tuple[int, float]:
@@ -76,7 +88,15 @@ class _View:
             _open_loop(self.plants[0]).at(np.exp(points * self.dt) if self.dt else points)
         )
         column = int(np.linalg.norm(gains, axis=1).max(axis=0).argmax())
-        return column, max(settling_horizon(each, column) for each in self.loops)
+        return column, max(
+            map(self._horizon, self.loops, self.feedback, [column] * len(self.loops))
+        )
+
+    def _horizon(self, loop: System, feedback: System, column: int) -> float:
+        """The span of a step response. A weight's poles have no say in it."""
+        if self.design._weights:
+            return settling_horizon(feedback, min(column, feedback.D.shape[1] - 1))
+        return settling_horizon(loop, column)
 
     def response(self, ax: Any) -> None:
         column, horizon = self._step
@@ -105,7 +125,8 @@ class _View:
     def effort(self, ax: Any) -> None:
         column, horizon = self._step
         first = self.design.plants[0]
-        loops = [_observed(plant, controls=True).close(self.K) for plant in self.plants]
+        K = self.design._Ks or self.K
+        loops = [_observed(plant, controls=True).close(K) for plant in self.plants]
         self._draw_steps(ax, loops, column, horizon, first.inputs[-first.ncon :])
         finish(
             ax, f"Control effort for a step in {first.inputs[column]}", self.time_label, "control u"
@@ -144,8 +165,8 @@ class _View:
         finish(ax, "Singular values from w to z", self.frequency_label, "gain")
 
     def poles(self, ax: Any) -> None:
-        opened = np.concatenate([np.linalg.eigvals(plant.system.A) for plant in self.plants])
-        closed = [np.linalg.eigvals(loop.A) for loop in self.loops]
+        opened = np.concatenate([np.linalg.eigvals(plant.system.A) for plant in self.around])
+        closed = [np.linalg.eigvals(loop.A) for loop in self.feedback]
         ax.plot(opened.real, opened.imag, "o", color=GREY, fillstyle="none", label="open loop")
         for k, poles in enumerate(closed):
             ax.plot(
@@ -174,7 +195,7 @@ class _View:
     def sensitivity(self, index: int, ax: Any) -> None:
         """S, KS or T, with the bound that its weight and the achieved norm put on it."""
         name, weight, top = MIXED_PANELS[index], self.design._weights[index], 0.0
-        for k, plant in enumerate(self.plants):
+        for k, plant in enumerate(self.around):
             values = singular_values(self._mixed_loop(plant, index), self.omega)
             ax.loglog(self.omega, values[:, 0], color=colour(k), label=self._name(k, name))
             ax.loglog(
@@ -182,7 +203,7 @@ class _View:
             )
             top = max(top, values.max())
         if weight is not None:
-            inverse = 1 / np.maximum(singular_values(weight, self.omega)[:, -1], 1e-300)
+            inverse = 1 / np.maximum(self._least_gain(weight, index), 1e-300)
             ax.loglog(
                 self.omega, inverse, "--", color="black", linewidth=1, label=f"1 / w{index + 1}"
             )
@@ -198,8 +219,37 @@ class _View:
         titles = ("Sensitivity S", "Control sensitivity KS", "Complementary sensitivity T")
         finish(ax, titles[index], self.frequency_label, "gain")
 
+    def _least_gain(self, weight: System, index: int) -> Array:
+        """A weight's least singular value at each frequency, with the improper part of w3."""
+        given = self.design.plants[0]._given
+        powers = polynomial_part(given.w3) if isinstance(given, MixedSensitivity) else []
+        if index < 2 or not powers:
+            return singular_values(weight, self.omega)[:, -1]
+        points = np.exp(1j * self.omega * self.dt) if self.dt else 1j * self.omega
+        response = weight.at(points)
+        for k, power in enumerate(map(nearest_floats, powers), 1):
+            whole = power * np.eye(len(weight.D)) if power.size == 1 else power
+            response = response + points[:, None, None] ** k * whole
+        return np.linalg.svd(response, compute_uv=False)[:, -1]
+
+    def loop_shape(self, ax: Any) -> None:
+        """The loop gain G K, beside the shape w2 G w1 that was asked for."""
+        for k, (plant, around) in enumerate(zip(self.design.plants, self.around, strict=True)):
+            assert isinstance(plant._given, LoopShaping)
+            G, (w1, w2) = around.control_path, shaping_weights(plant._given, self.K)
+            for system, style, name in (
+                (series(self.K, G), "-", "G K"),
+                (series(w1, G, w2), "--", "w2 G w1"),
+            ):
+                values = singular_values(system, self.omega)[:, :MOST_CURVES]
+                lines = ax.loglog(self.omega, values, style, color=colour(k))
+                lines[0].set_label(self._name(k, name))
+        ax.axhline(1, color=GREY, linewidth=1)
+        ax.set_ylim(max(ax.get_ylim()[0], 1e-4), min(ax.get_ylim()[1], 1e5))
+        finish(ax, "Loop shape", self.frequency_label, "gain")
+
     def tracking(self, ax: Any) -> None:
-        loops = [self._mixed_loop(plant, 2) for plant in self.plants]
+        loops = [self._mixed_loop(plant, 2) for plant in self.around]
         horizon = max(settling_horizon(loop, 0) for loop in loops)
         self._draw_steps(ax, loops, 0, horizon, [f"y[{i}]" for i in range(len(loops[0].D))])
         ax.axhline(1, color=GREY, linestyle="--", linewidth=1)

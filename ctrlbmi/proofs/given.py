@@ -6,7 +6,15 @@ from typing import NamedTuple, TypeAlias
 from flint import fmpq_mat, fmpq_poly
 
 from ctrlbmi.proofs.arithmetic import identity, rational, rational_matrix
-from ctrlbmi.proofs.rational import Rational, in_series, joined, reachable_part, side_by_side
+from ctrlbmi.proofs.rational import (
+    Rational,
+    in_series,
+    inverse,
+    joined,
+    reachable_part,
+    selection,
+    side_by_side,
+)
 from ctrlbmi.runtime.arrays import Array
 
 
@@ -21,9 +29,10 @@ class Matrices(NamedTuple):
 
 
 class Transfer(NamedTuple):
-    """A proper transfer matrix. ``num[i][j]`` and ``den[i][j]`` have the highest power first.
+    """A transfer matrix. ``num[i][j]`` and ``den[i][j]`` have the highest power first.
 
     `surplus` counts its stable poles that the searches' realization lacks, being mere copies.
+    Only the w3 of a `MixedSensitivity` may be improper.
     """
 
     num: list[list[list[float]]]
@@ -42,16 +51,33 @@ class Channels(NamedTuple):
 class MixedSensitivity(NamedTuple):
     """The plant from (r, u) to (w1 e, w2 u, w3 G u, e), where e = r - G u.
 
-    A weight may be None, and a scalar one weights each signal alike.
+    A weight may be None, and a scalar one weights each signal alike. `on_boundary` says that a
+    weight has poles on the stability boundary, which the loop must cancel.
     """
 
     G: "Given"
     w1: "Given | None"
     w2: "Given | None"
     w3: "Given | None"
+    on_boundary: bool = False
 
 
-Given: TypeAlias = Matrices | Transfer | Channels | MixedSensitivity
+class LoopShaping(NamedTuple):
+    """The plant from (r, d, u) to (w2 e, inv(w1) u, e), where e = inv(w2) r - G (u + w1 d).
+
+    With `shaped`, G is replaced by w2 G w1 and the weights by identities, so that the controller
+    is that of the shaped plant.
+    """
+
+    G: "Given"
+    w1: "Given"
+    w2: "Given"
+    shaped: bool = False
+    on_boundary: bool = False
+
+
+Weighted: TypeAlias = MixedSensitivity | LoopShaping
+Given: TypeAlias = Matrices | Transfer | Channels | Weighted
 
 
 def is_rounded(given: Given) -> bool:
@@ -81,7 +107,44 @@ def exactly(given: Given) -> Rational:
         return _realized(given)
     if isinstance(given, Channels):
         return exactly(given.system).channel(given.inputs, given.outputs)
-    return _weighted(given)
+    return _weighted(given) if isinstance(given, MixedSensitivity) else _four_block(given)
+
+
+def boundary_polynomial(given: Weighted, discrete: bool) -> fmpq_poly:
+    """The part of the weights' characteristic polynomial whose roots have mirror images in it.
+
+    For weights with no unstable pole, those are the poles on the boundary.
+    """
+    own = exactly(given).A.charpoly() // exactly(given.G).A.charpoly()
+    terms = own.coeffs()
+    mirrored = terms[::-1] if discrete else [c * (-1) ** k for k, c in enumerate(terms)]
+    return own.gcd(fmpq_poly(mirrored))
+
+
+def polynomial_part(weight: Given | None) -> list[fmpq_mat]:
+    """The coefficients of s, s**2 and so on in a weight; none if it is proper."""
+    if not isinstance(weight, Transfer):
+        return []
+    rows = [
+        [top // bottom for top, bottom in map(_lowest_terms, *row)]
+        for row in zip(weight.num, weight.den, strict=True)
+    ]
+    degree = max(entry.degree() for row in rows for entry in row)
+    return [fmpq_mat([[entry[k] for entry in row] for row in rows]) for k in range(1, degree + 1)]
+
+
+def differentiated(weight: Given | None, G: Rational) -> tuple[fmpq_mat, fmpq_mat] | None:
+    """C and D of G times a weight's `polynomial_part`; None if that product is improper."""
+    powers = polynomial_part(weight)
+    if powers[0].ncols() != G.D.nrows():
+        powers = [identity(G.D.nrows()) * power[0, 0] for power in powers]
+    C, D = 0 * powers[0] * G.C, 0 * powers[0] * G.D
+    for power in powers[::-1]:  # Horner's rule
+        C, D = C + power * G.C, D + power * G.D
+        if any(D.entries()):
+            return None
+        C, D = C * G.A, C * G.B
+    return C, D
 
 
 def _realized(transfer: Transfer) -> Rational:
@@ -133,13 +196,47 @@ def _weighted(given: MixedSensitivity) -> Rational:
     control = (fmpq_mat(m, n), joined([[fmpq_mat(m, p), identity(m)]]))
     output = (G.C, joined([[fmpq_mat(p, p), G.D]]))
     signals, weights = [], []
-    for weight, signal in zip(given[1:], (error, control, output), strict=True):
+    for weight, signal in zip(given[1:4], (error, control, output), strict=True):
         if weight is not None:
             exact = exactly(weight)
             signals.append(signal)
             weights += [exact] * (signal[0].nrows() // exact.D.ncols())
     signals.append(error)
-    weights.append(Rational(fmpq_mat(0, 0), fmpq_mat(0, p), fmpq_mat(p, 0), identity(p)))
+    weights.append(_wire(p))
     C, D = (joined([[signal[k]] for signal in signals]) for k in range(2))
     plain = Rational(G.A, joined([[fmpq_mat(n, p), G.B]]), C, D)
-    return in_series(plain, side_by_side(weights))
+    plant = in_series(plain, side_by_side(weights))
+    if not polynomial_part(given.w3):
+        return plant
+    if (extra := differentiated(given.w3, G)) is None:
+        raise ValueError("w3 G is improper")
+    rows, columns = plant.D.nrows(), plant.D.ncols()
+    z3 = selection(range(rows - p - extra[0].nrows(), rows - p), rows).transpose()
+    return plant._replace(
+        C=plant.C + z3 * extra[0] * selection(range(n), plant.order),
+        D=plant.D + z3 * extra[1] * selection(range(p, columns), columns),
+    )
+
+
+def _four_block(given: LoopShaping) -> Rational:
+    G, w1, w2 = map(exactly, given[:3])
+    w1 = side_by_side([w1] * (G.D.ncols() // w1.D.nrows()))
+    w2 = side_by_side([w2] * (G.D.nrows() // w2.D.ncols()))
+    if given.shaped:
+        G = in_series(in_series(w1, G), w2)
+    n, p, m = G.order, G.D.nrows(), G.D.ncols()
+    error = [identity(p), -G.D, -G.D]
+    plant = Rational(
+        G.A,
+        joined([[fmpq_mat(n, p), G.B, G.B]]),
+        joined([[-G.C], [fmpq_mat(m, n)], [-G.C]]),
+        joined([error, [fmpq_mat(m, p), fmpq_mat(m, m), identity(m)], error]),
+    )
+    if given.shaped:
+        return plant
+    before, after = side_by_side([inverse(w2), w1, _wire(m)]), [w2, inverse(w1), _wire(p)]
+    return in_series(in_series(before, plant), side_by_side(after))
+
+
+def _wire(size: int) -> Rational:
+    return Rational(fmpq_mat(0, 0), fmpq_mat(0, size), fmpq_mat(size, 0), identity(size))

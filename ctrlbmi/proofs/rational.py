@@ -111,3 +111,34 @@ def reachable_part(system: Rational) -> Rational:
 def unreachable_polynomial(system: Rational) -> fmpq_poly:
     """The polynomial whose roots are the modes that the inputs cannot move."""
     return system.A.charpoly() // reachable_part(system).A.charpoly()
+
+
+def inverse(system: Rational) -> Rational:
+    """The inverse of a system whose D is invertible."""
+    D = system.D.inv()
+    return Rational(system.A - system.B * D * system.C, system.B * D, -D * system.C, D)
+
+
+def without_modes(system: Rational, modes: fmpq_poly, discrete: bool) -> Rational | None:
+    """The same transfer matrix with some boundary modes made stable; None if they show in it.
+
+    `modes` divides the characteristic polynomial of A, and shares no root with the quotient.
+    """
+    A, B, C, D = system
+    I = identity(system.order)
+    vanishing = 0 * I
+    for coefficient in modes.coeffs()[::-1]:
+        vanishing = vanishing * A + I * coefficient
+    right, left = _kernel(vanishing), _kernel(vanishing.transpose()).transpose()
+    left = (left * right).inv() * left  # right * left projects on the modes
+    reached = right * (left * B)
+    for _ in range(modes.degree()):
+        if any((C * reached).entries()):
+            return None
+        reached = A * reached
+    return Rational(A - (A * right if discrete else right) * left, B - right * (left * B), C, D)
+
+
+def _kernel(matrix: fmpq_mat) -> fmpq_mat:
+    basis, nullity = matrix.numer_denom()[0].nullspace()
+    return fmpq_mat(basis) * selection(range(nullity), basis.ncols()).transpose()

@@ -10,7 +10,7 @@ from ctrlbmi.analysis.requirements import Requirements
 from ctrlbmi.core.branch_and_bound import Box, Estimate, Gap, Parts, branch_and_bound
 from ctrlbmi.runtime.errors import InfeasibleError
 from ctrlbmi.runtime.run import Run
-from ctrlbmi.synthesis.descent import goal_of
+from ctrlbmi.synthesis.descent import goal_of, scales_of
 from ctrlbmi.synthesis.keeper import Keeper, Verified
 from ctrlbmi.synthesis.task import Task
 from ctrlbmi.tuning.cost import Cost, Goal
@@ -66,7 +66,7 @@ def by_vertices(keeper: Keeper, run: Run) -> None:
     """Close the gap over the box by branch and bound, or prove that the box holds no design."""
     task, form = keeper.task, keeper.task.entries
     assert form is not None
-    scales = Scales.of(task.numbers[0])
+    scales = scales_of(task)
     goal, decay = goal_of(keeper, scales), task.requirements.decay
     if task.channel is not None:
         gap, known = task.gap, keeper.bound

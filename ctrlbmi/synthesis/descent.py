@@ -15,6 +15,7 @@ from ctrlbmi.synthesis.full_order import Optimum, stabilizing_controllers
 from ctrlbmi.synthesis.keeper import Keeper
 from ctrlbmi.synthesis.task import Task
 from ctrlbmi.tuning.cost import Goal
+from ctrlbmi.tuning.forms import FreeEntries, Parametrization
 from ctrlbmi.tuning.heat import Heat, Race
 from ctrlbmi.tuning.scales import Scales
 from ctrlbmi.tuning.search import heats
@@ -30,13 +31,15 @@ def goal_of(keeper: Keeper, scales: Scales) -> Goal:
         enough = max(keeper.bound * (1 + task.tol), keeper.negligible)
         enough = enough if task.gap.closed(keeper.bound, enough) else keeper.negligible
         good = keeper.bound * (1 + task.gap.relative) + task.gap.absolute * (not task.gap.relative)
-        return Goal(task.numbers, task.channel, wanted, enough, good)
+        return Goal(task.numbers, task.channel, wanted, enough, good, task.feedback_plants)
     if task.fastest:
         rate = math.log(max(keeper.bound, 1e-6)) / task.dt if task.dt else keeper.bound
         enough = max(rate * (1 - task.tol), -1e4 * scales.fastest)
     else:
         enough = -1.05 * wanted.decay - 0.02 * scales.rate  # with room, if it is to be had
-    return Goal(task.numbers, None, replace(wanted, decay=0.0), enough)
+    return Goal(
+        task.numbers, None, replace(wanted, decay=0.0), enough, unweighted=task.feedback_plants
+    )
 
 
 def by_descent(
@@ -44,7 +47,7 @@ def by_descent(
 ) -> None:
     """Race the starts, verify each heat's winner, and back off from needlessly large gains."""
     task = keeper.task
-    scales = Scales.of(task.numbers[0])
+    scales = scales_of(task)
     initial = [task.forms[0].from_named(task.initial_values or {})]
     seeds = seeds_for(task, optima, run) if task.entries is not None else []
     seeds = [keeper.best.K, *seeds] if keeper.best else seeds
@@ -53,8 +56,12 @@ def by_descent(
         if keeper.satisfied:
             return
         initial = [task.entries.fit(task.initial, scales.choices[4], run.rng(0))]
+    forms = _with_internal_models(task)
+    if forms[0] is not task.forms[0]:
+        seeds = [task.exact_variants(K)[0] for K in filter(None, [task.initial, *seeds])]
+        initial = []
     race = Race(
-        goal_of(keeper, scales), task.forms, scales, seeds, [t for t in initial if t is not None]
+        goal_of(keeper, scales), forms, scales, seeds, [t for t in initial if t is not None]
     )
     winner = None
     searching = run.part(max(0.6, 1 - verification_seconds(task) / max(run.remaining, 1e-9)))
@@ -78,6 +85,24 @@ def by_descent(
     keeper.cut_short |= searching.expired
     if winner is not None and task.channel is not None and not searching.expired:
         _back_off(keeper, winner)
+
+
+def scales_of(task: Task) -> Scales:
+    """The scales of the first plant, to which poles moved off the boundary add nothing."""
+    return Scales.of(task.numbers[0], len(task.models[0].A) if task.models else 0)
+
+
+def _with_internal_models(task: Task) -> Sequence[Parametrization]:
+    """The forms with each internal model that they can hold, and as they are if G may hold it."""
+    if not task.models or task.entries is None:
+        return task.forms
+    forms = [form for form in task.forms if isinstance(form, FreeEntries)]
+    pinned = [[model.pinned(form) for form in forms] for model in task.models]
+    poles = np.linalg.eigvals((task.feedback_plants or task.numbers)[0].system.A)
+    wanted = np.linalg.eigvals(task.models[0].A)
+    if any(pinned[0]) and not np.isclose(poles[:, None], wanted, 1e-6, 1e-7).any():
+        return [form for form in pinned[0] if form]
+    return [*(form for each in pinned for form in each if form), *forms]
 
 
 def verification_seconds(task: Task) -> float:
@@ -114,7 +139,8 @@ def seeds_for(task: Task, optima: Sequence[Optimum], run: Run) -> list[System]:
     if task.order == 0 or (plant.order > SEEDED_ORDER and task.order < plant.order):
         return seeds
     sources = [optimum.controllers(tol, run) for tol in (0.1, 1.0) for optimum in optima[:1]]
-    sources.append(stabilizing_controllers(plant, 1.2 * task.requirements.decay))
+    inner = (task.feedback_plants or task.numbers)[0]
+    sources.append(stabilizing_controllers(inner, 1.2 * task.requirements.decay))
     for K in itertools.chain.from_iterable(itertools.islice(source, 1) for source in sources):
         with contextlib.suppress(np.linalg.LinAlgError):
             seeds.insert(-1, reduced(K, task.order))

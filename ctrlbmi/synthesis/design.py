@@ -15,6 +15,8 @@ from ctrlbmi.analysis.verification import PROOFS, describe_poles, named_loop
 from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.plants.plant import Plant, named_controller
 from ctrlbmi.plants.system import System
+from ctrlbmi.plants.weighted import feedback_plant, unity_feedback
+from ctrlbmi.proofs.given import LoopShaping
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.hooks import hook
 from ctrlbmi.runtime.status import Status, Step
@@ -35,7 +37,8 @@ class Design(Summarized):
     closed_loop : control.StateSpace
         From w to z. With several plants it is the worst one's, and `closed_loops` has them all.
     poles : ndarray
-        Of `closed_loop`, the least stable first.
+        Of `closed_loop`, the least stable first. After `mixsyn` or `ncfsyn` they are those of the
+        loop of G and the controller, without the weights'.
     value : float
         The norm, recomputed from `controller` on the plant as it was given; for `stabilize`, the
         spectral abscissa, or in discrete time the radius. `values` has it for each plant.
@@ -99,6 +102,7 @@ class Design(Summarized):
     _bound_is_checked: bool = True  # False if it was only read from a file
     _is_checked: bool = True  # likewise, of the controller
     _weights: tuple[System | None, ...] = ()  # w1, w2 and w3 of a mixed-sensitivity design
+    _Ks: System | None = None  # the controller of `plants`, where those are shaped ones
 
     @property
     def value(self) -> float:
@@ -114,15 +118,18 @@ class Design(Summarized):
 
     @property
     def controller(self) -> "control.StateSpace":
-        return named_controller(self.plants[0], self._K)
+        plant = self.plants[0]
+        if self._K.D.shape != (plant.ncon, plant.nmeas):  # a weight of `ncfsyn` is not square
+            return self._K.to_control()
+        return named_controller(plant, self._K)
 
     @property
     def closed_loops(self) -> "tuple[control.StateSpace, ...]":
-        return tuple(named_loop(plant, self._K) for plant in self.plants)
+        return tuple(named_loop(plant, self._Ks or self._K) for plant in self.plants)
 
     @property
     def closed_loop(self) -> "control.StateSpace":
-        return named_loop(self._worst, self._K)
+        return named_loop(self._worst, self._Ks or self._K)
 
     @property
     def poles(self) -> Array:
@@ -130,11 +137,24 @@ class Design(Summarized):
 
     @functools.cached_property
     def digits(self) -> int:
-        return needed_digits(self.plants, self._K, self._channel, self.value)
+        digits = needed_digits(self.plants, self._Ks or self._K, self._channel, self.value)
+        return max(digits, needed_digits(self._around, self._K, None, 0)) if self._Ks else digits
 
     @functools.cached_property
     def _poles(self) -> list[Array]:
-        return [CheckedLoop.of(plant, self._K, seconds=1.0).poles for plant in self.plants]
+        return [CheckedLoop.of(plant, self._K, seconds=1.0).poles for plant in self._around]
+
+    @property
+    def _around(self) -> list[Plant]:
+        """For each plant, the one without weights that the controller is put around."""
+        shaped = [plant._given for plant in self.plants if isinstance(plant._given, LoopShaping)]
+        if self._Ks:
+            return [unity_feedback(given.G, self._K.dt) for given in shaped]
+        return [feedback_plant(plant) for plant in self.plants]
+
+    @property
+    def _is_loop_shaping(self) -> bool:
+        return isinstance(self.plants[0]._given, LoopShaping)
 
     @property
     def _on_error(self) -> bool:
@@ -152,7 +172,8 @@ class Design(Summarized):
         ----------
         panel : str, optional
             One panel alone: "response", "effort", "singular_values" or "poles"; after `mixsyn`
-            also "S", "KS", "T" and "step"; and "history" for the bounds over time.
+            or `ncfsyn` also "S", "KS", "T" and "step"; after `ncfsyn` "L", the loop's shape; and
+            "history" for the bounds over time.
         ax : matplotlib axes, optional
             Where to draw that panel.
 
@@ -180,6 +201,10 @@ class Design(Summarized):
         measure = NORM_NAMES.get(self.objective, "spectral radius" if dt else "spectral abscissa")
         label = self._channel.label if self._channel else ""
         rows = [(measure, f"{self.value:.6g}{label}")]
+        if self._is_loop_shaping and not label:
+            rows.append(
+                ("stability margin", f"{1 / self.value:.4g}, for normalized coprime factors")
+            )
         if len(self.values) > 1:
             rows.append(("for each plant", ", ".join(f"{value:.6g}" for value in self.values)))
         if self.lower_bound is not None:

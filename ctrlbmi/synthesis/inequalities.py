@@ -78,9 +78,11 @@ class _PairSearch:
     def attempt(self, decay: float, level: float | None) -> None:
         """Restart from random matrices until a rebuilt controller does what is asked."""
         keeper, task = self.keeper, self.keeper.task
-        plant = (
-            task.objective_plants[0].channel([], []) if level is None else task.objective_plants[0]
-        )
+        plant, inner = task.objective_plants[0], task.feedback_plants
+        if level is None:
+            plant = (inner[0] if inner else plant).channel([], [])
+        elif inner:  # a shift would move the weights' poles too; the decay rate is checked later
+            decay = 0.0
         image = condition(plant.shifted(decay), continuous=True)
         scaled = image.plant if level is None else scaled_for_lmis(image.plant, level / image.gain)
         augmented = scaled.augmented(task.order)
@@ -146,6 +148,7 @@ class _GainSolver:
             self.image.plant,
             *(self.image.rescaled(p).balanced() for p in task.objective_plants[1:]),
         ]
+        self.inner = [self.image.rescaled(p).balanced() for p in task.feedback_plants or ()]
         self.units = self.image.units(task.order)
         self.box = task.entries.box[0] / self.units, task.entries.box[1] / self.units
         self.exact = method in (*methods.LOCAL, "global")  # no box of ours narrows the problem
@@ -162,11 +165,14 @@ class _GainSolver:
         rate = decay / self.image.rate * (1 if self.method == "global" else 1 + 1e-4)
         known = keeper.value / self.unit if norm and keeper.best else 0.0
         bound = math.inf if self.exact else LYAPUNOV_BOUND * max(1, known)
-        problem = gain_problem(self.plants, order, self.box, norm, decay=rate, lyapunov_bound=bound)
+        inner = self.inner or self.plants
+        problem = gain_problem(
+            self.plants, order, self.box, norm, decay=rate, lyapunov_bound=bound, decaying=inner
+        )
         outcome = self._run(problem, self.method, self._settings(norm), self.run.part(share))
         if self.method in methods.GENETIC and outcome.best and keeper.best is None:
             # The populations died in the trap at X = 0, which the local method does not have.
-            exact = gain_problem(self.plants, order, self.box, None, decay=rate)
+            exact = gain_problem(inner, order, self.box, None, decay=rate)
             self._run(exact, "local", methods.Settings(initial=outcome.best.x), self.run.part())
             if keeper.best is not None:
                 keeper.notes.append("no population was stable; the local method went on from one")

@@ -132,8 +132,11 @@ class Keeper:
             name = "radius" if task.dt else "abscissa"
             self._failed(2, worst, f"the closest loop has the spectral {name} {worst:.4g}")
             return None
+        own = poles
+        if (task.requirements.on_poles or not task.channel) and (inner := task.feedback_plants):
+            own = [np.linalg.eigvals(balanced_loop(plant, K).A).astype(complex) for plant in inner]
         checks = task.requirements.checks(
-            np.concatenate(poles),
+            np.concatenate(own),
             np.linalg.eigvals(K.A),
             task.dt,
             lambda channel: max(map(channel.measure, loops)),
@@ -146,7 +149,7 @@ class Keeper:
             self._failed(0, size, "the closest stable loop has " + "; ".join(map(str, broken)))
             return None
         channel = task.channel
-        value = max(map(channel.measure, loops)) if channel else extent(np.concatenate(poles), K.dt)
+        value = max(map(channel.measure, loops)) if channel else extent(np.concatenate(own), K.dt)
         if value == math.inf:
             self._failed(1, 1, "the stable loops that were found have an infinite norm")
             return None

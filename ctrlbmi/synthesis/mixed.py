@@ -4,34 +4,24 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ctrlbmi.analysis.poles import describe_modes, distance_inside, is_stable
 from ctrlbmi.plants.balancing import balance
-from ctrlbmi.plants.blocks import count
-from ctrlbmi.plants.plant import Plant, made_from
-from ctrlbmi.plants.realization import (
-    as_system,
-    distinct,
-    read_system,
-    shared_time_base,
-    signal_names,
-)
-from ctrlbmi.plants.system import (
-    System,
-    bilinear,
-    describe_time_base,
-    same_time_base,
-    sampling_period,
-)
-from ctrlbmi.proofs.given import Given, MixedSensitivity
-from ctrlbmi.runtime.arguments import known_keywords, number
+from ctrlbmi.plants.plant import made_from
+from ctrlbmi.plants.realization import read_system, shared_time_base, signal_names
+from ctrlbmi.plants.system import System, bilinear, sampling_period
+from ctrlbmi.plants.weighted import mixed_sensitivity, series
+from ctrlbmi.plants.weights import Weight, check_signals, is_absent, read_weight
+from ctrlbmi.proofs.given import Given, MixedSensitivity, differentiated, exactly
+from ctrlbmi.runtime.arguments import integer, known_keywords, number
 from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.synthesis.design import Design
 from ctrlbmi.synthesis.routes import synthesize
 
 if TYPE_CHECKING:
     import control
+
+HIGHEST_ORDER = 20  # of `makeweight`
 
 
 @known_keywords
@@ -73,8 +63,10 @@ def mixsyn(
     ----------
     G : system, or a list of them
     w1, w2, w3 : number, matrix or system, optional
-        Stable weights on the error, the control and the output. A number or a SISO system
-        weights every channel alike.
+        Weights on the error, the control and the output; None or ``[]`` for none. A number or a
+        SISO system weights every channel alike. A weight is stable, or is diagonal with poles on
+        the stability boundary, which the loop then cancels exactly. w3 may be improper if w3 G is
+        proper. A weight's poles do not count among the loop's.
 
     Returns
     -------
@@ -89,45 +81,65 @@ def mixsyn(
     (True, ['ki', 'kp'])
     """
     given = dict(locals())
-    if w1 is None and w2 is None and w3 is None:
+    if all(map(is_absent, (w1, w2, w3))):
         raise InputError("mixsyn needs at least one of the weights w1, w2 and w3")
-    several = isinstance(G, list) or (isinstance(G, tuple) and all(hasattr(g, "dt") for g in G))
-    models = list(G) if several else [G]
-    if not models:
-        raise InputError("the list of plants is empty")
-    dt = shared_time_base(*models, w1, w2, w3)
-    first = as_system(models[0], "G", dt=dt)
+    models = read_models(G, *(w for w in (w1, w2, w3) if not is_absent(w)))
+    first = models[0][0]
     sizes = (*first.D.shape, len(first.D))
-    weights, exact = zip(
-        *(_weight(f"w{k + 1}", w, sizes[k], first.dt) for k, w in enumerate((w1, w2, w3))),
-        strict=True,
-    )
+    weights = [_weight(f"w{k + 1}", w, sizes[k], first) for k, w in enumerate((w1, w2, w3))]
+    own1, own2, own3 = (w and w.given for w in weights)
+    on_boundary = any(w and w.held for w in weights)
     plants = []
-    for model in models:
-        G, own = read_system(model, "G", dt=dt)
-        if G.D.shape != first.D.shape:
+    for system, own, controls in models:
+        if weights[2] and weights[2].powers and differentiated(own3, exactly(own)) is None:
+            raise InputError(
+                "w3 G is improper: w3 may have more zeros than poles only by as many as G has "
+                "fewer (in state space, C B and the like must be exactly zero); add fast poles"
+            )
+        source = MixedSensitivity(own, own1, own2, own3, on_boundary)
+        plants.append(made_from(source, mixed_sensitivity(system, weights, controls)))
+    design = synthesize("hinf", given | {"plant": plants})
+    return replace(design, _weights=tuple(w and w.system for w in weights))
+
+
+def read_models(G: Any, *weights: Any) -> list[tuple[System, Given, tuple[str, ...]]]:
+    """A system or each of a list: its matrices, its own numbers, and the names of its inputs."""
+    several = isinstance(G, list) or (isinstance(G, tuple) and all(hasattr(g, "dt") for g in G))
+    listed = list(G) if several else [G]
+    if not listed:
+        raise InputError("the list of plants is empty")
+    dt, models = shared_time_base(*listed, *weights), []
+    for model in listed:
+        system, own = read_system(model, "G", dt=dt)
+        defaults = tuple(f"u[{i}]" for i in range(system.D.shape[1]))
+        models.append((system, own, signal_names(model, "input", defaults)))
+        if system.D.shape != models[0][0].D.shape:
             raise InputError("every G in the list must have the same numbers of inputs and outputs")
-        controls = signal_names(model, "input", tuple(f"u[{i}]" for i in range(sizes[1])))
-        plants.append(
-            made_from(MixedSensitivity(own, *exact), _weighted_plant(G, weights, controls))
-        )
-    return replace(synthesize("hinf", given | {"plant": plants}), _weights=weights)
+    return models
 
 
 @known_keywords
 def makeweight(
-    low_gain: float, crossover: float, high_gain: float, dt: float = 0
+    low_gain: float,
+    crossover: float | tuple[float, float] | list[float],
+    high_gain: float,
+    dt: float = 0,
+    order: int = 1,
 ) -> "control.StateSpace":
-    """Return the first-order weight with these gains at both ends, and a gain of one between.
+    """Return a weight with these gains at both ends, and a given gain at one frequency between.
 
     Parameters
     ----------
     low_gain, high_gain : float
-        The gains at zero and at the highest frequency. One is above 1, and the other below.
-    crossover : float
-        The frequency of unit gain, in radians per unit of time.
+        The gains at zero and at the highest frequency.
+    crossover : float or (frequency, gain)
+        The frequency of unit gain, in radians per unit of time, or a frequency and the gain there.
+        That gain lies strictly between the other two.
     dt : float
         The sampling period, for a discrete weight.
+    order : int
+        The number of states. The poles and the zeros lie in Butterworth patterns, so a higher
+        order gives a steeper passage.
 
     Returns
     -------
@@ -139,80 +151,52 @@ def makeweight(
     >>> w = cb.makeweight(100, 2, 0.5)
     >>> [round(float(abs(w(s))), 6) for s in (0, 2j, 1e9j)]
     [100.0, 1.0, 0.5]
+    >>> round(float(abs(cb.makeweight(100, (2, 10), 0.5, order=3)(2j))), 6)
+    10.0
     """
     low, high = number("low_gain", low_gain, least=0), number("high_gain", high_gain, least=0)
-    crossover, dt = number("crossover", crossover, above=0), sampling_period(dt)
-    if (low - 1) * (high - 1) >= 0:
+    is_pair = isinstance(crossover, list | tuple) or np.ndim(crossover) > 0
+    point: Any = crossover if is_pair else (crossover, 1.0)
+    if len(point) != 2:
+        raise InputError(f"crossover must be a frequency or (frequency, gain), not {crossover!r}")
+    omega, gain = (
+        number("crossover", point[0], above=0),
+        number("crossover's gain", point[1], above=0),
+    )
+    dt, order = sampling_period(dt), integer("order", order, 1)
+    if order > HIGHEST_ORDER:
+        raise InputError(f"order must be at most {HIGHEST_ORDER}, not {order}")
+    if (low - gain) * (high - gain) >= 0:
         raise InputError(
-            f"one of low_gain and high_gain must be above 1 and the other below, not {low:g} and "
-            f"{high:g}; scale the weight afterwards"
+            f"one of low_gain and high_gain must be above {gain:g} and the other below, not "
+            f"{low:g} and {high:g}; give another gain as crossover=(frequency, gain)"
         )
-    if crossover * dt >= np.pi:
+    if omega * dt >= np.pi:
         raise InputError(f"crossover must be below the Nyquist frequency {np.pi / dt:g}")
-    pole = (np.tan(crossover * dt / 2) if dt else crossover) * np.sqrt((high**2 - 1) / (1 - low**2))
-    weight = System.from_matrix(np.array([[-pole, 1], [pole * (low - high), high]]), 1, 0)
+    # The squared gain is (low**2 + high**2 x) / (1 + x), with x = (omega / pole)**(2 order).
+    ratio = np.sqrt((high**2 - gain**2) / (gain**2 - low**2)) ** (1 / order)
+    pole = (np.tan(omega * dt / 2) if dt else omega) * ratio
+    a, b = low ** (1 / order), high ** (1 / order)
+    sections = [np.array([[-pole, 1], [pole * (a - b), b]])] * (order % 2)
+    for k in range(order // 2):
+        c = 2 * np.sin(np.pi * (2 * k + 1) / (2 * order))  # twice the damping ratio
+        output = [a * a - b * b, c * b * (a - b), b * b]
+        sections.append(np.array([[0, pole, 0], [-pole, -c * pole, pole], output]))
+    weight = series(*(System.from_matrix(M, len(M) - 1, 0) for M in sections))
     return (bilinear(weight, 1, -1, 1, 1, dt) if dt else weight).to_control()
 
 
-def _weight(name: str, value: Any, size: int, dt: float) -> tuple[System | None, Given | None]:
-    if value is None:
-        return None, None
-    is_vector = isinstance(value, list | np.ndarray) and np.ndim(value) == 1
-    weight, given = read_system(np.diag(value) if is_vector else value, name, gains=True, dt=dt)
-    if weight.order and not same_time_base(weight.dt, dt):
+def _weight(name: str, value: Any, size: int, G: System) -> Weight | None:
+    if is_absent(value):
+        return None
+    weight = read_weight(name, value, size, G, improper=name == "w3")
+    poles = np.linalg.eigvals(weight.system.A).astype(complex)
+    if not (weight.held or is_stable(balance(weight.system), poles)):
+        inside = distance_inside(poles, G.dt)
         raise InputError(
-            f"{name} is {describe_time_base(weight.dt)}, but G is {describe_time_base(dt)}"
+            f"{name} has {describe_modes(poles[inside <= max(inside.min(), 1e-9)], G.dt)}, and no "
+            "controller can move a weight's poles; they must be stable or, in a SISO or diagonal "
+            "weight, on the stability boundary"
         )
-    poles = np.linalg.eigvals(weight.A).astype(complex)
-    if not is_stable(balance(weight), poles):
-        inside = distance_inside(poles, dt)
-        moved = "1 / (z - 1) as 1 / (z - 0.9999)" if dt else "1 / s as 1 / (s + 1e-4)"
-        raise InputError(
-            f"{name} has {describe_modes(poles[inside <= max(inside.min(), 1e-9)], dt)}, and no "
-            f"controller can move a weight's poles; move them just inside the stable region, "
-            f"far below the bandwidth, for instance by writing {moved}, or use makeweight"
-        )
-    if weight.D.shape == (1, 1):
-        A, B, C, D = (np.kron(np.eye(size), getattr(weight, name)) for name in "ABCD")
-        return System(A, B, C, D, dt), given
-    if weight.D.shape[1] != size:
-        raise InputError(
-            f"{name} has {count(weight.D.shape[1], 'input')}, but weights {count(size, 'signal')}"
-        )
-    return replace(weight, dt=dt), given
-
-
-def _weighted_plant(
-    G: System, weights: tuple[System | None, ...], controls: tuple[str, ...]
-) -> Plant:
-    """The plant from (r, u) to the weighted (e, u, G u) and the error e = r - G u."""
-    (p, m), n = G.D.shape, G.order
-    output = np.hstack([G.C, np.zeros((p, p)), G.D])  # each signal as a row on (x, r, u)
-    error, control = np.eye(p, n + p + m, n) - output, np.eye(m, n + p + m, n + p)
-    used = [
-        (k, w, signal)
-        for k, (w, signal) in enumerate(zip(weights, (error, control, output), strict=True), 1)
-        if w
-    ]
-    into = np.vstack(
-        [np.hstack([G.A, np.zeros((n, p)), G.B]), *(w.B @ signal for _, w, signal in used)]
-    )
-    out = np.vstack([*(w.D @ signal for _, w, signal in used), error])
-    own_A = block_diag(np.zeros((n, 0)), *(w.A for _, w, _ in used))
-    own_C = block_diag(*(w.C for _, w, _ in used), np.zeros((p, 0)))
-    names = [f"z{k}[{i}]" for k, w, _ in used for i in range(len(w.D))]
-    references = tuple(f"r[{i}]" for i in range(p))
-    return Plant(
-        A=np.hstack([into[:, :n], own_A]),
-        B1=into[:, n : n + p],
-        B2=into[:, n + p :],
-        C1=np.hstack([out[:-p, :n], own_C[:-p]]),
-        C2=np.hstack([out[-p:, :n], own_C[-p:]]),
-        D11=out[:-p, n : n + p],
-        D12=out[:-p, n + p :],
-        D21=out[-p:, n : n + p],
-        D22=out[-p:, n + p :],
-        dt=G.dt,
-        inputs=distinct([*[None] * p, *controls], references + controls),
-        outputs=[*names, *(f"e[{i}]" for i in range(p))],
-    )
+    check_signals(name, "input", weight.system.D.shape[1], size)
+    return weight

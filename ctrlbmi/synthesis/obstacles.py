@@ -10,11 +10,13 @@ from ctrlbmi.analysis.poles import describe_modes, extent, extent_for_decay
 from ctrlbmi.plants.modes import unreachable_modes
 from ctrlbmi.plants.partition import Partition
 from ctrlbmi.plants.plant import Plant, as_given, for_searches
+from ctrlbmi.plants.weighted import feedback_plant
 from ctrlbmi.proofs.given import is_rounded, surplus_of
 from ctrlbmi.proofs.obstacles import fixed_polynomials, too_slow
 from ctrlbmi.proofs.polynomials import roots
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InfeasibleError
+from ctrlbmi.synthesis.internal_model import check_order
 from ctrlbmi.synthesis.task import Task
 
 ROUNDING, NEARLY = 1e-12, 1e-7  # how weakly a mode may be coupled, to be all but fixed
@@ -27,6 +29,7 @@ def check_modes(task: Task) -> None:
     decay, dt = task.requirements.decay, task.dt
     for index, plant in enumerate(task.plants):
         name = f"plant {index}" if len(task.plants) > 1 else "this plant"
+        check_order(plant, [task.channel] if task.channel else [], task.order)
         for polynomial, cause, quality in zip(
             _fixed(plant, decay), CAUSES, PROPERTIES, strict=False
         ):
@@ -49,7 +52,7 @@ def check_modes(task: Task) -> None:
 
 def weak_modes_hint(task: Task, tolerance: float = NEARLY) -> str:
     """A sentence on unstable or slow modes that are all but fixed, if there are any."""
-    for plant in task.numbers:
+    for plant in task.feedback_plants or task.numbers:
         for modes, cause in zip(
             _weak_modes(plant, task.requirements.decay, tolerance), CAUSES, strict=True
         ):
@@ -67,6 +70,7 @@ def fixed_extent(plants: Sequence[Plant]) -> float | None:
 
 def _fixed(plant: Plant, decay: float) -> list[fmpq_poly]:
     """A plant's exact `fixed_polynomials`; none where they would be dear and seem to be one."""
+    plant = feedback_plant(plant)
     given = as_given(plant)
     is_small = plant.nstates <= ALWAYS_EXACT
     if is_rounded(given) or surplus_of(given):  # a mere copy of a pole would count as fixed

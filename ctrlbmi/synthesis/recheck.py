@@ -9,10 +9,12 @@ from flint import acb, acb_mat
 
 from ctrlbmi.analysis.checked_loop import balanced_loop
 from ctrlbmi.analysis.claims import Claims, Undecided, Unproved, claims_of
+from ctrlbmi.analysis.poles import distance_inside
 from ctrlbmi.analysis.requirements import Check
 from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.plants.plant import Plant, for_searches, partition
 from ctrlbmi.plants.system import same_time_base
+from ctrlbmi.plants.weighted import has_boundary_poles
 from ctrlbmi.proofs.arithmetic import identity, precision
 from ctrlbmi.proofs.given import exactly
 from ctrlbmi.runtime.errors import InputError
@@ -20,6 +22,7 @@ from ctrlbmi.runtime.run import Run, one_blas_thread, running
 from ctrlbmi.runtime.status import Status
 from ctrlbmi.synthesis.design import Design
 from ctrlbmi.synthesis.full_order import Optimum
+from ctrlbmi.synthesis.loop_shaping import is_product, of_product
 from ctrlbmi.synthesis.obstacles import fixed_extent
 from ctrlbmi.synthesis.optimality import DEFAULT_GAP, is_optimal, negligible_norm
 
@@ -36,10 +39,14 @@ def checked_again(design: Design) -> Design:
             raise _changed("its controller and its plants have different time bases")
         if design._formula and not _matches_its_parameters(design):
             raise _changed("its parameters are not those of its controller")
+        if design._Ks and not is_product(design):
+            raise _changed("its controller is not w1 Ks w2")
         is_confirmed = _confirms_bound(design, run)
     with one_blas_thread():
         try:
-            claims = claims_of(design.plants, design._K, design._channel, design._requirements)
+            K = design._Ks or design._K
+            claims = claims_of(design.plants, K, design._channel, design._requirements)
+            claims = of_product(design, claims) if design._Ks else claims
             design = _corrected(design, claims)
         except Undecided as failure:
             design = _noted(
@@ -144,6 +151,9 @@ def _matches_its_source(plant: Plant) -> bool:
         return True
     system, exact = partition(plant).system, exactly(plant._given)
     speed = np.linalg.norm(system.A - bool(plant.dt) * np.eye(system.order)) or 1.0
+    if has_boundary_poles(plant):  # far from them, their move inside does not show
+        room = distance_inside(np.linalg.eigvals(system.A), plant.dt)
+        speed = max(speed, 1e6 * min(room[room > 0], default=0))
     point = complex(bool(plant.dt) + speed * np.exp(0.7j))
     with precision(256):
         pencil = acb_mat(identity(exact.order)) * acb(point) - acb_mat(exact.A)

@@ -14,9 +14,11 @@ from ctrlbmi.plants.partition import Partition
 from ctrlbmi.plants.plant import Plant, as_plant, for_searches
 from ctrlbmi.plants.realization import shared_time_base
 from ctrlbmi.plants.system import System, describe_time_base, same_time_base
+from ctrlbmi.plants.weighted import feedback_plant
 from ctrlbmi.runtime.arguments import choice, integer, number
 from ctrlbmi.runtime.arrays import Array, real_array
 from ctrlbmi.runtime.errors import InputError
+from ctrlbmi.synthesis.internal_model import InternalModel, internal_models
 from ctrlbmi.synthesis.limits import Limit, channel_of
 from ctrlbmi.synthesis.optimality import DEFAULT_GAP
 from ctrlbmi.tuning.forms import FreeEntries, Parametrization
@@ -44,6 +46,7 @@ class Task:
     initial_values: Mapping[str, Any] | None = None
     digits: int | None = None
     any_order: bool = False  # whether the user left the order open
+    models: tuple[InternalModel, ...] = ()  # what weights with boundary poles may ask of K
 
     @property
     def dt(self) -> float:
@@ -70,7 +73,14 @@ class Task:
 
     def exact_variants(self, K: System) -> list[System]:
         """Versions of a candidate to try, for requirements that only exact entries can meet."""
-        return [K]
+        models = self.models if self.entries is not None else ()
+        return [*filter(None, (model.imposed_on(K) for model in models)), K]
+
+    @property
+    def feedback_plants(self) -> tuple[Partition, ...] | None:
+        """The plants without their weights, if they have any: these loops' poles are what count."""
+        inner = [feedback_plant(plant) for plant in self.plants]
+        return None if tuple(inner) == self.plants else tuple(map(for_searches, inner))
 
     @property
     def objective_plants(self) -> list[Partition]:
@@ -130,6 +140,7 @@ def read_task(objective: str, given: Mapping[str, Any]) -> Task:
         initial_values=values,
         digits=None if given.get("digits") is None else integer("digits", given["digits"], 1),
         any_order=given.get("order") is None and given.get("structure") is None,
+        models=internal_models(first),
     )
     _check_start(task)
     return replace(task, tol=min(tol, task.gap.relative / 2)) if task.gap.relative else task

@@ -30,6 +30,7 @@ class Goal:
     """Minimize the worst `objective` over `plants`; with none, their growth rate.
 
     A value of `enough` or less ends the search, and so does a local optimum of `good` or less.
+    If the plants hold weights, only the poles of the loops around `unweighted` count.
     """
 
     plants: tuple[Partition, ...]
@@ -37,6 +38,7 @@ class Goal:
     requirements: Requirements = field(default_factory=Requirements)
     enough: float = -np.inf
     good: float = -np.inf
+    unweighted: tuple[Partition, ...] | None = None
 
 
 class Evaluation(NamedTuple):
@@ -77,14 +79,15 @@ class Cost:
             self._max_pole = min(self._max_pole, FASTEST * fastest)
         self._trackers: dict[tuple[int, Channel], PeakTracker] = {}
         self._plants = [plant.augmented(form.order) for plant in goal.plants]
+        self._unweighted = [plant.augmented(form.order) for plant in goal.unweighted or ()]
 
     def growth(self, theta: Array) -> float:
         """The growth rate of the worst loop."""
-        return max(loop.growth for loop in self._loops(theta))
+        return max(loop.growth for loop in self._feedback_loops(theta))
 
     def instability(self, theta: Array, ceiling: float) -> Evaluation:
         """The growth rate of the worst loop, in units of the plant's rate."""
-        worst = max(self._loops(theta), key=lambda loop: loop.growth)
+        worst = max(self._feedback_loops(theta), key=lambda loop: loop.growth)
         if worst.growth / self.rate > ceiling:
             return Evaluation(worst.growth / self.rate)
         pieces = [(worst, worst.of_growth() / self.rate)]
@@ -95,7 +98,7 @@ class Cost:
 
         Unlike the growth rate it is smooth, and pushes every slow pole at once.
         """
-        loops = self._loops(theta)
+        loops = self._feedback_loops(theta)
         if max(loop.growth for loop in loops) >= self.shift:
             return Evaluation(math.inf)
         energies, gradients = zip(*(free_energy(loop, self.shift) for loop in loops), strict=True)
@@ -107,7 +110,9 @@ class Cost:
     def merit(self, theta: Array, ceiling: float) -> Evaluation:
         """The objective and penalties. Above `ceiling`, the work may stop short of a gradient."""
         loops = self._loops(theta)
-        worst = max(loops, key=lambda loop: loop.growth)
+        on_poles = self.goal.requirements.on_poles or self.goal.objective is None
+        inner = self._feedback_loops(theta) if self._unweighted and on_poles else loops
+        worst = max(inner, key=lambda loop: loop.growth)
         softened = 0.0
         if self.goal.objective is None:
             value = worst.growth
@@ -133,11 +138,12 @@ class Cost:
             ]
             merit += self._barrier(loops, pieces)
         excesses = []
-        for k, loop in enumerate(loops):
-            for excess, _, slope in self._violations(k, loop):
-                if excess + MARGIN > 0:
-                    excesses.append(excess)
-                    pieces.append((loop, self.penalty * slope()))
+        for k, (loop, own) in enumerate(zip(loops, inner, strict=True)):
+            for each, violations in ((own, self._of_poles(own)), (loop, self._of_limits(k, loop))):
+                for excess, _, slope in violations:
+                    if excess + MARGIN > 0:
+                        excesses.append(excess)
+                        pieces.append((each, self.penalty * slope()))
         gradient = self._in_parameters(theta, pieces)
         for excess, own_slope in self._own_violations(theta):
             if excess + MARGIN > 0:
@@ -168,6 +174,10 @@ class Cost:
     def _loops(self, theta: Array) -> Sequence[Loop]:
         K = self.form.matrix(theta)
         return [Loop(plant, K) for plant in self._plants]
+
+    def _feedback_loops(self, theta: Array) -> Sequence[Loop]:
+        loops = [Loop(plant, self.form.matrix(theta)) for plant in self._unweighted]
+        return loops or self._loops(theta)
 
     def _in_parameters(self, theta: Array, pieces: Pieces) -> Array:
         return self.form.pull_back(theta, sum(loop.in_gain(G) for loop, G in pieces))
@@ -210,8 +220,8 @@ class Cost:
             lambda: G / soft if whole else loop.of_channel(channel, G / soft),
         )
 
-    def _violations(self, k: int, loop: Loop) -> Iterator[Term]:
-        """Each requirement on a loop, as a relative excess that is negative where it is met."""
+    def _of_poles(self, loop: Loop) -> Iterator[Term]:
+        """Each requirement on the poles, as a relative excess that is negative where it is met."""
         wanted, rates = self.goal.requirements, loop.rates
         if len(rates):
             moduli = abs(rates) + 1e-300
@@ -231,7 +241,10 @@ class Cost:
                 yield _exact(
                     rates[i].real / moduli[i] / wanted.damping + 1, lambda: loop.of_rate(i, slope)
                 )
-        for channel, level in wanted.limits:
+
+    def _of_limits(self, k: int, loop: Loop) -> Iterator[Term]:
+        """Likewise, each limit on a norm."""
+        for channel, level in self.goal.requirements.limits:
             term = self._norm(k, loop, channel, math.inf, math.inf)
             yield _exact(term.value - math.log(level), term.gradient)
 

@@ -33,11 +33,13 @@ class Scales:
     choices: tuple[Scale, ...]
 
     @classmethod
-    def of(cls, plant: Partition) -> "Scales":
-        """Measure a plant."""
+    def of(cls, plant: Partition, shifted: int = 0) -> "Scales":
+        """Measure a plant, with its `shifted` least damped stable poles put on the boundary."""
         path, dt = plant.control_path, plant.dt
         response = Response(path)
-        rates = np.abs(continuous_poles(response.poles, dt))
+        rates = continuous_poles(response.poles, dt)
+        is_moved = np.argsort(np.argsort(np.where(rates.real < 0, -rates.real, np.inf))) < shifted
+        rates = np.abs(np.where(is_moved, rates.imag, rates))
         if dt:
             rates = np.minimum(rates, 2 / dt)
         rates = rates[rates > 1e-6 * rates.max(initial=0)]

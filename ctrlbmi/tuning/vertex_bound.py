@@ -59,7 +59,10 @@ class VertexBound:
 
     def __init__(self, goal: Goal, form: FreeEntries) -> None:
         self.goal, self.form = goal, form
-        self._plants = [(plant, plant.system.matrix) for plant in goal.plants]
+        plants = goal.plants if goal.objective else goal.unweighted or goal.plants
+        self._plants = [(plant, plant.system.matrix) for plant in plants]
+        unweighted = goal.unweighted if goal.requirements.decay else None
+        self._unweighted = [(plant, plant.system.matrix) for plant in unweighted or ()]
         self._signs = np.array(list(itertools.product((-0.5, 0.5), repeat=len(form.lower))))
 
     def __call__(self, box: Box, target: float, run: Run) -> Estimate:
@@ -73,7 +76,8 @@ class VertexBound:
                 return self._growth(loops, target)
             if target == np.inf and self._is_hopeless(box, loops):
                 return Estimate(np.inf)
-            return self._norm(loops, target, self.goal.objective)
+            inner = [CentreLoop(plant, matrix, gains) for plant, matrix in self._unweighted]
+            return self._norm(loops, inner or loops, target, self.goal.objective)
         return Estimate()
 
     def _is_hopeless(self, box: Box, loops: list[CentreLoop]) -> bool:
@@ -96,15 +100,19 @@ class VertexBound:
         ends = None if form.cancel else (form.matrix(box.lower), form.matrix(box.upper))
         return GainBox(form.matrix(box.centre), widths / 2, steps, ends)
 
-    def _norm(self, loops: list[CentreLoop], target: float, channel: Channel) -> Estimate:
+    def _norm(
+        self, loops: list[CentreLoop], inner: list[CentreLoop], target: float, channel: Channel
+    ) -> Estimate:
+        """The poles of the `inner` loops are those that must decay."""
         wanted = self.goal.requirements
         parts, tests, centre = [], [], 0.0
-        for each in loops:
+        for each, own in zip(loops, inner, strict=True):
             modes, dt = Modes(each.A), each.dt
-            parts.append(_instability(each, modes.poles, wanted.decay))
+            poles = modes.poles if own is each else Modes(own.A).poles
+            parts.append(_instability(own, poles, wanted.decay))
             found, peak = _gain_tests(each, modes, channel)
             tests.append(found)
-            too_slow = continuous_poles(modes.poles, dt).real.max(initial=-np.inf) >= -wanted.decay
+            too_slow = continuous_poles(poles, dt).real.max(initial=-np.inf) >= -wanted.decay
             centre = np.inf if too_slow else max(centre, peak)
             for limited, level in wanted.limits:
                 if limited.norm == "hinf":

@@ -1,0 +1,225 @@
+"""Loop shaping with normalized coprime factors.
+
+McFarlane and Glover, "A loop shaping design procedure using H-infinity synthesis".
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ctrlbmi.analysis.claims import Claims, Unproved, claims_of
+from ctrlbmi.analysis.poles import is_stable
+from ctrlbmi.analysis.requirements import Requirements
+from ctrlbmi.plants.balancing import balance
+from ctrlbmi.plants.plant import Plant, made_from
+from ctrlbmi.plants.system import System
+from ctrlbmi.plants.weighted import four_block, inverse, series, system_of
+from ctrlbmi.plants.weights import Weight, check_signals, diagonal, is_absent, read_weight
+from ctrlbmi.proofs.given import Given, LoopShaping
+from ctrlbmi.runtime.arguments import choice, known_keywords
+from ctrlbmi.runtime.errors import InputError, NotFoundError
+from ctrlbmi.runtime.run import Run, running
+from ctrlbmi.synthesis.applicability import METHODS
+from ctrlbmi.synthesis.design import Design
+from ctrlbmi.synthesis.keeper import Keeper
+from ctrlbmi.synthesis.mixed import read_models
+from ctrlbmi.synthesis.routes import SHARED, finished, solve_task
+from ctrlbmi.synthesis.task import read_task
+
+ON_CONTROLLER = ("order", "mask", "bounds", "structure", "initial")
+PRODUCT = (
+    "a weight has no stable inverse, so the norm was checked for Ks on the shaped plant; the "
+    "controller is the rounded product w1 Ks w2, and was checked to stabilize G"
+)
+
+
+@known_keywords
+def ncfsyn(
+    G: Any,
+    w1: Any = None,
+    w2: Any = None,
+    *,
+    order: int | None = None,
+    mask: Any = None,
+    bounds: Any = None,
+    structure: Any = None,
+    decay: float = 0.0,
+    damping: float = 0.0,
+    max_pole: float | None = None,
+    limits: Any = (),
+    inputs: Any = None,
+    outputs: Any = None,
+    method: str = "auto",
+    tol: float = 0.003,
+    digits: int | None = None,
+    abs_gap: float | None = None,
+    rel_gap: float | None = None,
+    initial: Any = None,
+    starts: int | None = None,
+    time_limit: float | None = 60,
+    seed: int = 0,
+    n_jobs: int = 1,
+    progress: bool | None = None,
+) -> Design:
+    """Find a controller that keeps the loop shape ``Gs = w2 G w1`` and makes it robustly stable.
+
+    The value is gamma, the H-infinity norm of ``[I; Ks] inv(I + Gs Ks) [I, Gs]``. Its inverse is
+    the stability margin for normalized coprime factors; a gamma below 4 is usually good. The
+    controller is ``K = w1 Ks w2``. It goes around G itself and acts on the error, as in `mixsyn`.
+
+    The keywords and errors are those of `hinfsyn`. `order`, `structure`, `mask`, `bounds` and
+    `initial` describe K, not Ks. The inputs are named "r" and "d", and the outputs "z1" and "z2".
+
+    Parameters
+    ----------
+    G : system, or a list of them
+    w1, w2 : number, matrix or system, optional
+        Proper weights before and after G. A number or a SISO system weights every channel alike.
+        With any keyword that describes K, each must have a stable, proper inverse, and be stable
+        or diagonal with poles on the stability boundary, as ``(s + 2) / s`` is.
+
+    Returns
+    -------
+    Design
+
+    Examples
+    --------
+    >>> import control, ctrlbmi as cb
+    >>> G, w1 = control.tf(1, [1, 1]), control.tf([1, 1], [1, 0])
+    >>> round(cb.ncfsyn(G, w1).value, 1)
+    1.4
+    >>> sorted(cb.ncfsyn(G, w1, structure=cb.PI()).parameters)
+    ['ki', 'kp']
+    """
+    given = dict(locals())
+    method = choice("method", method, METHODS)
+    with running("ncfsyn", *(given[name] for name in SHARED)) as run:
+        models = read_models(G, *(w for w in (w1, w2) if not is_absent(w)))
+        before, after = _weights(w1, w2, models[0][0])
+        obstacle = _obstacle("w1", before) or _obstacle("w2", after)
+        asked = [name for name in ON_CONTROLLER if given[name] is not None]
+        if obstacle and asked:
+            raise InputError(
+                f"{obstacle}, so {asked[0]}= cannot describe the controller w1 Ks w2; leave it "
+                "out, or design Ks by passing w2 * G * w1 as the plant"
+            )
+        shaped = [_plant(*model, before, after, shaped=True) for model in models]
+        if obstacle:
+            design = solve_task(read_task("hinf", given | {"plant": shaped}), method, run)
+            design = _multiplied_out(design, before, after)
+        else:
+            plants = [_plant(*model, before, after, shaped=False) for model in models]
+            source = None if asked or not (before.system.order or after.system.order) else shaped
+            design = _around_plant(given | {"plant": plants}, source, before, after, method, run)
+    return replace(design, _weights=(None, None, None))
+
+
+def of_product(design: Design, claims: Claims) -> Claims:
+    """The claims about Ks, once it is checked that the controller stabilizes G, or `Unproved`."""
+    claims_of(design._around, design._K, None, Requirements())
+    return replace(claims, proof="floating-point", notes=(*claims.notes, PRODUCT))
+
+
+def is_product(design: Design) -> bool:
+    """Whether a design's controller has the response of w1 Ks w2."""
+    given, K, Ks = design.plants[0]._given, design._K, design._Ks
+    if not (Ks and isinstance(given, LoopShaping) and given.shaped):
+        return False
+    w1, w2 = shaping_weights(given, K)
+    expected = series(w2, Ks, w1)
+    speeds = abs(np.linalg.eigvals(K.A) - bool(K.dt))
+    points = bool(K.dt) + np.append(speeds[speeds > 0], 1) * np.exp(0.7j)
+    wanted = expected.at(points)
+    scale = abs(wanted).max(axis=(1, 2), keepdims=True)
+    return bool(np.all(abs(K.at(points) - wanted) <= 1e-6 * scale))
+
+
+def shaping_weights(given: LoopShaping, K: System) -> list[System]:
+    """w1 and w2, in the sizes that fit a controller."""
+    systems = (system_of(weight, K.dt) for weight in (given.w1, given.w2))
+    return [
+        diagonal([w] * size) if w.D.size == 1 else w
+        for w, size in zip(systems, K.D.shape, strict=True)
+    ]
+
+
+def _weights(w1: Any, w2: Any, G: System) -> tuple[Weight, Weight]:
+    p, m = G.D.shape
+    before = read_weight("w1", 1.0 if is_absent(w1) else w1, m, G)
+    after = read_weight("w2", 1.0 if is_absent(w2) else w2, p, G)
+    check_signals("w1", "output", len(before.system.D), m)
+    check_signals("w2", "input", after.system.D.shape[1], p)
+    return before, after
+
+
+def _own(weight: Weight) -> System:
+    """The weight with its poles where they were given."""
+    return weight.held or weight.system
+
+
+def _obstacle(name: str, weight: Weight) -> str | None:
+    """Why the norm cannot be written in terms of the controller of G, if it cannot."""
+    system = _own(weight)
+    if system.D.shape[0] != system.D.shape[1] or not np.linalg.cond(system.D) < 1e14:
+        return f"{name} has no proper inverse"
+    for each, fault in (
+        (inverse(system), "has zeros that are not stable"),
+        (system, "" if weight.held else "is unstable, or is not diagonal and has boundary poles"),
+    ):
+        if fault and not is_stable(balance(each), np.linalg.eigvals(each.A).astype(complex)):
+            return f"{name} {fault}"
+    return None
+
+
+def _plant(
+    G: System, own: Given, controls: tuple[str, ...], w1: Weight, w2: Weight, *, shaped: bool
+) -> Plant:
+    if shaped:
+        Gs = series(_own(w1), G, _own(w2))
+        plant = four_block(Gs, None, tuple(f"u[{i}]" for i in range(Gs.D.shape[1])))
+    else:
+        plant = four_block(
+            G, [inverse(_own(w2)), w1.system, w2.system, inverse(_own(w1))], controls
+        )
+    on_boundary = not shaped and bool(w1.held or w2.held)
+    first, second = (w.unsnapped if shaped and w.unsnapped else w.given for w in (w1, w2))
+    return made_from(LoopShaping(own, first, second, shaped, on_boundary), plant)
+
+
+def _around_plant(
+    given: Mapping[str, Any],
+    shaped: list[Plant] | None,
+    w1: Weight,
+    w2: Weight,
+    method: str,
+    run: Run,
+) -> Design:
+    """Design on the weighted plants; at full order through the `shaped` ones, which are regular."""
+    task = read_task("hinf", given)
+    if shaped is not None:
+        inner = solve_task(read_task("hinf", {**given, "plant": shaped}), method, run)
+        keeper = Keeper(task, run, iterations=inner.iterations)
+        if inner.lower_bound is not None:
+            keeper.raise_bound(inner.lower_bound, inner._scope)
+        K = series(_own(w2), inner._K, _own(w1))
+        keeper.keep(keeper.verify(K))
+        if not (keeper.closed or keeper.value <= inner.value * (1 + task.tol)):
+            keeper.offer(K)
+        if keeper.best is not None:
+            return finished(keeper, inner.method)
+    return solve_task(task, method, run)
+
+
+def _multiplied_out(design: Design, w1: Weight, w2: Weight) -> Design:
+    """A design for the shaped plants, with the controller for G."""
+    design = replace(design, _K=series(_own(w2), design._K, _own(w1)), _Ks=design._K)
+    try:
+        claims = of_product(design, Claims(design.values, (), design.proof, design.notes))
+    except Unproved as failure:
+        raise NotFoundError(
+            f"around G, the product w1 Ks w2 gives {failure}; a weight may cancel a pole or a zero "
+            "of G that is not stable"
+        ) from None
+    return replace(design, proof=claims.proof, notes=claims.notes)
