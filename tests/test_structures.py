@@ -186,7 +186,7 @@ def test_a_broken_constraint_is_never_a_success():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"w1": 1 / s}, r"w1 has the mode at s = 0.*1 / \(s \+ 1e-4\)"),
+        ({"w1": 1 / (s - 1)}, "w1 has the mode at s = 1.*must be stable"),
         ({"w1": s + 1}, "w1 is improper"),
         ({"w1": np.eye(2)}, "w1 has 2 inputs"),
         ({}, "at least one"),

@@ -235,7 +235,7 @@ class WeightedLoop(CheckedLoop):
     @functools.cached_property
     def stable(self) -> bool | None:
         if not self._weighted.on_boundary:
-            return CheckedLoop.stable.func(self)
+            return super().stable
         return self._taken(self._feedback, self._feedback.stable)
 
     @functools.cached_property

@@ -93,7 +93,9 @@ def _given_record(given: Given | None) -> dict[str, Any] | None:
     if given is None:
         return None
     fields = given._asdict()
-    flags = {name: fields.pop(name) for name in ("shaped", "on_boundary") if name in fields}
+    flags: dict[str, Any] = {
+        name: fields.pop(name) for name in ("shaped", "on_boundary") if name in fields
+    }
     kind = "mixed" if isinstance(given, MixedSensitivity) else "loop-shaping"
     return {"kind": kind, "parts": [_given_record(part) for part in fields.values()], **flags}
 
@@ -114,7 +116,7 @@ def _given(record: dict[str, Any] | None) -> Any:
         )
     if kind == "channels":
         return Channels(_given(record["system"]), record["inputs"], record["outputs"])
-    parts, on_boundary = list(map(_given, record["parts"])), bool(record["on_boundary"])
+    parts, on_boundary = list(map(_given, record["parts"])), bool(record.get("on_boundary"))
     if kind == "mixed":
         return MixedSensitivity._make([*parts, on_boundary])
     return LoopShaping._make([*parts, bool(record["shaped"]), on_boundary])
@@ -146,8 +148,7 @@ def _from_format_1(record: dict[str, Any]) -> dict[str, Any]:
                 channels.append(asdict(Channel(norm, inputs, outputs, label)))
     weights = [weight and _system(weight) for weight in record["weights"]]
     plants = [each | {"given": _unweighted(Plant(**each), weights)} for each in record["plants"]]
-    absent = dict.fromkeys(("gaps", "formula", "shaped_controller"))
-    return record | absent | {"limited_channels": channels, "plants": plants}
+    return record | {"gaps": None, "formula": None, "limited_channels": channels, "plants": plants}
 
 
 def _unweighted(plant: Plant, weights: list[System | None]) -> dict[str, Any] | None:
@@ -156,7 +157,7 @@ def _unweighted(plant: Plant, weights: list[System | None]) -> dict[str, Any] | 
         return None
     n = plant.nstates - sum(weight.order for weight in weights if weight)
     G = Matrices(plant.A[:n, :n], plant.B2[:n], -plant.C2[:, :n], -plant.D22)
-    w1, w2, w3 = (weight and matrices_of(weight) for weight in weights)
+    w1, w2, w3 = (matrices_of(weight) if weight else None for weight in weights)
     return _given_record(MixedSensitivity(G, w1, w2, w3))
 
 
@@ -206,7 +207,7 @@ def from_record(record: dict[str, Any]) -> Design:
             for name, v in record["parameters"].items()
         },
         _K=_system(record["controller"]),
-        _Ks=record["shaped_controller"] and _system(record["shaped_controller"]),
+        _Ks=_system(shaped) if (shaped := record.get("shaped_controller")) else None,
         _channel=channel,
         _formula=record["formula"],
         _scope=record["bound_covers"],

@@ -154,7 +154,7 @@ class Design(Summarized):
 
     @property
     def _is_loop_shaping(self) -> bool:
-        return isinstance(self.plants[0]._given, LoopShaping)
+        return self._on_error and isinstance(self.plants[0]._given, LoopShaping)
 
     @property
     def _on_error(self) -> bool:

@@ -87,7 +87,7 @@ def mixsyn(
     first = models[0][0]
     sizes = (*first.D.shape, len(first.D))
     weights = [_weight(f"w{k + 1}", w, sizes[k], first) for k, w in enumerate((w1, w2, w3))]
-    own1, own2, own3 = (w and w.given for w in weights)
+    own1, own2, own3 = (w.given if w else None for w in weights)
     on_boundary = any(w and w.held for w in weights)
     plants = []
     for system, own, controls in models:
@@ -99,7 +99,7 @@ def mixsyn(
         source = MixedSensitivity(own, own1, own2, own3, on_boundary)
         plants.append(made_from(source, mixed_sensitivity(system, weights, controls)))
     design = synthesize("hinf", given | {"plant": plants})
-    return replace(design, _weights=tuple(w and w.system for w in weights))
+    return replace(design, _weights=tuple(w.system if w else None for w in weights))
 
 
 def read_models(G: Any, *weights: Any) -> list[tuple[System, Given, tuple[str, ...]]]:
