@@ -19,7 +19,9 @@ from ctrlbmi.proofs.polynomials import roots
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InputError
 
-SHIFT = 1e-6  # of the problem's speed: how far the searches see a boundary pole moved inside
+# How far the searches see a boundary pole moved inside, as a share of the problem's speed, by its
+# multiplicity. A repeated one goes further, or the weight's peak would drown the rest in rounding.
+SHIFTS = (1e-6, 1e-4, 3e-4)
 LEAST_STEP = 1e-10  # the least such move of a sampled pole
 ROUNDING = 1e-13  # of a polynomial's terms: with a smaller value, it has a root there
 UNRESOLVED = 1e-11  # a pole this near the boundary, for its size, may be meant to lie on it
@@ -142,7 +144,8 @@ def _with_boundary_poles(weight: Weight, G: System) -> Weight:
     moved, held, powers, is_exact = [], [], [], True
     for (top, bottom), (factors, rest), poles in zip(entries, parts, rests, strict=True):
         stable = [_pair(pole) for pole in poles[poles.imag >= 0]]
-        step = SHIFT * _speed(top, factors, poles, G)
+        times = min(max(map(factors.count, factors), default=1), len(SHIFTS))
+        step = SHIFTS[times - 1] * _speed(top, factors, poles, G)
         inside, gain = _moved(factors, max(step * dt, LEAST_STEP) if dt else step, dt)
         system, higher = _chain(top * gain, inside + stable, dt)
         moved.append(system)

@@ -184,6 +184,9 @@ class _View:
             else:
                 ax.axvline(edge, **style)
         every = np.concatenate([opened, *closed])
+        if not self.dt and np.all(abs(every.imag) <= 1e-4 * abs(every)):  # real, but for rounding
+            every = every.real + 0j
+            ax.set_ylim(-1, 1)
         for set_scale, part in ((ax.set_xscale, every.real), (ax.set_yscale, every.imag)):
             sizes = np.abs(part[np.abs(part) > 1e-9 * np.abs(every)])
             if not self.dt and len(sizes) and sizes.max() > 30 * np.quantile(sizes, 0.3):

@@ -133,7 +133,9 @@ class Keeper:
             self._failed(2, worst, f"the closest loop has the spectral {name} {worst:.4g}")
             return None
         own = poles
-        if (task.requirements.on_poles or not task.channel) and (inner := task.feedback_plants):
+        if (task.requirements.on_poles or task.models or not task.channel) and (
+            inner := task.feedback_plants
+        ):
             own = [np.linalg.eigvals(balanced_loop(plant, K).A).astype(complex) for plant in inner]
         checks = task.requirements.checks(
             np.concatenate(own),
@@ -155,7 +157,7 @@ class Keeper:
             return None
         if value >= self.value:
             return Verified(K, value, parameters)
-        if not self._is_steady(K, loops, poles, value):
+        if not self._is_steady(K, loops, own if task.models else poles, value):
             self._failed(1, 0, FRAGILE)
             return None
         seconds = min(PROOF_SECONDS, self.run.remaining + 0.2)
@@ -181,7 +183,8 @@ class Keeper:
                 change = abs(channel.measure(loop) - channel.measure(other))
             else:
                 rates = np.abs(continuous_poles(own, 1 if K.dt else 0))
-                omega = np.append(0, np.geomspace(rates.min(), rates.max(), 4))
+                omega = np.geomspace(rates.min(), rates.max(), 4)
+                omega = omega if self.task.models else np.append(0, omega)  # or a weight's pole
                 first, second = (Response(channel.of(each)).gains(omega) for each in (loop, other))
                 change = np.abs(first - second).max()
             if not change <= STEADY * max(value, 100 * self.negligible):
