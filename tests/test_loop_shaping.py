@@ -84,6 +84,20 @@ def test_a_structure_describes_the_controller_of_the_plant(options):
     assert len(design.poles) == 5
 
 
+@pytest.mark.parametrize("speed", [0.01, 1, 300])
+def test_the_bound_holds_with_two_integrators(speed):
+    x = s / speed
+    plant, w1 = 1 / (x + 1), (x / 2 + 1) * (x + 0.3) / x**2
+    design = cb.ncfsyn(plant, w1, order=2, starts=1)
+    assert design.lower_bound == pytest.approx(least_gamma(control.ss(plant * w1)), rel=2e-3)
+    assert not design.controller.poles().any() and design.value < 1.5 * design.lower_bound
+
+
+def test_one_block_alone_does_not_inherit_the_bound_of_all_four():
+    design = cb.ncfsyn(1 / (s + 1), W1, inputs="r", outputs="z2", starts=1)
+    assert design.lower_bound is None
+
+
 def test_one_controller_for_two_plants():
     design = cb.ncfsyn([LAG, 3 * LAG], W1, starts=2)
     found = [on_a_grid(gain * LAG, design.controller, W1, ONE) for gain in (1, 3)]

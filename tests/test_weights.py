@@ -77,6 +77,19 @@ def test_a_fixed_structure_holds_the_integrator(options):
     assert on_a_grid(LAG, design.controller, [INTEGRAL, 0.1]) <= design.value * 1.000001 <= best
 
 
+def test_each_loop_of_a_mask_gets_its_integrator():
+    design = cb.mixsyn(COLUMN, INTEGRAL, 0.1, order=2, mask=np.eye(2), starts=1)
+    K = design.controller
+    assert not K.A.any() and K(1j)[0, 1] == K(1j)[1, 0] == 0
+    assert on_a_grid(COLUMN, K, [INTEGRAL, 0.1]) == pytest.approx(design.value, rel=1e-3)
+
+
+@pytest.mark.parametrize("G", [s / (s + 1), COLUMN[:, 0]])
+def test_an_error_that_the_plant_cannot_remove_is_proved_infeasible(G):
+    with pytest.raises(cb.InfeasibleError, match="G has a zero or too few inputs"):
+        cb.mixsyn(G, INTEGRAL, 0.1)
+
+
 def test_a_leaky_integrator_has_an_infinite_norm():
     design = cb.mixsyn(LAG, INTEGRAL, 0.1, structure=cb.PI())
     assert cb.verify(design.plants[0], 2 + 1 / s).hinf_norm < 2

@@ -184,7 +184,9 @@ class _View:
             else:
                 ax.axvline(edge, **style)
         every = np.concatenate([opened, *closed])
-        if not self.dt and np.all(abs(every.imag) <= 1e-4 * abs(every)):  # real, but for rounding
+        if not self.dt and np.all(
+            np.abs(every.imag) <= 1e-4 * np.abs(every)
+        ):  # real, but for rounding
             every = every.real + 0j
             ax.set_ylim(-1, 1)
         for set_scale, part in ((ax.set_xscale, every.real), (ax.set_yscale, every.imag)):
@@ -239,7 +241,10 @@ class _View:
         """The loop gain G K, beside the shape w2 G w1 that was asked for."""
         for k, (plant, around) in enumerate(zip(self.design.plants, self.around, strict=True)):
             assert isinstance(plant._given, LoopShaping)
-            G, (w1, w2) = around.control_path, shaping_weights(plant._given, self.K)
+            G, (w1, w2) = (
+                around.control_path,
+                shaping_weights(plant._given, self.K.D.shape, self.dt),
+            )
             for system, style, name in (
                 (series(self.K, G), "-", "G K"),
                 (series(w1, G, w2), "--", "w2 G w1"),

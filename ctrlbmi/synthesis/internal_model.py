@@ -14,6 +14,7 @@ import numpy as np
 from flint import fmpq_poly
 from scipy.linalg import block_diag, lstsq, qr
 
+from ctrlbmi.analysis.checked_loop import ALWAYS_EXACT
 from ctrlbmi.analysis.poles import describe_modes
 from ctrlbmi.analysis.requirements import Channel
 from ctrlbmi.plants.balancing import transformed
@@ -23,6 +24,7 @@ from ctrlbmi.plants.weighted import has_boundary_poles
 from ctrlbmi.plants.weights import boundary_factors, section
 from ctrlbmi.proofs.given import Given, LoopShaping, MixedSensitivity, exactly, is_rounded
 from ctrlbmi.proofs.polynomials import roots
+from ctrlbmi.proofs.rational import unreachable_polynomial
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InfeasibleError
 from ctrlbmi.tuning.forms import FreeEntries
@@ -54,12 +56,20 @@ class InternalModel:
         r, n = len(self.A), form.order
         if r > n or self.on_control.any():
             return None
-        rows = np.hstack([self.A, np.zeros((r, n - r)), self.on_error])
         low, high = (side.copy() for side in form.box)
-        below, above = (side.T[:r] if self.dual else side[:r] for side in (low, high))
-        if np.any((rows < below) | (rows > above)):
+        below, above = (side.T if self.dual else side for side in (low, high))
+        ends, signals = np.nonzero(self.on_error)
+        states: list[int] = []  # a mask lets each state read only some of the signals
+        for signal in signals[np.searchsorted(ends, np.arange(r))]:
+            able = [k for k in range(n) if k not in states and above[k, n + signal] > 0]
+            if not able:
+                return None
+            states.append(able[0])
+        rows = np.hstack([np.zeros((r, n)), self.on_error])
+        rows[:, states] = self.A
+        if np.any((rows < below[states]) | (rows > above[states])):
             return None
-        below[:] = above[:] = rows
+        below[states] = above[states] = rows
         return FreeEntries(n, form.dt, low, high, form.cancel)
 
     def _imposed(self, K: System) -> System:
@@ -100,10 +110,11 @@ def internal_models(plant: Plant) -> tuple[InternalModel, ...]:
     return tuple(_models(_factors(given.w1, p, plant.dt), controls))
 
 
-def check_order(plant: Plant, channels: Sequence[Channel], order: int) -> None:
-    """Raise if G and a controller of this order have too few poles to cancel those of w1.
+def check_internal_model(plant: Plant, channels: Sequence[Channel], order: int) -> None:
+    """Raise if it is proved that no controller of this order cancels the boundary poles of w1.
 
-    The determinant of S has the poles of G and K as its zeros, and must vanish at those of w1.
+    The controls must reach those modes. And the determinant of S, whose zeros are the poles of G
+    and K, must vanish at them.
     """
     given = plant._given
     if not (isinstance(given, MixedSensitivity) and given.on_boundary) or is_rounded(given.G):
@@ -112,16 +123,36 @@ def check_order(plant: Plant, channels: Sequence[Channel], order: int) -> None:
         return
     factors = [factor for own in _factors(given.w1, plant.nmeas, plant.dt) for factor in own]
     needed = functools.reduce(operator.mul, factors, fmpq_poly([1]))
+    if plant.nstates <= ALWAYS_EXACT and (blocked := _blocked(given, needed)).degree() > 0:
+        raise InfeasibleError(
+            f"w1 has {_described(blocked, plant.dt)}, where G has a zero or too few inputs to hold "
+            "every error at zero, so no controller gives a finite norm; move the weight's poles "
+            "inside the stable region"
+        )
     if needed.degree() <= order:
         return
     lacking = needed // needed.gcd(exactly(given.G).A.charpoly())
     if lacking.degree() > order:
-        modes = describe_modes(np.array([complex(root) for root in roots(lacking)]), plant.dt)
+        modes = _described(lacking, plant.dt)
         raise InfeasibleError(
             f"w1 has {modes}, which G does not have exactly, so the norm is finite only if the "
             f"controller has {'them' if lacking.degree() > 1 else 'it'}; that takes order "
             f"{lacking.degree()}, not {order}. Raise the order, or move the weight's poles inside"
         )
+
+
+def _blocked(given: MixedSensitivity, modes: fmpq_poly) -> fmpq_poly:
+    """Those of the modes of w1 that r excites, z1 shows and u cannot reach."""
+    if given.w1 is None or unreachable_polynomial(exactly(given.w1).dual).degree() > 0:
+        return fmpq_poly([1])
+    plant = exactly(given._replace(w2=None, w3=None))
+    controls = range(exactly(given.G).D.nrows(), plant.D.ncols())
+    fixed = unreachable_polynomial(plant.channel(controls, []))
+    return modes.gcd(fixed // unreachable_polynomial(plant))
+
+
+def _described(modes: fmpq_poly, dt: float) -> str:
+    return describe_modes(np.array([complex(root) for root in roots(modes)]), dt)
 
 
 def _factors(weight: Given | None, size: int, dt: float) -> Factors:

@@ -3,7 +3,7 @@
 McFarlane and Glover, "A loop shaping design procedure using H-infinity synthesis".
 """
 
-from collections.abc import Mapping
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -13,20 +13,21 @@ from ctrlbmi.analysis.claims import Claims, Unproved, claims_of
 from ctrlbmi.analysis.poles import is_stable
 from ctrlbmi.analysis.requirements import Requirements
 from ctrlbmi.plants.balancing import balance
-from ctrlbmi.plants.plant import Plant, made_from
+from ctrlbmi.plants.plant import Plant, for_searches, made_from
 from ctrlbmi.plants.system import System
-from ctrlbmi.plants.weighted import four_block, inverse, series, system_of
+from ctrlbmi.plants.weighted import four_block, has_boundary_poles, inverse, series, system_of
 from ctrlbmi.plants.weights import Weight, check_signals, diagonal, is_absent, read_weight
 from ctrlbmi.proofs.given import Given, LoopShaping
 from ctrlbmi.runtime.arguments import choice, known_keywords
-from ctrlbmi.runtime.errors import InputError, NotFoundError
+from ctrlbmi.runtime.errors import InfeasibleError, InputError, NotFoundError
 from ctrlbmi.runtime.run import Run, running
 from ctrlbmi.synthesis.applicability import METHODS
 from ctrlbmi.synthesis.design import Design
+from ctrlbmi.synthesis.full_order import Optimum
 from ctrlbmi.synthesis.keeper import Keeper
 from ctrlbmi.synthesis.mixed import read_models
 from ctrlbmi.synthesis.routes import SHARED, finished, solve_task
-from ctrlbmi.synthesis.task import read_task
+from ctrlbmi.synthesis.task import Task, read_task
 
 ON_CONTROLLER = ("order", "mask", "bounds", "structure", "initial")
 PRODUCT = (
@@ -107,12 +108,17 @@ def ncfsyn(
             )
         shaped = [_plant(*model, before, after, shaped=True) for model in models]
         if obstacle:
-            design = solve_task(read_task("hinf", given | {"plant": shaped}), method, run)
+            design = _of_shaped(given | {"plant": shaped}, method, run)
             design = _multiplied_out(design, before, after)
         else:
             plants = [_plant(*model, before, after, shaped=False) for model in models]
-            source = None if asked or not (before.system.order or after.system.order) else shaped
-            design = _around_plant(given | {"plant": plants}, source, before, after, method, run)
+            task = read_task("hinf", given | {"plant": plants})
+            is_dynamic = before.system.order or after.system.order
+            found = None
+            if is_dynamic and not asked and _is_whole(task):
+                inner = _of_shaped(given | {"plant": shaped}, method, run)
+                found = _around_plant(task, inner, before, after, run)
+            design = found or solve_task(_bounded(task, run), method, run)
     return replace(design, _weights=(None, None, None))
 
 
@@ -127,7 +133,7 @@ def is_product(design: Design) -> bool:
     given, K, Ks = design.plants[0]._given, design._K, design._Ks
     if not (Ks and isinstance(given, LoopShaping) and given.shaped):
         return False
-    w1, w2 = shaping_weights(given, K)
+    w1, w2 = shaping_weights(given, K.D.shape, K.dt)
     expected = series(w2, Ks, w1)
     speeds = abs(np.linalg.eigvals(K.A) - bool(K.dt))
     points = bool(K.dt) + np.append(speeds[speeds > 0], 1) * np.exp(0.7j)
@@ -136,12 +142,22 @@ def is_product(design: Design) -> bool:
     return bool(np.all(abs(K.at(points) - wanted) <= 1e-6 * scale))
 
 
-def shaping_weights(given: LoopShaping, K: System) -> list[System]:
-    """w1 and w2, in the sizes that fit a controller."""
-    systems = (system_of(weight, K.dt) for weight in (given.w1, given.w2))
+def for_bound(plant: Plant) -> Plant:
+    """The plant itself or, if it is one of loop shaping, the shaped one with the same optimum."""
+    given = plant._given
+    if not (isinstance(given, LoopShaping) and given.on_boundary):
+        return plant
+    w1, w2 = shaping_weights(given, plant.D22.T.shape, plant.dt)
+    return four_block(
+        series(w1, system_of(given.G, plant.dt), w2), None, plant.inputs[-plant.ncon :]
+    )
+
+
+def shaping_weights(given: LoopShaping, shape: tuple[int, ...], dt: float) -> list[System]:
+    """w1 and w2, in the sizes that fit a controller of this shape."""
+    systems = (system_of(weight, dt) for weight in (given.w1, given.w2))
     return [
-        diagonal([w] * size) if w.D.size == 1 else w
-        for w, size in zip(systems, K.D.shape, strict=True)
+        diagonal([w] * size) if w.D.size == 1 else w for w, size in zip(systems, shape, strict=True)
     ]
 
 
@@ -188,28 +204,41 @@ def _plant(
     return made_from(LoopShaping(own, first, second, shaped, on_boundary), plant)
 
 
-def _around_plant(
-    given: Mapping[str, Any],
-    shaped: list[Plant] | None,
-    w1: Weight,
-    w2: Weight,
-    method: str,
-    run: Run,
-) -> Design:
-    """Design on the weighted plants; at full order through the `shaped` ones, which are regular."""
-    task = read_task("hinf", given)
-    if shaped is not None:
-        inner = solve_task(read_task("hinf", {**given, "plant": shaped}), method, run)
-        keeper = Keeper(task, run, iterations=inner.iterations)
-        if inner.lower_bound is not None:
-            keeper.raise_bound(inner.lower_bound, inner._scope)
-        K = series(_own(w2), inner._K, _own(w1))
-        keeper.keep(keeper.verify(K))
-        if not (keeper.closed or keeper.value <= inner.value * (1 + task.tol)):
-            keeper.offer(K)
-        if keeper.best is not None:
-            return finished(keeper, inner.method)
-    return solve_task(task, method, run)
+def _of_shaped(given: dict[str, Any], method: str, run: Run) -> Design:
+    try:
+        return solve_task(read_task("hinf", given), method, run)
+    except InfeasibleError as failure:
+        raise InfeasibleError(f"in the shaped plant w2 G w1, {failure}") from None
+
+
+def _is_whole(task: Task) -> bool:
+    """Whether the objective is all four blocks. Only then must K hold the weights' poles."""
+    assert task.channel is not None
+    signals = (task.channel.outputs, task.channel.inputs)
+    return tuple(len(set(each)) for each in signals) == task.plants[0].D11.shape
+
+
+def _bounded(task: Task, run: Run) -> Task:
+    """With boundary poles, the weighted plants are too ill-conditioned to give a bound."""
+    if not has_boundary_poles(task.plants[0]):
+        return task
+    if not _is_whole(task):
+        return replace(task, known_bound=-math.inf)
+    views = (for_searches(for_bound(plant)) for plant in task.plants)
+    optima = [Optimum.of(view, "hinf", task.tol / 8, run.part(0.25)) for view in views]
+    return replace(task, known_bound=max(each.proved * each.unit for each in optima))
+
+
+def _around_plant(task: Task, inner: Design, w1: Weight, w2: Weight, run: Run) -> Design | None:
+    """The shaped plants' design, multiplied out and checked on the weighted plants."""
+    keeper = Keeper(task, run, iterations=inner.iterations)
+    if inner.lower_bound is not None:
+        keeper.raise_bound(inner.lower_bound, inner._scope)
+    K = series(_own(w2), inner._K, _own(w1))
+    keeper.keep(keeper.verify(K))
+    if not (keeper.closed or keeper.value <= inner.value * (1 + task.tol)):
+        keeper.offer(K)
+    return finished(keeper, inner.method) if keeper.best else None
 
 
 def _multiplied_out(design: Design, w1: Weight, w2: Weight) -> Design:

@@ -16,7 +16,7 @@ from ctrlbmi.proofs.obstacles import fixed_polynomials, too_slow
 from ctrlbmi.proofs.polynomials import roots
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InfeasibleError
-from ctrlbmi.synthesis.internal_model import check_order
+from ctrlbmi.synthesis.internal_model import check_internal_model
 from ctrlbmi.synthesis.task import Task
 
 ROUNDING, NEARLY = 1e-12, 1e-7  # how weakly a mode may be coupled, to be all but fixed
@@ -29,7 +29,7 @@ def check_modes(task: Task) -> None:
     decay, dt = task.requirements.decay, task.dt
     for index, plant in enumerate(task.plants):
         name = f"plant {index}" if len(task.plants) > 1 else "this plant"
-        check_order(plant, [task.channel] if task.channel else [], task.order)
+        check_internal_model(plant, [task.channel] if task.channel else [], task.order)
         for polynomial, cause, quality in zip(
             _fixed(plant, decay), CAUSES, PROPERTIES, strict=False
         ):

@@ -22,7 +22,7 @@ from ctrlbmi.runtime.run import Run, one_blas_thread, running
 from ctrlbmi.runtime.status import Status
 from ctrlbmi.synthesis.design import Design
 from ctrlbmi.synthesis.full_order import Optimum
-from ctrlbmi.synthesis.loop_shaping import is_product, of_product
+from ctrlbmi.synthesis.loop_shaping import for_bound, is_product, of_product
 from ctrlbmi.synthesis.obstacles import fixed_extent
 from ctrlbmi.synthesis.optimality import DEFAULT_GAP, is_optimal, negligible_norm
 
@@ -121,7 +121,8 @@ def _confirms_bound(design: Design, run: Run) -> bool:
         found = fixed_extent(design.plants)
         return found is not None and bound <= found + SAME * abs(found)
     views = (
-        for_searches(plant).channel(channel.inputs, channel.outputs) for plant in design.plants
+        for_searches(for_bound(plant)).channel(channel.inputs, channel.outputs)
+        for plant in design.plants
     )
     optima = (Optimum.of(view, channel.norm, SAME / 10, run, bound) for view in views)
     return any(bound <= optimum.proved * optimum.unit * (1 + SAME) for optimum in optima)

@@ -47,6 +47,7 @@ class Task:
     digits: int | None = None
     any_order: bool = False  # whether the user left the order open
     models: tuple[InternalModel, ...] = ()  # what weights with boundary poles may ask of K
+    known_bound: float | None = None  # for any controller; it replaces the one found on `plants`
 
     @property
     def dt(self) -> float:
