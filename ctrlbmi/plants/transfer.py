@@ -77,24 +77,37 @@ def _entry(num: list[float], den: list[float], dt: float) -> tuple[System, Array
         terms = np.polyval(np.r_[1, abs(A[:1]).ravel()], abs(points))
         cancellation = np.max(terms / abs(points[:, None] - poles).prod(axis=1), initial=0)
     if cancellation > WELL_CONDITIONED:
-        cascade = _cascade(top, poles, dt)
-        system = min(system, cascade, key=lambda each: _error(each, top, bottom, points))
+        slowest_first = sorted(poles[poles.imag >= 0], key=lambda pole: abs(pole - bool(dt)))
+        chain = cascade(top, list(map(section_of, slowest_first)), dt)[0]
+        system = min(system, chain, key=lambda each: _error(each, top, bottom, points))
     return balance(system), poles
 
 
-def _cascade(numerator: fmpq_poly, poles: Array, dt: float) -> System:
-    """A chain of sections with one real pole or one pair each, the slowest nearest the output."""
-    blocks, C, s = [], [], fmpq_poly([0, 1])
-    for pole in sorted(poles[poles.imag >= 0], key=lambda pole: abs(pole - bool(dt))):
-        real, square = rational(pole.real), rational(pole.imag**2)
-        numerator, rest = divmod(numerator, (s - real) ** 2 + square if pole.imag else s - real)
-        blocks.append(
-            [[pole.real, 1], [-(pole.imag**2), pole.real]] if pole.imag else [[pole.real]]
-        )
-        C += [float(rest(real)), float(rest[1])][: len(blocks[-1])]
-    A = block_diag(*blocks)
+def section_of(pole: complex) -> Array:
+    """The block of a real pole, or of a pair."""
+    if pole.imag:
+        return np.array([[pole.real, 1], [-(pole.imag**2), pole.real]])
+    return np.array([[pole.real]])
+
+
+def cascade(top: fmpq_poly, sections: list[Array], dt: float) -> tuple[System, fmpq_poly]:
+    """`top` over the sections' characteristic polynomials, and its polynomial part.
+
+    Each section drives the last state of the one before, so the first is nearest the output.
+    """
+    sections, C, s = [A.copy() for A in sections], [], fmpq_poly([0, 1])
+    for A in sections:
+        first = rational(A[0, 0])
+        factor = s - first
+        if len(A) == 2:
+            factor = factor * (s - rational(A[1, 1])) - rational(A[1, 0]) * rational(A[0, 1])
+            A[1, 0], A[0, 1] = A[1, 0] * A[0, 1], 1
+        top, rest = divmod(top, factor)
+        C += [float(rest(first)), float(rest[1])][: len(A)]
+    A = block_diag(np.zeros((0, 0)), *sections)
     A[np.eye(len(A), k=1, dtype=bool)] = 1
-    return System(A, np.eye(len(A))[:, -1:], np.array([C]), _falling(numerator, 1)[None], dt)
+    B = np.eye(len(A), 1, 1 - len(A))
+    return System(A, B, np.array([C], float), np.array([[float(top[0])]]), dt), top
 
 
 def _error(system: System, top: fmpq_poly, bottom: fmpq_poly, points: Array) -> float:

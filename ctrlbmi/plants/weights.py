@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 from ctrlbmi.plants.blocks import count
 from ctrlbmi.plants.realization import coefficients_of, matrices_of, read_system
 from ctrlbmi.plants.system import System, describe_time_base, same_time_base
-from ctrlbmi.plants.transfer import realize
+from ctrlbmi.plants.transfer import cascade, realize, section_of
 from ctrlbmi.proofs.arithmetic import nearest_floats, rational
 from ctrlbmi.proofs.given import Given, Transfer, exactly, polynomial_part
 from ctrlbmi.proofs.polynomials import roots
@@ -143,14 +143,14 @@ def _with_boundary_poles(weight: Weight, G: System) -> Weight:
         return weight
     moved, held, powers, is_exact = [], [], [], True
     for (top, bottom), (factors, rest), poles in zip(entries, parts, rests, strict=True):
-        stable = [_pair(pole) for pole in poles[poles.imag >= 0]]
+        stable = [section_of(pole) for pole in poles[poles.imag >= 0]]
         times = min(max(map(factors.count, factors), default=1), len(SHIFTS))
         step = SHIFTS[times - 1] * _speed(top, factors, poles, G)
         inside, gain = _moved(factors, max(step * dt, LEAST_STEP) if dt else step, dt)
-        system, higher = _chain(top * gain, inside + stable, dt)
+        system, higher = cascade(top * gain, inside + stable, dt)
         moved.append(system)
         powers.append(higher)
-        held.append(_chain(top, [*map(section, factors), *stable], dt)[0])
+        held.append(cascade(top, [*map(section, factors), *stable], dt)[0])
         is_exact &= rest.degree() == bottom.degree() or _product(factors) * rest == bottom
     exact, given = diagonal(held), weight.given
     if not is_exact:
@@ -259,29 +259,3 @@ def _moved(factors: list[fmpq_poly], step: float, dt: float) -> tuple[list[Array
         sections.append(A * (1 - k * step) if dt else A - k * step * np.eye(len(A)))
         gain *= rational(1 - k * step) ** len(A) if dt else 1
     return sections, gain
-
-
-def _pair(pole: complex) -> Array:
-    if pole.imag:
-        return np.array([[pole.real, 1], [-(pole.imag**2), pole.real]])
-    return np.array([[pole.real]])
-
-
-def _chain(top: fmpq_poly, sections: list[Array], dt: float) -> tuple[System, fmpq_poly]:
-    """`top` over the sections' characteristic polynomials, and its polynomial part.
-
-    Each section drives the last state of the one before.
-    """
-    sections, C = [A.copy() for A in sections], []
-    for A in sections:
-        first = rational(A[0, 0])
-        factor = S - first
-        if len(A) == 2:
-            factor = factor * (S - rational(A[1, 1])) - rational(A[1, 0]) * rational(A[0, 1])
-            A[1, 0], A[0, 1] = A[1, 0] * A[0, 1], 1
-        top, rest = divmod(top, factor)
-        C += [float(rest(first)), float(rest[1])][: len(A)]
-    A = block_diag(np.zeros((0, 0)), *sections)
-    A[np.eye(len(A), k=1, dtype=bool)] = 1
-    B = np.eye(len(A), 1, 1 - len(A))
-    return System(A, B, np.array([C], float), np.array([[float(top[0])]]), dt), top
