@@ -8,20 +8,13 @@ import numpy as np
 from ctrlbmi.analysis.claims import Unproved, claims_of
 from ctrlbmi.analysis.requirements import Channel, Requirements
 from ctrlbmi.plants.plant import Plant
+from ctrlbmi.plants.rounding import rounded
 from ctrlbmi.plants.system import System
 from ctrlbmi.runtime.run import one_blas_thread
 
 USUAL_DIGITS = 6  # as printed, and about what single precision holds
-ALL_DIGITS = 17
 RISE = 0.02  # of the norm, that rounding may cause
 IN_A_ROW = 3  # roundings that must pass, so that a lucky one does not count
-
-
-def rounded(K: System, digits: int) -> System:
-    """K with each entry as it reads when printed to so many significant digits."""
-    M = K.matrix
-    entries = [float(f"{entry:.{min(digits, ALL_DIGITS) - 1}e}") for entry in M.ravel().tolist()]
-    return System.from_matrix(np.reshape(entries, M.shape), K.order, K.dt)
 
 
 def survives(

@@ -20,6 +20,7 @@ from ctrlbmi.core.expressions import (
 )
 from ctrlbmi.core.problem import Problem
 from ctrlbmi.core.reciprocal import coupling
+from ctrlbmi.plants.extended import is_extended, solve
 from ctrlbmi.plants.partition import Partition
 from ctrlbmi.plants.system import System
 from ctrlbmi.riccati.hinf import parrott_gain
@@ -90,8 +91,12 @@ def controller_from_pair(plant: Partition, R: Array, S: Array, gamma: float) -> 
     A = closed.system.A
     left = np.vstack([left[plant.nz :], left[: plant.nz]])
     A_hat = -A.T - left.T @ inverse @ right
-    U, values, Vt = np.linalg.svd(np.eye(len(A)) - R @ S)
-    M_inverse, N_inverse = U / np.sqrt(values), Vt / np.sqrt(values)[:, None]
+    I = np.eye(len(A))
+    if is_extended(R):  # any factors of I - R S will do
+        M_inverse, N_inverse = I, solve(I - S @ R, I)
+    else:
+        U, values, Vt = np.linalg.svd(I - R @ S)
+        M_inverse, N_inverse = U / np.sqrt(values), Vt / np.sqrt(values)[:, None]
     core = A_hat - B_hat.T @ C2 @ R - S @ B2 @ C_hat - S @ A @ R
     return System(N_inverse @ core @ M_inverse, N_inverse @ B_hat.T, C_hat @ M_inverse, Dk)
 
@@ -102,11 +107,13 @@ def _half_of_controller(plant: Partition, R: Array, gamma: float) -> tuple[Array
     With it come the rows that it gives to (w, z), and the inverse of the block that they meet.
     """
     A, B1, B2, C1, _, D11, D12, *_ = plant.blocks.values()
-    inverse = np.linalg.inv(
-        np.block([[gamma * np.eye(plant.nw), -D11.T], [-D11, gamma * np.eye(plant.nz)]])
-    )
+    corner = np.block([[gamma * np.eye(plant.nw), -D11.T], [-D11, gamma * np.eye(plant.nz)]])
+    inverse = solve(corner, np.eye(len(corner)))
     base, E = np.vstack([B1.T, C1 @ R]), np.vstack([np.zeros((plant.nw, plant.ncon)), D12])
     curvature, slope = E.T @ inverse @ E, B2.T + E.T @ inverse @ base
+    if is_extended(R):  # the plant is regular, and its best matrix is not too large
+        C_hat = -solve(curvature, slope)
+        return C_hat, base + E @ C_hat, inverse
     options = []
     for weight in (largest_gain(curvature) + largest_gain(slope) + 1e-9) * 10.0 ** -np.arange(
         -2, 14, 0.5

@@ -1,10 +1,13 @@
 """A plant in units that suit the solvers, with the way back for its controller."""
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import schur, solve_triangular
 
+from ctrlbmi.plants.balancing import state_scales
+from ctrlbmi.plants.extended import extended, floats
 from ctrlbmi.plants.partition import Partition, around_feedthrough
 from ctrlbmi.plants.system import System, to_disc, to_half_plane
 from ctrlbmi.runtime.arrays import Array, largest_gain
@@ -20,6 +23,7 @@ class Conditioned:
     plant: Partition
     gain: float
     rate: float
+    source: Partition  # the original
     _u: Array
     _y: Array
     _D22: Array
@@ -52,10 +56,38 @@ class Conditioned:
             K = to_disc(K, self._dt, self._sign)
         return replace(K, D=K.D + self._prefeedback)
 
+    def restored(self, controllers: Iterator[System]) -> Iterator[System]:
+        """`restore` of each controller, for as long as they and it succeed."""
+        with contextlib.suppress(np.linalg.LinAlgError):
+            for K in controllers:
+                with contextlib.suppress(np.linalg.LinAlgError):
+                    yield self.restore(K)
+
+    def in_extended_precision(self) -> "Conditioned":
+        """The same, made again from the original with long numbers."""
+        source = self.source
+        plant = replace(
+            source,
+            system=System.from_matrix(extended(source.system.matrix), source.order, source.dt),
+        )
+        if self._sign:
+            plant = plant.under(np.asarray(self._prefeedback))
+            plant = replace(plant, system=to_half_plane(plant.system, self._sign))
+        D22 = plant.blocks["D22"]
+        s = self.rescaled(plant.with_blocks(D22=0 * D22)).system
+        d = (
+            state_scales(System.from_matrix(floats(s.matrix), s.order, s.dt))
+            if s.order
+            else np.ones(0)
+        )
+        s = replace(s, A=s.A * (d / d[:, None]), B=s.B / d[:, None], C=s.C * d)
+        return replace(self, plant=replace(plant, system=s), _D22=D22)
+
 
 def condition(plant: Partition, *, continuous: bool = False) -> Conditioned:
     """Scale a plant. With `continuous`, a discrete one is mapped so as to keep H-infinity norms."""
-    plant, dt = plant.balanced(), plant.dt
+    source = plant = plant.balanced()
+    dt = plant.dt
     sign, prefeedback = 0.0, np.zeros((plant.ncon, plant.nmeas))
     if continuous and dt:
         plant, sign, prefeedback = _mapped(plant)
@@ -77,14 +109,18 @@ def condition(plant: Partition, *, continuous: bool = False) -> Conditioned:
         rows, columns = rows * left, columns * right
     gain = 1 / (rows[0] * columns[0]) if z and w else 1.0
     scaled = replace(plant, system=s)
-    return Conditioned(scaled, gain, rate, columns[w:], rows[z:], D22, dt, sign, prefeedback)
+    return Conditioned(
+        scaled, gain, rate, source, columns[w:], rows[z:], D22, dt, sign, prefeedback
+    )
 
 
 def in_continuous_time(plant: Partition) -> Conditioned:
     """A plant mapped as by `condition`, but in its own units."""
     image, sign, gain = _mapped(plant) if plant.dt else (plant, 0.0, np.zeros(1))
     D22, u, y = image.blocks["D22"], np.ones(plant.ncon), np.ones(plant.nmeas)
-    return Conditioned(image.with_blocks(D22=0 * D22), 1.0, 1.0, u, y, D22, plant.dt, sign, gain)
+    return Conditioned(
+        image.with_blocks(D22=0 * D22), 1.0, 1.0, plant, u, y, D22, plant.dt, sign, gain
+    )
 
 
 def typical_rate(A: Array) -> float:
@@ -105,16 +141,21 @@ def working_rate(plant: Partition) -> float:
     costs = np.r_[np.linalg.norm(s.D[:z, w:], axis=0), np.linalg.norm(s.D[z:, :w], axis=1)]
     if not (s.order and costs.any()):
         return rate
-    T, Z = schur(s.A, output="complex")
-    B, C, crossover = Z.conj().T @ s.B, s.C @ Z, rate
-    for speed in rate * 4.0 ** np.arange(1, 25):
-        H = C @ solve_triangular(speed * np.exp(0.93j) * np.eye(s.order) - T, B, check_finite=False)
+    dynamics = replace(s, D=0 * s.D)
+
+    def worth(speed: float) -> float:
+        H = dynamics.at(np.array([speed * np.exp(0.93j)]))[0]
         effects = np.r_[np.linalg.norm(H[:z, w:], axis=0), np.linalg.norm(H[z:, :w], axis=1)]
-        if not np.any((effects > costs) & (costs > 0)):
-            break
-        crossover = speed
-    # Where the poles are within two decades of the crossover, they are as good a guide.
-    return float(max(rate, crossover / 64))
+        return float((effects[costs > 0] / costs[costs > 0]).max())
+
+    if worth(rate) < 1e-6:  # as in a fine mesh, whose fast modes hardly show
+        slower = rate / 4.0 ** np.arange(16)
+        worths = np.array([worth(speed) for speed in slower])
+        return float(slower[np.argmax(worths >= 1e-3 * min(worths.max(), 1))])
+    crossover = rate
+    while crossover < 1e15 * rate and worth(4 * crossover) > 1:
+        crossover *= 4
+    return max(rate, crossover / 64)  # poles within two decades of it are as good a guide
 
 
 def _power_of_two(value: Array | float) -> Array:
@@ -135,18 +176,24 @@ def _unit_scales(first: Array, fallback: Array) -> Array:
 
 
 def _mapped(plant: Partition) -> tuple[Partition, float, Array]:
-    """The bilinear map cannot take a pole at -sign; with poles at both, a gain first moves them."""
+    moved, sign, gain = away_from_the_ends(plant)
+    return replace(moved, system=to_half_plane(moved.system, sign)), sign, gain
+
+
+def away_from_the_ends(plant: Partition) -> tuple[Partition, float, Array]:
+    """A discrete plant with no pole at -sign, which the bilinear map cannot take; sign; and the
+    gain that has moved the poles, if they were at both 1 and -1."""
     gain = np.zeros((plant.ncon, plant.nmeas))
     rng = np.random.default_rng(0)
     moved = plant
     for _ in range(10):
-        poles = np.linalg.eigvals(moved.system.A)
+        poles = np.linalg.eigvals(floats(moved.system.A))
         room = [np.abs(poles + sign).min(initial=1) for sign in (1, -1)]
         if max(room) > 1e-4:
             break
         path = plant.control_path
-        size = largest_gain(path.B) * largest_gain(path.C) + largest_gain(path.D)
+        B, C, D = (largest_gain(floats(M)) for M in (path.B, path.C, path.D))
+        size = B * C + D
         gain = rng.normal(size=gain.shape) * 0.3 / (size or 1)
         moved = plant.under(gain)
-    sign = 1.0 if room[0] >= min(room[1], 0.1) else -1.0
-    return replace(moved, system=to_half_plane(moved.system, sign)), sign, gain
+    return moved, 1.0 if room[0] >= min(room[1], 0.1) else -1.0, gain

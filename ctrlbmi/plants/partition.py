@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ctrlbmi.plants.balancing import balance
+from ctrlbmi.plants.extended import floats, solve
 from ctrlbmi.plants.system import System
 from ctrlbmi.runtime.arrays import Array
 
@@ -85,8 +86,7 @@ class Partition:
     @property
     def dual(self) -> "Partition":
         """The transposed plant, in which control and estimation change places."""
-        s = self.system
-        return Partition(System(s.A.T, s.C.T, s.B.T, s.D.T, s.dt), self.ncon, self.nmeas)
+        return Partition(self.system.dual, self.ncon, self.nmeas)
 
     def with_blocks(self, **blocks: Array) -> "Partition":
         """The plant with some blocks replaced."""
@@ -155,18 +155,18 @@ class Partition:
 
 def effective_gain(K: Array, D22: Array) -> Array:
     """``K inv(I - D22 K)``: the gain that acts on the measurement less its feedthrough."""
-    if not D22.any():
+    if not floats(D22).any():
         return K
     through = K @ D22
     return_difference = np.eye(len(K)) - through
-    if np.abs(np.linalg.eigvals(return_difference)).min() < 1e-10:
+    if np.abs(np.linalg.eigvals(floats(return_difference))).min() < 1e-10:
         raise IllPosed
-    return np.linalg.solve(return_difference, K)
+    return solve(return_difference, K)
 
 
 def around_feedthrough(K: System, D22: Array) -> System:
     """The controller that does on a plant with D22 what K does on the plant without it."""
-    padded = np.zeros(K.matrix.T.shape)
+    padded = np.zeros(K.matrix.T.shape, D22.dtype)
     padded[K.order :, K.order :] = -D22
     return System.from_matrix(effective_gain(K.matrix, padded), K.order, K.dt)
 

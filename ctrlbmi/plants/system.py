@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ctrlbmi.plants.extended import extended, is_extended, solve
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InputError
 
@@ -40,6 +41,11 @@ class System:
     def order(self) -> int:
         """The number of states."""
         return len(self.A)
+
+    @property
+    def dual(self) -> "System":
+        """The transposed system."""
+        return System(self.A.T, self.C.T, self.B.T, self.D.T, self.dt)
 
     def channel(self, inputs: Sequence[int], outputs: Sequence[int]) -> "System":
         """The system between some of its signals."""
@@ -96,9 +102,10 @@ def describe_time_base(dt: float) -> str:
 def bilinear(system: System, a: float, b: float, c: float, d: float, dt: float) -> System:
     """The system ``G((a s + b) / (c s + d))``, which has the same gains on the mapped points."""
     I = np.eye(system.order)
-    inverse = np.linalg.inv(a * I - c * system.A)
+    inverse = solve(a * I - c * system.A, I)
     determinant = a * d - b * c
-    root = np.sqrt(abs(determinant))
+    root = (extended(np.ones(1)) if is_extended(inverse) else np.ones(1)) * abs(determinant)
+    root = root**0.5
     return System(
         inverse @ (d * system.A - b * I),
         root * inverse @ system.B,

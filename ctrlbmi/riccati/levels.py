@@ -1,17 +1,24 @@
 """The best H-infinity level at full order, bracketed by the Riccati conditions."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from ctrlbmi.plants.extended import floats, is_extended, to_flint
 from ctrlbmi.plants.partition import Partition
-from ctrlbmi.riccati.sides import NoSolution, Side
+from ctrlbmi.proofs.arithmetic import is_positive_definite
+from ctrlbmi.riccati.equations import NoSolution, Stabilizing
+from ctrlbmi.riccati.pointwise import pointwise_bound
+from ctrlbmi.riccati.sides import Side
 from ctrlbmi.runtime.arrays import Array, largest_gain
 from ctrlbmi.runtime.run import Run
 
-NEGLIGIBLE, LARGEST = 1e-7, 1e12  # the levels that are searched, on a conditioned plant
+NEGLIGIBLE, LARGEST = 1e-7, 1e40  # the levels that are searched, on a conditioned plant
 TRUSTED_ERROR = 1e-7
 SHIFTS = (0.0, 1e-7, 1e-5, 1e-3)
+EXTENDED_NOISE = 1e-50
 
 
 @dataclass(frozen=True)
@@ -21,7 +28,6 @@ class Verdict:
     solutions: tuple[Array, Array] | None = None  # X and Y, if the level is reached
     proved: float = 0.0  # no controller does better than this
     guess: float = 0.0  # where the optimum seems to be
-    margin: float = 0.0  # about how slow the loop's slowest pole would be
 
 
 @dataclass(frozen=True)
@@ -35,13 +41,15 @@ class Bracket:
 class LevelTest:
     """The conditions of Doyle, Glover, Khargonekar and Francis on one continuous plant."""
 
-    def __init__(self, plant: Partition) -> None:
+    def __init__(self, plant: Partition, *, as_regular: bool = False) -> None:
         self.plant = plant
-        self.control, self.estimation = Side(plant), Side(plant.dual)
+        self.control, self.estimation = (
+            Side(view, as_regular=as_regular) for view in (plant, plant.dual)
+        )
         self.regular = self.control.regular and self.estimation.regular
         self.floor = max(self.control.floor, self.estimation.floor)
 
-    def __call__(self, level: float) -> Verdict:
+    def __call__(self, level: float, *, proving: bool = True) -> Verdict:
         """Test a level. It is ruled out only by a violation well above the measured error."""
         if level <= self.floor * (1 + 1e-12):
             return Verdict(proved=self.floor)
@@ -50,21 +58,19 @@ class LevelTest:
             try:
                 solution = side.solve(level)
             except NoSolution as failure:
-                return Verdict(proved=_pointwise_bound_near(plant, failure.frequencies))
+                if is_extended(side.A0):  # these eigenvalues are on the axis beyond doubt
+                    return Verdict(proved=level * (len(failure.frequencies) > 0))
+                return Verdict(proved=proving and pointwise_bound(plant, failure.frequencies))
             except np.linalg.LinAlgError:
                 return Verdict()
-            if solution.error > 1e-3:
-                return Verdict()
-            values, vectors = np.linalg.eigh(solution.X / level)
-            noise = (1e3 * solution.error + 1e-9) * max(1.0, values.max(initial=0))
-            if values.min(initial=0) < -noise:
-                clear = solution.error < TRUSTED_ERROR and values[0] < -1e3 * noise
-                return Verdict(proved=level if clear else 0.0)
-            found.append((solution, vectors * np.sqrt(np.maximum(values, 0))))
-        (X, X_root), (Y, Y_root) = found
-        coupling = largest_gain(X_root.T @ Y_root)
+            is_semidefinite = _is_semidefinite(solution, level)
+            if not is_semidefinite:
+                return Verdict(proved=0.0 if is_semidefinite is None else level)
+            found.append(solution)
+        X, Y = found
+        coupling = _coupling(X.X, Y.X) / level
         if coupling < 1:
-            return Verdict((X.X, Y.X), guess=level * coupling, margin=min(X.margin, Y.margin))
+            return Verdict((X.X, Y.X), guess=level * coupling)
         clear = max(X.error, Y.error) < min(TRUSTED_ERROR, 1e-3 * (coupling - 1))
         return Verdict(proved=level if clear else 0.0, guess=level * coupling)
 
@@ -75,7 +81,7 @@ class LevelTest:
         proved, low, high = self.floor, self.floor, np.inf
         level, stride = max(start, 1.5 * low), 4.0
         guesses: list[tuple[float, float]] = []
-        while not run.expired and least / 200 < level < LARGEST and high > low * (1 + accuracy):
+        while not run.expired and level < LARGEST and high > max(low * (1 + accuracy), least):
             verdict = self(level)
             proved = max(proved, verdict.proved)
             if verdict.solutions is None:
@@ -85,12 +91,44 @@ class LevelTest:
             if verdict.guess > 0:
                 guesses.append((np.log(level), np.log(verdict.guess / level)))
             if np.isinf(high):
-                level, stride = low * stride, min(2 * stride, 100)
+                level, stride = low * stride, min(stride**1.5, 1e6)
             elif low == 0:
-                level, stride = high / stride, min(2 * stride, 100)
+                level, stride = max(high / stride, least), min(stride**1.5, 1e4)
             else:
                 level = _next_level(low, high, guesses if verdict.guess else [], accuracy)
         return Bracket(min(proved, high), high)
+
+
+def _is_semidefinite(solution: Stabilizing, level: float) -> bool | None:
+    """Whether a Riccati solution is, or None if its error leaves that open."""
+    X = solution.X
+    if is_extended(X):
+        if solution.error > EXTENDED_NOISE:
+            return None
+        noise = 1e6 * EXTENDED_NOISE * max(level, abs(floats(X)).max(initial=0))
+        return is_positive_definite(to_flint(X + noise * np.eye(len(X))).mid())
+    if solution.error > 1e-3:
+        return None
+    values = np.linalg.eigvalsh(X / level)
+    noise = (1e3 * solution.error + 1e-9) * max(1.0, values.max(initial=0))
+    if values.min(initial=0) >= -noise:
+        return True
+    return False if solution.error < TRUSTED_ERROR and values[0] < -1e3 * noise else None
+
+
+def _coupling(X: Array, Y: Array) -> float:
+    """The root of the spectral radius of X Y, for semidefinite matrices."""
+    if not is_extended(X):
+        left, right = (V * np.sqrt(np.maximum(w, 0)) for w, V in map(np.linalg.eigh, (X, Y)))
+        return largest_gain(left.T @ right)
+    power, logarithm = to_flint(X) * to_flint(Y), 0.0
+    for k in range(30):  # the trace of a high power is its largest eigenvalue's
+        trace = power.trace().mid()
+        if not trace > 0:
+            return 0.0
+        logarithm += float(trace.log()) / 2**k
+        power = (power * power / trace**2).mid()
+    return math.exp(logarithm / 2)
 
 
 def _next_level(low: float, high: float, guesses: list[tuple[float, float]], step: float) -> float:
@@ -103,59 +141,68 @@ def _next_level(low: float, high: float, guesses: list[tuple[float, float]], ste
     return float(np.sqrt(low * high))
 
 
-def optimal_level(plant: Partition, accuracy: float, run: Run, least: float) -> Bracket:
-    """Bracket the optimum of a conditioned continuous plant, singular or not.
+def optimal_level(
+    plant: Partition, accuracy: float, run: Run, least: float, start: float = 1.0
+) -> Bracket:
+    """Bracket the optimum of a conditioned continuous plant, singular or not, down to `least`.
 
     Zeros on the axis leave the Riccati equations without a solution. Then the axis is moved to
     the right: a loop's peak gain on that line is at most its norm, so the bound stays valid. What
     such zeros themselves impose is added point by point.
     """
     proved = 0.0
-    for shift in SHIFTS:
-        if run.expired:
-            break
-        test = LevelTest(plant.shifted(-shift))
-        failures = [_axis_zeros(side) for side in (test.control, test.estimation)]
-        for view, frequencies in zip((plant, plant.dual), failures, strict=True):
-            if frequencies is not None:
-                proved = max(proved, _pointwise_bound_near(view, frequencies))
-        if all(frequencies is None for frequencies in failures):
-            found = test.bracket(accuracy, run, max(1.0, 2 * proved), least)
+    for test, pointwise in _solvable_tests(plant, run):
+        proved = max(proved, pointwise)
+        if test is not None:
+            test.floor = max(test.floor, proved)
+            found = test.bracket(accuracy, run, start, least)
             proved = max(proved, found.proved)
-            if found.reached <= max(proved * 1.002, least) or run.expired:
+            if found.reached <= max(proved * (1.002 + accuracy), least) or run.expired:
                 return Bracket(proved, max(proved, found.reached))
     return Bracket(proved, np.inf)
 
 
+def is_ruled_out(plant: Partition, level: float, run: Run) -> bool:
+    """Whether the tests of `optimal_level` prove a level to be a lower bound."""
+    for test, pointwise in _solvable_tests(plant, run):
+        if pointwise >= level:
+            return True
+        if test is not None:
+            return test(level).proved >= level
+    return False
+
+
+def shifts(plant: Partition) -> tuple[float, ...]:
+    """How far to move the axis, in turn. With long numbers it can be far below every pole."""
+    if not is_extended(plant.system.A):
+        return SHIFTS
+    speeds = abs(np.linalg.eigvals(floats(plant.system.A - bool(plant.dt) * np.eye(plant.order))))
+    return 0.0, 1e-7 * max(speeds[speeds > 1e-8].min(initial=1), 1e-5)
+
+
+def _solvable_tests(plant: Partition, run: Run) -> Iterator[tuple[LevelTest | None, float]]:
+    """For each shift of the axis, its test; or None, and the bound of the zeros that are on it."""
+    for shift in shifts(plant):
+        if run.expired:
+            return
+        test = LevelTest(plant.shifted(-shift))
+        failures = [_axis_zeros(side) for side in (test.control, test.estimation)]
+        bounds = [
+            pointwise_bound(view, frequencies)
+            for view, frequencies in zip((plant, plant.dual), failures, strict=True)
+            if frequencies is not None
+        ]
+        yield None if bounds else test, max(bounds, default=0.0)
+
+
 def _axis_zeros(side: Side) -> Array | None:
     try:
-        return None if side.solve(np.inf).error < 1e-3 else np.zeros(1)
+        found = side.solve(np.inf)
+        return None if found.error < 1e-3 and found.margin > 1e-14 else np.zeros(1)
     except NoSolution as failure:
+        if is_extended(side.A0):  # it names just one, and all are modes of A0
+            poles = np.linalg.eigvals(floats(side.A0))
+            return np.union1d(abs(poles.imag[abs(poles.real) < 1e-9 * abs(poles)]), [0.0])
         return np.union1d(failure.frequencies, [0.0])
     except np.linalg.LinAlgError:
         return np.zeros(1)
-
-
-def _pointwise_bound_near(plant: Partition, frequencies: Array) -> float:
-    """The best pointwise bound at and between some frequencies."""
-    edges = np.union1d(frequencies[:8], [0.0])
-    omega = np.r_[edges, (edges[1:] + edges[:-1]) / 2]
-    return max(_pointwise_bound(plant, 1j * value) for value in omega)
-
-
-def _pointwise_bound(plant: Partition, s: complex) -> float:
-    """A gain that every stable loop has at the point s, whatever the controller.
-
-    If (xi, eta) annihilates ``[A - sI, B2; C1, D12]`` from the left, then ``eta' T(s)`` equals
-    ``xi' B1 + eta' D11``. The bound is the largest such gain.
-    """
-    b, n = plant.blocks, plant.order
-    pencil = np.vstack(
-        [np.hstack([b["A"] - s * np.eye(n), b["B2"]]), np.hstack([b["C1"], b["D12"]])]
-    )
-    U, values, _ = np.linalg.svd(pencil)
-    null = U[:, int(np.sum(values > 2e-15 * values.max(initial=0))) :]
-    _, weights, Vt = np.linalg.svd(null[n:], full_matrices=False)
-    sound = weights > 1e-9
-    directions = null @ Vt[sound].conj().T / weights[sound]
-    return largest_gain(directions.conj().T @ np.vstack([b["B1"], b["D11"]]))

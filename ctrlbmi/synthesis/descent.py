@@ -10,8 +10,9 @@ import numpy as np
 
 from ctrlbmi.plants.reduction import reduced
 from ctrlbmi.plants.system import System
+from ctrlbmi.riccati.optimum import Optimum
 from ctrlbmi.runtime.run import Run
-from ctrlbmi.synthesis.full_order import Optimum, stabilizing_controllers
+from ctrlbmi.synthesis.full_order import stabilizing_controllers
 from ctrlbmi.synthesis.keeper import Keeper
 from ctrlbmi.synthesis.task import Task
 from ctrlbmi.tuning.cost import Goal

@@ -22,8 +22,8 @@ from ctrlbmi.plants.system import System
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InfeasibleError
 from ctrlbmi.runtime.run import Run
-from ctrlbmi.synthesis.full_order import scaled_for_lmis
 from ctrlbmi.synthesis.keeper import Keeper
+from ctrlbmi.synthesis.pairs import scaled_for_lmis
 
 RESTARTS = 12
 MARGINS = (1e-3, 1e-5)

@@ -2,18 +2,19 @@
 
 import contextlib
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy.linalg import schur
 
 from ctrlbmi.analysis.checked_loop import balanced_loop
 from ctrlbmi.analysis.claims import Claims, Unproved, claims_of
-from ctrlbmi.analysis.poles import continuous_poles, extent, is_stable
+from ctrlbmi.analysis.digits import IN_A_ROW, survives
+from ctrlbmi.analysis.poles import continuous_poles, distance_inside, extent, is_stable
 from ctrlbmi.analysis.response import Response
-from ctrlbmi.plants.balancing import balance, transformed
+from ctrlbmi.plants.controller_forms import loop_balanced, tidied
+from ctrlbmi.plants.rounding import rounded
 from ctrlbmi.plants.system import System
 from ctrlbmi.runtime.run import Run
 from ctrlbmi.synthesis.optimality import is_optimal
@@ -53,6 +54,8 @@ class Keeper:
     bound: float = -math.inf
     scope: str = "any controller"
     negligible: float = 0.0  # where the bound is zero, a norm this small counts as zero too
+    is_zero: bool = False  # whether the full-order optimum was found to be zero
+    cause: str = ""  # why the gap at full order may stay open
     iterations: int = 0
     cut_short: bool = False  # whether a search ran out of its share of the time
     notes: list[str] = field(default_factory=list)
@@ -89,23 +92,47 @@ class Keeper:
             self.bound, self.scope = float(bound), scope
             self.run.record(self.iterations, self.bound, self.value)
 
-    def drop_bound(self) -> None:
-        """Give up a bound that a verified controller has shown to be wrong."""
+    def forget_bound(self) -> None:
+        """Take back the bound, in the history too."""
         self.bound = -math.inf
         self.run.history[:] = [step._replace(lower_bound=-math.inf) for step in self.run.history]
+
+    def drop_bound(self) -> None:
+        """Give up a bound that a verified controller has shown to be wrong."""
+        self.forget_bound()
         self.notes.append("a lower bound was dropped: rounding had put it above this design")
 
-    def offer(self, K: System, parameters: Mapping[str, Any] | None = None) -> Verified | None:
-        """Verify a controller, and keep it if it is the best."""
-        passed = []
-        if self.task.unstructured:
-            with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-                K = _tidied(K) if np.isfinite(K.matrix).all() else K
-        for variant in self.task.exact_variants(K):
-            if (found := self.verify(variant, parameters)) is not None:
-                self.keep(found)
-                passed.append(found)
+    def offer(
+        self, K: System, parameters: Mapping[str, Any] | None = None, *, chosen: bool = False
+    ) -> Verified | None:
+        """Verify a controller, and keep it if it is the best.
+
+        One that is `chosen` has been screened, and keeps its realization.
+        """
+        passed: list[Verified] = []
+        for version in self._versions(K, chosen):
+            for variant in self.task.exact_variants(version):
+                if (found := self.verify(variant, parameters, chosen=chosen)) is not None:
+                    self.keep(found)
+                    passed.append(found)
+            if passed:
+                break
         return min(passed, key=lambda found: found.value, default=None)
+
+    def _versions(self, K: System, chosen: bool) -> Iterator[System]:
+        """K; and, where its digits are limited, K in better states and K rounded."""
+        task = self.task
+        is_free = task.unstructured and not chosen and bool(np.isfinite(K.matrix).all())
+        with contextlib.suppress(np.linalg.LinAlgError):
+            K = tidied(K) if is_free else K
+        yield K
+        if task.digits is None or task.entries is None or self.estimate(K) is None:
+            return
+        if is_free:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                K = loop_balanced(task.numbers[0], K)[0]
+                yield K
+        yield rounded(K, task.digits)
 
     def keep(self, found: Verified | None) -> None:
         """Keep a verified controller if it is the best."""
@@ -113,19 +140,69 @@ class Keeper:
             self.best = found
             self.run.record(self.iterations, self.bound, self.value)
 
-    def verify(self, K: System, parameters: Mapping[str, Any] | None = None) -> Verified | None:
+    def verify(
+        self, K: System, parameters: Mapping[str, Any] | None = None, *, chosen: bool = False
+    ) -> Verified | None:
         """Screen a controller in floating point and, if it is the best, have it checked."""
+        task = self.task
         if not np.isfinite(K.matrix).all():
             return None
-        task = self.task
-        K = _padded(System(K.A, K.B, K.C, K.D, task.dt), task.order)
-        if not _admissible(K, task):
+        K = System(K.A, K.B, K.C, K.D, task.dt)
+        if not task.any_order:
+            K = _padded(K, task.order)
+        if not _admissible(_padded(K, task.order), task):
             return None
+        parameters = {} if task.unstructured else parameters or {}
         with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            return self._measured(K, {} if task.unstructured else parameters or {})
+            if not chosen:
+                value = self._screened(K, steady_below=self.value)
+                if value is None or value >= self.value:
+                    return None if value is None else Verified(K, value, parameters)
+            claims = self._claims(K)
+            if claims and self._has_few_digits(K, max(claims.values)):
+                return Verified(K, max(claims.values), parameters, claims)
         return None
 
-    def _measured(self, K: System, parameters: Mapping[str, Any]) -> Verified | None:
+    def estimate(self, K: System, *, exact: bool = False) -> float | None:
+        """The value that a controller should have; None if it should be rejected."""
+        K = System(K.A, K.B, K.C, K.D, self.task.dt)
+        with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            if not np.isfinite(K.matrix).all():
+                return None
+            if not exact:
+                return self._screened(K)
+            if self._looks_stable(K):
+                found = filter(None, map(self._claims, self.task.exact_variants(K)))
+                return min((max(claims.values) for claims in found), default=None)
+        return None
+
+    def _claims(self, K: System) -> Claims | None:
+        task, seconds = self.task, min(PROOF_SECONDS, self.run.remaining + 0.2)
+        try:
+            return claims_of(task.plants, K, task.channel, task.requirements, seconds)
+        except Unproved as failure:
+            self._failed(1, 0, f"on the plant's own numbers, the best one gives {failure}")
+            return None
+
+    def _has_few_digits(self, K: System, value: float) -> bool:
+        """Whether K needs no more digits than were asked for."""
+        task = self.task
+        if task.digits is None:
+            return True
+        counts = range(task.digits, task.digits + IN_A_ROW)
+        if all(survives(task.plants, K, task.channel, value, count) for count in counts):
+            return True
+        self._failed(1, -1, f"the controllers found need more than {task.digits} digits")
+        return False
+
+    def _looks_stable(self, K: System) -> bool:
+        """Whether the loop's poles, as anyone would compute them, are stable."""
+        loops = (plant.close(K).A for plant in self.task.numbers)
+        poles = [np.linalg.eigvals(M) for A in loops for M in (A, A.T)[: 1 + (len(A) <= 40)]]
+        return bool(distance_inside(np.concatenate(poles), K.dt).min(initial=1) > 0)
+
+    def _screened(self, K: System, steady_below: float = -math.inf) -> float | None:
+        """The value in floating point. One below `steady_below` must not hang on rounding."""
         task = self.task
         loops = [balanced_loop(plant, K) for plant in task.numbers]
         poles = [np.linalg.eigvals(loop.A).astype(complex) for loop in loops]
@@ -157,18 +234,13 @@ class Keeper:
         if value == math.inf:
             self._failed(1, 1, "the stable loops that were found have an infinite norm")
             return None
-        if value >= self.value:
-            return Verified(K, value, parameters)
-        if not self._is_steady(K, loops, own if task.models else poles, value):
+        shown = own if task.models else poles
+        if not self._looks_stable(K) or (
+            value < steady_below and not self._is_steady(K, loops, shown, value)
+        ):
             self._failed(1, 0, FRAGILE)
             return None
-        seconds = min(PROOF_SECONDS, self.run.remaining + 0.2)
-        try:
-            claims = claims_of(task.plants, K, channel, task.requirements, seconds)
-        except Unproved as failure:
-            self._failed(1, 0, f"on the plant's own numbers, the best one gives {failure}")
-            return None
-        return Verified(K, max(claims.values), parameters, claims)
+        return value
 
     def _is_steady(self, K: System, loops: list[System], poles: list[Any], value: float) -> bool:
         """Whether the result survives errors in the last digits of the controller."""
@@ -195,18 +267,6 @@ class Keeper:
 
     def _failed(self, kind: int, size: float, words: str) -> None:
         self.nearest = min(self.nearest, (kind, size, words))
-
-
-def _tidied(K: System) -> System:
-    """Balanced, and if stiff triangular, so that slow poles do not hang on fast ones' digits."""
-    K = balance(K)
-    if K.order < 2:
-        return K
-    T, Z = schur(K.A)
-    if np.abs(T).max() < 1e4 * np.median(np.abs(np.diag(T))):
-        return K
-    turned = transformed(K, Z)
-    return balance(replace(turned, A=np.where(np.tril(T == 0, -1), 0, turned.A)))
 
 
 def _padded(K: System, order: int) -> System:

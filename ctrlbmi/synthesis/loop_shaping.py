@@ -18,12 +18,12 @@ from ctrlbmi.plants.system import System
 from ctrlbmi.plants.weighted import four_block, has_boundary_poles, inverse, series, system_of
 from ctrlbmi.plants.weights import Weight, check_signals, diagonal, is_absent, read_weight
 from ctrlbmi.proofs.given import Given, LoopShaping
+from ctrlbmi.riccati.optimum import Optimum
 from ctrlbmi.runtime.arguments import choice, known_keywords
 from ctrlbmi.runtime.errors import InfeasibleError, InputError, NotFoundError
 from ctrlbmi.runtime.run import Run, running
 from ctrlbmi.synthesis.applicability import METHODS
 from ctrlbmi.synthesis.design import Design
-from ctrlbmi.synthesis.full_order import Optimum
 from ctrlbmi.synthesis.keeper import Keeper
 from ctrlbmi.synthesis.mixed import read_models
 from ctrlbmi.synthesis.routes import SHARED, finished, solve_task
@@ -225,7 +225,8 @@ def _bounded(task: Task, run: Run) -> Task:
     if not _is_whole(task):
         return replace(task, known_bound=-math.inf)
     views = (for_searches(for_bound(plant)) for plant in task.plants)
-    optima = [Optimum.of(view, "hinf", task.tol / 8, run.part(0.25)) for view in views]
+    accuracy, part = task.tol / 8, run.part(0.25)
+    optima = [Optimum.of(view, "hinf", accuracy, part).confirmed(accuracy, part) for view in views]
     return replace(task, known_bound=max(each.proved * each.unit for each in optima))
 
 

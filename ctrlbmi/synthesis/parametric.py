@@ -18,10 +18,10 @@ from ctrlbmi.plants.balancing import state_scales, transformed
 from ctrlbmi.plants.conditioning import condition
 from ctrlbmi.plants.family import Family
 from ctrlbmi.plants.system import System
+from ctrlbmi.riccati.optimum import Optimum
 from ctrlbmi.runtime.arrays import Array, largest_gain
 from ctrlbmi.runtime.run import Run
-from ctrlbmi.synthesis import full_order
-from ctrlbmi.synthesis.full_order import Optimum
+from ctrlbmi.synthesis import full_order, pairs
 from ctrlbmi.synthesis.keeper import Keeper
 from ctrlbmi.synthesis.task import Task, read_task
 
@@ -106,9 +106,9 @@ class Chooser:
         plant = self.family.numbers(choice.point)
         image = condition(plant)
         level = max(choice.value, 1e-6 * image.gain)
-        plant = full_order.at_level(image.rescaled(plant), level / image.gain)
+        plant = pairs.at_level(image.rescaled(plant), level / image.gain)
         T = np.diag(state_scales(plant.system))
-        turn = full_order.lmi_coordinates(replace(plant, system=transformed(plant.system, T)))
+        turn = pairs.lmi_coordinates(replace(plant, system=transformed(plant.system, T)))
         return Units(choice.point, T if turn is None else T @ turn, image.rate, level)
 
 

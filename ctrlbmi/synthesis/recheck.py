@@ -17,11 +17,11 @@ from ctrlbmi.plants.system import same_time_base
 from ctrlbmi.plants.weighted import has_boundary_poles
 from ctrlbmi.proofs.arithmetic import identity, precision
 from ctrlbmi.proofs.given import exactly
+from ctrlbmi.riccati.optimum import Optimum
 from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.runtime.run import Run, one_blas_thread, running
 from ctrlbmi.runtime.status import Status
 from ctrlbmi.synthesis.design import Design
-from ctrlbmi.synthesis.full_order import Optimum
 from ctrlbmi.synthesis.loop_shaping import for_bound, is_product, of_product
 from ctrlbmi.synthesis.obstacles import fixed_extent
 from ctrlbmi.synthesis.optimality import DEFAULT_GAP, is_optimal, negligible_norm
@@ -118,14 +118,18 @@ def _confirms_bound(design: Design, run: Run) -> bool:
     if bound is None or (channel and bound <= 0):
         return True
     if channel is None:
-        found = fixed_extent(design.plants)
-        return found is not None and bound <= found + SAME * abs(found)
+        fixed = fixed_extent(design.plants)
+        return fixed is not None and bound <= fixed + SAME * abs(fixed)
     views = (
         for_searches(for_bound(plant)).channel(channel.inputs, channel.outputs)
         for plant in design.plants
     )
-    optima = (Optimum.of(view, channel.norm, SAME / 10, run, bound) for view in views)
-    return any(bound <= optimum.proved * optimum.unit * (1 + SAME) for optimum in optima)
+    for view in views:
+        found = Optimum.of(view, channel.norm, SAME / 10, run, bound).confirmed(SAME / 10, run)
+        for optimum in (found, found.lengthened()):
+            if optimum is not None and optimum.proves(bound / (1 + SAME), run):
+                return True
+    return False
 
 
 def _matches_its_parameters(design: Design) -> bool:

@@ -8,22 +8,25 @@ from typing import Any
 import numpy as np
 
 from ctrlbmi.core import methods, reciprocal
+from ctrlbmi.riccati.optimum import Optimum
 from ctrlbmi.runtime.arguments import choice
 from ctrlbmi.runtime.errors import InputError, NotFoundError
 from ctrlbmi.runtime.run import Run, running
 from ctrlbmi.runtime.status import Status
-from ctrlbmi.synthesis import full_order, inequalities, obstacles
+from ctrlbmi.synthesis import full_order, inequalities, obstacles, pairs
 from ctrlbmi.synthesis.applicability import METHODS, check_method, takes_vertex_bound
 from ctrlbmi.synthesis.bounded_gains import by_vertices
 from ctrlbmi.synthesis.descent import by_descent
 from ctrlbmi.synthesis.design import Design
 from ctrlbmi.synthesis.feedthrough import with_finite_h2
 from ctrlbmi.synthesis.keeper import Keeper
+from ctrlbmi.synthesis.selection import Selection, choose_realization
 from ctrlbmi.synthesis.task import MOST_PARAMETERS, Task, read_task
 from ctrlbmi.tuning.formulas import LeadLagFormula, PidFormula
 
 SHARED = ("time_limit", "seed", "n_jobs", "progress")
 FORMULAS: dict[type, str] = {PidFormula: "pid", LeadLagFormula: "lead-lag"}
+LARGEST_RETRIED = 12  # states
 NAMES = {"hinf": "hinfsyn", "h2": "h2syn", "stabilize": "stabilize"}
 
 
@@ -43,6 +46,8 @@ def solve_task(task: Task, method: str, run: Run) -> Design:
     keeper = Keeper(with_finite_h2(task), run)
     with np.errstate(all="ignore"):
         used = _run_route(keeper, method, run)
+        if used not in ("riccati", "lmi"):
+            choose_realization(keeper)
     if keeper.best is None:
         raise NotFoundError(_failure(keeper, used))
     return finished(keeper, used)
@@ -58,7 +63,7 @@ def _run_route(keeper: Keeper, method: str, run: Run) -> str:
         optima = full_order.bound_by_full_order(keeper, accuracy, run.part(0.6))
         _by_equations(keeper, method, optima, run)
         if method != "auto" or not _descent_may_help(keeper):
-            return "riccati" if method == "auto" else method
+            return _by_other_means(keeper, optima, run) if method == "auto" else method
     else:
         optima = full_order.bound_by_full_order(keeper, task.tol / 4, run.part(0.25))
     if method in reciprocal.METHODS:
@@ -94,7 +99,23 @@ def _descent_may_help(keeper: Keeper) -> bool:
     return is_open and len(task.forms[0].lower) <= MOST_PARAMETERS
 
 
-def _globally(keeper: Keeper, optima: list[full_order.Optimum], run: Run) -> None:
+def _by_other_means(keeper: Keeper, optima: list[Optimum], run: Run) -> str:
+    """Where Riccati equations leave a small plant's gap open, try LMIs and a short descent."""
+    task, used, cause = keeper.task, "riccati", keeper.cause
+    for method in ("lmi", "nonsmooth"):
+        if not optima or keeper.closed or keeper.is_zero or task.order > LARGEST_RETRIED:
+            break
+        before = keeper.best
+        if method == "lmi":
+            full_order.by_lmi(keeper, optima[0], run.part(0.15))
+        else:
+            by_descent(keeper, optima, run.part(0.15), heats_wanted=1)
+        used = used if keeper.best is before else method
+        keeper.cause, keeper.cut_short = cause, False
+    return used
+
+
+def _globally(keeper: Keeper, optima: list[Optimum], run: Run) -> None:
     by_descent(keeper, optima, run.part(0.3), heats_wanted=2)
     keeper.iterations, keeper.cut_short = 0, False
     if len(keeper.task.forms[0].lower) == 0 and keeper.best is not None:
@@ -107,7 +128,7 @@ def _globally(keeper: Keeper, optima: list[full_order.Optimum], run: Run) -> Non
         inequalities.by_bmi(keeper, "global", run)
 
 
-def _by_equations(keeper: Keeper, method: str, optima: list[full_order.Optimum], run: Run) -> None:
+def _by_equations(keeper: Keeper, method: str, optima: list[Optimum], run: Run) -> None:
     task = keeper.task
     if task.initial is not None and keeper.offer(task.initial) and keeper.satisfied:
         return
@@ -115,14 +136,17 @@ def _by_equations(keeper: Keeper, method: str, optima: list[full_order.Optimum],
         (full_order.by_lmi if method == "lmi" else full_order.by_riccati)(keeper, optima[0], run)
         return
 
+    selection = Selection(keeper, run)
+
     def attempt(decay: float) -> None:
         if method == "lmi":
-            candidates = full_order.stabilizing_by_lmi(task.numbers[0], decay, run)
+            candidates = pairs.stabilizing_by_lmi(task.numbers[0], decay, run)
         else:
-            candidates = full_order.stabilizing_controllers(task.numbers[0], decay)
+            candidates = full_order.stabilizing_controllers(task.numbers[0], decay, run)
         for K in candidates:
             keeper.iterations += 1
-            if keeper.offer(K) or run.expired:
+            found = selection.built(K)
+            if (found and selection.offer(found)) or run.expired:
                 return
 
     if task.fastest:
@@ -137,8 +161,14 @@ def finished(keeper: Keeper, method: str) -> Design:
     assert best is not None and best.claims is not None
     if keeper.bound > best.value + 1e-6 * abs(best.value):
         keeper.drop_bound()
-    if task.channel is not None and best.K.order and 0 < best.value <= keeper.negligible:
-        keeper.notes.append("the norm tends to zero as the gains grow; weight u and add noise to y")
+    is_small = task.channel is not None and best.K.order and best.value <= keeper.negligible
+    if best.value > 0 and (keeper.is_zero or is_small):
+        keeper.notes.append(
+            "the norm tends to zero as the gains grow, so the problem needs a weight on u or "
+            "noise on y"
+        )
+    elif keeper.cause and not keeper.closed:
+        keeper.notes.append(f"the gap is open because {keeper.cause}")
     bound = min(keeper.bound, best.value)
     run.record(keeper.iterations, bound, best.value)
     if task.channel is None and not task.fastest:

@@ -1,0 +1,214 @@
+"""One plant's full-order optimum, and controllers that come near it."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ctrlbmi.plants.conditioning import Conditioned, condition
+from ctrlbmi.plants.controller_forms import companions, rounded_balanced
+from ctrlbmi.plants.extended import extended_precision, is_extended
+from ctrlbmi.plants.partition import Partition
+from ctrlbmi.plants.system import System
+from ctrlbmi.riccati import h2
+from ctrlbmi.riccati.hinf import central_controller
+from ctrlbmi.riccati.levels import NEGLIGIBLE, LevelTest, is_ruled_out, optimal_level
+from ctrlbmi.riccati.regularization import Weights, heaviest, patterns, regularized
+from ctrlbmi.runtime.arrays import Array
+from ctrlbmi.runtime.run import Run
+from ctrlbmi.runtime.watchdog import on_time
+
+WATCHED = 200  # states, from which one Riccati equation takes a good part of a second
+LARGEST_EXTENDED = 30  # states; there one extended Riccati equation takes about a second
+LARGEST_CONFIRMED, STIFF = 12, 1e-3
+LOWEST = 1e-24  # of the levels that are searched, on a conditioned plant
+DEEPEST, EXTENDED_DEEPEST = 13.0, 36.0  # decades by which regularizing weights may fall
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """A conditioned plant, and in its units a proved bound and where the optimum seems to be."""
+
+    image: Conditioned
+    norm: str
+    proved: float = 0.0
+    reached: float = math.inf
+    least: float = NEGLIGIBLE  # no lower level is worth aiming at
+    _in_floats: Conditioned | None = None  # if `image` is extended
+
+    @classmethod
+    def of(
+        cls, plant: Partition, norm: str, accuracy: float, run: Run, negligible: float = math.inf
+    ) -> "Optimum":
+        """Find the full-order optimum, or that it is below a `negligible` norm."""
+        image = condition(plant, continuous=norm == "hinf")
+        least = float(np.clip(negligible / image.norm_unit(norm), LOWEST, NEGLIGIBLE))
+        unknown = cls(image, norm, least=least)
+        work = functools.partial(unknown._found, accuracy, run)
+        return on_time(work, unknown, run) if plant.order > WATCHED else work()
+
+    @property
+    def unit(self) -> float:
+        """What a norm of one is worth on the user's plant."""
+        return self.image.norm_unit(self.norm)
+
+    @property
+    def is_extended(self) -> bool:
+        return is_extended(self.image.plant.system.A)
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether its equations take so long that only the likeliest candidates are worth it."""
+        return self.is_extended and self.image.plant.order > LARGEST_CONFIRMED
+
+    @property
+    def rounded_plant(self) -> Partition:
+        """The conditioned plant in floats."""
+        return (self._in_floats or self.image).plant
+
+    def lengthened(self) -> "Optimum | None":
+        """The same with its plant in long numbers, if it is small enough and not so already."""
+        if not self.is_extended and self.image.plant.order <= LARGEST_EXTENDED:
+            with extended_precision(), contextlib.suppress(np.linalg.LinAlgError):
+                return replace(
+                    self, image=self.image.in_extended_precision(), _in_floats=self.image
+                )
+        return None
+
+    def extended(self, accuracy: float, run: Run) -> "Optimum | None":
+        """The optimum found again with long numbers, if it can be."""
+        longer = self.lengthened()
+        with extended_precision():
+            return longer and longer._found(accuracy, run)
+
+    def confirmed(self, accuracy: float, run: Run) -> "Optimum":
+        """This optimum; or the one that long numbers find, if they do not prove the same bound.
+
+        Only a small plant is asked, and only if it has poles near the axis: there a small residual
+        does not show that a Riccati solution is accurate.
+        """
+        plant = self.image.plant
+        poles = np.linalg.eigvals(plant.system.A - bool(plant.dt) * np.eye(plant.order))
+        is_stiff = plant.order and abs(poles.real).min() <= STIFF * abs(poles).max()
+        longer = self.lengthened() if is_stiff and plant.order <= LARGEST_CONFIRMED else None
+        if longer is None or self.proved <= self.least:
+            return self
+        level = self.proved * (1 - 1e-7)
+        if longer.proves(level * self.unit, run):
+            return replace(self, proved=level)
+        with extended_precision():
+            return longer._found(accuracy, run)
+
+    def proves(self, bound: float, run: Run) -> bool:
+        """Whether no controller beats a norm, in the user's units. Long numbers test it anew."""
+        plant, level = self.image.plant, bound / self.unit
+        if not self.is_extended:
+            return self.proved >= level
+        with extended_precision(), contextlib.suppress(np.linalg.LinAlgError):
+            if self.norm == "h2":
+                return h2.h2_lower_bound(plant, run) >= level
+            return is_ruled_out(plant, level, run)
+        return False
+
+    def _found(self, accuracy: float, run: Run) -> "Optimum":
+        plant = self.image.plant
+        with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            if self.norm == "h2":
+                bound = h2.h2_lower_bound(plant, run)
+                return replace(self, proved=bound, reached=bound or math.inf)
+            found = optimal_level(plant, accuracy, run, self.least, self.proved * 1.01 or 1.0)
+            return replace(self, proved=found.proved, reached=found.reached)
+        return replace(self, proved=0.0, reached=math.inf)
+
+    def level_within(self, tol: float) -> float:
+        """The level to aim at."""
+        return max(min(self.reached, self.proved * (1 + tol / 2)), self.least) * (1 + tol)
+
+    def heaviest_weights(self, pattern: Array, tol: float, run: Run) -> Iterator[Array]:
+        """Regularizing weights of a pattern that raise the optimum by at most half of `tol`."""
+        level = self.level_within(tol) / (1 + tol / 2)
+
+        def passes(weights: Array) -> bool:
+            return not run.expired and self._reaches(self._weighted(weights, level), level)
+
+        found = heaviest(pattern, passes, EXTENDED_DEEPEST if self.is_extended else DEEPEST)
+        return (weights * math.sqrt(level) for weights in found)
+
+    def controllers(self, tol: float, run: Run) -> Iterator[System]:
+        """Candidates for the user's plant within about `tol` of the optimum, the slowest first."""
+        plants = (
+            regularized(self.image.plant, weights)
+            for pattern in patterns(self.rounded_plant)[: 1 if self.is_dear else None]
+            for weights in self.heaviest_weights(pattern, tol, run)
+        )
+        level = self.level_within(tol)
+        return self.stepwise((self._controller(plant, level) for plant in plants), run)
+
+    def ever_better_controllers(self, tol: float, run: Run) -> Iterator[System]:
+        """Candidates that owe nothing to the bound: the optima of ever less regularized plants."""
+        return self.stepwise(self._descending(tol, run), run)
+
+    def stabilizing_controllers(self, run: Run) -> Iterator[System]:
+        """Candidates that aim at stability alone."""
+        return self.stepwise(h2.stabilizing_controllers(self.image.plant), run)
+
+    def _descending(self, tol: float, run: Run) -> Iterator[System | None]:
+        level, yielded = max(self.proved, 1.0), math.inf
+        for depth in np.arange(0, EXTENDED_DEEPEST if self.is_extended else DEEPEST):
+            for pattern in (Weights.of(1, 1), Weights.of(1, 0, 1e-3)):
+                plant = self._weighted(np.array(pattern) * 10**-depth, level)
+                with contextlib.suppress(np.linalg.LinAlgError):
+                    if self.norm == "h2":
+                        found = h2.h2_optimum(plant)
+                    else:
+                        test = LevelTest(plant, as_regular=True)
+                        found = test.bracket(tol / 2, run, level, self.least).reached
+                    if 0 < found < math.inf:
+                        level = found
+                        if level < yielded * (1 - tol):
+                            yielded = level
+                            yield self._controller(plant, level * (1 + tol))
+                        break
+
+    def _weighted(self, weights: Array, level: float) -> Partition:
+        return regularized(self.image.plant, weights * math.sqrt(level))
+
+    def _reaches(self, plant: Partition, level: float) -> bool:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            if self.norm == "h2":
+                return 0 < h2.h2_optimum(plant) <= level
+            test = LevelTest(plant, as_regular=True)
+            return test.regular and test(level, proving=False).solutions is not None
+        return False
+
+    def _controller(self, plant: Partition, level: float) -> System | None:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            if self.norm == "hinf":
+                return central_controller(plant, level)
+            plant, Dk = h2.without_feedthrough(plant)
+            K = h2.h2_controller(plant)
+            return replace(K, D=K.D + Dk)
+        return None
+
+    def stepwise(self, source: Iterator[System | None], run: Run) -> Iterator[System]:
+        """Restore each candidate. The precision and the clock are set for one step at a time."""
+
+        def step() -> System | None:
+            with extended_precision() if self.is_extended else contextlib.nullcontext():
+                for K in source:
+                    with contextlib.suppress(np.linalg.LinAlgError):
+                        if K is not None:
+                            return self.image.restore(K)
+            return None
+
+        is_large = self.image.plant.order > WATCHED
+        while not run.expired and (K := on_time(step, None, run) if is_large else step()):
+            with contextlib.suppress(np.linalg.LinAlgError):
+                if self.is_extended:
+                    yield from companions(K)
+                    yield rounded_balanced(self.image.source, K)
+                else:
+                    yield K
