@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ctrlbmi.plants.balancing import transformed
 from ctrlbmi.plants.conditioning import Conditioned, condition
 from ctrlbmi.plants.controller_forms import companions, rounded_balanced
 from ctrlbmi.plants.extended import extended_precision, is_extended
@@ -85,33 +86,45 @@ class Optimum:
             return longer and longer._found(accuracy, run)
 
     def confirmed(self, accuracy: float, run: Run) -> "Optimum":
-        """This optimum; or the one that long numbers find, if they do not prove the same bound.
+        """This optimum, or a truer one, after a second opinion on its bound.
 
-        Only a small plant is asked, and only if it has poles near the axis: there a small residual
-        does not show that a Riccati solution is accurate.
+        With poles near the axis, a small residual does not show that a Riccati solution is
+        accurate. So a small plant is tested again with long numbers, and a larger one in other
+        state coordinates, in which it rounds differently.
         """
-        plant = self.image.plant
-        poles = np.linalg.eigvals(plant.system.A - bool(plant.dt) * np.eye(plant.order))
-        is_stiff = plant.order and abs(poles.real).min() <= STIFF * abs(poles).max()
-        longer = self.lengthened() if is_stiff and plant.order <= LARGEST_CONFIRMED else None
-        if longer is None or self.proved <= self.least:
+        plant, level = self.image.plant, self.proved * (1 - 1e-7)
+        if not 0 < plant.order <= WATCHED or self.proved <= self.least or self.is_extended:
             return self
-        level = self.proved * (1 - 1e-7)
-        if longer.proves(level * self.unit, run):
+        poles = np.linalg.eigvals(plant.system.A - bool(plant.dt) * np.eye(plant.order))
+        if abs(poles.real).min() > STIFF * abs(poles).max():
+            return self
+        if plant.order > LARGEST_CONFIRMED:
+            T = np.eye(plant.order)[::-1] * (1 + 0.3 * np.cos(np.arange(plant.order) ** 2.0))
+            turned = replace(plant, system=transformed(plant.system, T))
+            other = replace(self, image=replace(self.image, plant=turned))
+            if other._rules_out(level, run):
+                return replace(self, proved=level)
+            if plant.order > LARGEST_EXTENDED:
+                return replace(self, proved=min(level, other._found(accuracy, run).proved))
+        longer = self.lengthened()
+        if longer is not None and longer._rules_out(level, run):
             return replace(self, proved=level)
-        with extended_precision():
-            return longer._found(accuracy, run)
+        return self.extended(accuracy, run) or replace(self, proved=0.0)
 
     def proves(self, bound: float, run: Run) -> bool:
         """Whether no controller beats a norm, in the user's units. Long numbers test it anew."""
-        plant, level = self.image.plant, bound / self.unit
-        if not self.is_extended:
-            return self.proved >= level
-        with extended_precision(), contextlib.suppress(np.linalg.LinAlgError):
+        level = bound / self.unit
+        return self._rules_out(level, run) if self.is_extended else self.proved >= level
+
+    def _rules_out(self, level: float, run: Run) -> bool:
+        with self._precision(), contextlib.suppress(np.linalg.LinAlgError):
             if self.norm == "h2":
-                return h2.h2_lower_bound(plant, run) >= level
-            return is_ruled_out(plant, level, run)
+                return h2.h2_lower_bound(self.image.plant, run) >= level
+            return is_ruled_out(self.image.plant, level, run)
         return False
+
+    def _precision(self) -> contextlib.AbstractContextManager[None]:
+        return extended_precision() if self.is_extended else contextlib.nullcontext()
 
     def _found(self, accuracy: float, run: Run) -> "Optimum":
         plant = self.image.plant
@@ -197,7 +210,7 @@ class Optimum:
         """Restore each candidate. The precision and the clock are set for one step at a time."""
 
         def step() -> System | None:
-            with extended_precision() if self.is_extended else contextlib.nullcontext():
+            with self._precision():
                 for K in source:
                     with contextlib.suppress(np.linalg.LinAlgError):
                         if K is not None:
