@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
-HELPERS = ("report", "high_precision", "run_all", "benchmark_plants", "benchmark_speed")
+HELPERS = ("report", "high_precision", "run_all", *(p.stem for p in HERE.glob("benchmark_*.py")))
 STUDIES = sorted(path.stem for path in HERE.glob("*.py") if path.stem not in HELPERS)
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -1,7 +1,7 @@
 """Random systems, and references that owe nothing to ctrlbmi."""
 
 import control
-import mpmath
+import flint
 import numpy as np
 import pytest
 from hypothesis import strategies as st
@@ -64,18 +64,29 @@ def reference_norm(loop, norm="hinf"):
 
 
 def exact_peak(plant, K):
-    omega = min(control.linfnorm(loop_of(plant, K), 1e-10)[1], 1e30)
-    point, (z, w) = np.exp(1j * omega * plant.dt) if plant.dt else 1j * omega, plant.D11.shape
+    """The largest gain, to 60 digits, at SLICOT's peak and on a sweep that closes in on its own."""
+    loop, (z, w) = loop_of(plant, K), plant.D11.shape
+    whole = plant.to_system()
 
-    def response(system):
-        A, B, C, D = (mpmath.matrix(getattr(system, name).tolist()) for name in "ABCD")
-        return C * (point * mpmath.eye(A.rows) - A) ** -1 * B + D if system.nstates else D
+    def response(system, point):
+        A, B, C, D = (flint.acb_mat(*M.shape, M.ravel().tolist()) for M in control.ssdata(system))
+        shift = flint.acb_mat(np.eye(system.nstates).tolist()) * point
+        return np.array((C * (shift - A).solve(B) + D if system.nstates else D).tolist())
 
-    with mpmath.workdps(40):
-        P, gain = response(plant.to_system()), response(K)
-        around = (mpmath.eye(plant.nmeas) - P[z:, w:] * gain) ** -1
-        T = P[:z, :w] + P[:z, w:] * gain * around * P[z:, :w]
-    return np.linalg.norm(np.array(T.tolist(), complex), 2)
+    def gain_at(omega):
+        point = flint.acb(0, omega * (plant.dt or 1))
+        P, gain = (response(each, point.exp() if plant.dt else point) for each in (whole, K))
+        around = flint.acb_mat((np.eye(plant.nmeas) - P[z:, w:] @ gain).tolist()).inv()
+        T = P[:z, :w] + P[:z, w:] @ gain @ np.array(around.tolist()) @ P[z:, :w]
+        return np.linalg.norm(T.astype(complex), 2)
+
+    speeds = abs(np.log(loop.poles() + 0j) / plant.dt if plant.dt else loop.poles())
+    sweep = np.geomspace(speeds.min() / 10, min(speeds.max(), 1e30), 120)
+    with flint.ctx.workprec(400):
+        omega = max([min(control.linfnorm(loop, 1e-10)[1], 1e30) + 1e-30, *sweep], key=gain_at)
+        for step in 0.3 / 2.0 ** np.arange(12):
+            omega = max(omega * np.exp([-step, 0, step]), key=gain_at)
+        return gain_at(omega)
 
 
 def assert_true(design, plants, rel=1e-5):
@@ -87,7 +98,7 @@ def assert_true(design, plants, rel=1e-5):
     else:
         expected = max(reference_norm(loop, design.objective) for loop in loops)
         if design.objective == "hinf" and design.value != pytest.approx(expected, rel, 1e-7):
-            # With huge gains, SLICOT's own rounding shows. Take its peak's gain to 40 digits.
+            # With huge gains, SLICOT's own rounding shows. Take the peak in ball arithmetic.
             expected = max(exact_peak(plant, design.controller) for plant in np.atleast_1d(plants))
     assert design.value == pytest.approx(expected, rel=rel, abs=1e-7)
     assert design.proof == "exact" or max(loop.nstates for loop in loops) > 24

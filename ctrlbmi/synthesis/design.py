@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ctrlbmi.analysis.checked_loop import CheckedLoop, Proof
-from ctrlbmi.analysis.digits import USUAL_DIGITS, needed_digits
+from ctrlbmi.analysis.digits import USUAL_DIGITS, needed_digits, survives
 from ctrlbmi.analysis.requirements import NORM_NAMES, Channel, Check, Requirements
 from ctrlbmi.analysis.verification import PROOFS, describe_poles, named_loop
 from ctrlbmi.core.branch_and_bound import Gap
@@ -24,6 +24,8 @@ from ctrlbmi.runtime.summary import Summarized
 
 if TYPE_CHECKING:
     import control
+
+QUICKLY_COUNTED = 40  # states of a loop
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -141,6 +143,13 @@ class Design(Summarized):
         return max(digits, needed_digits(self._around, self._K, None, 0)) if self._Ks else digits
 
     @functools.cached_property
+    def _may_need_many_digits(self) -> bool:
+        """False for a large loop that survives the usual digits: the full count takes long."""
+        if self._Ks or self.plants[0].nstates + self._K.order <= QUICKLY_COUNTED:
+            return True
+        return not survives(self.plants, self._K, self._channel, self.value, USUAL_DIGITS)
+
+    @functools.cached_property
     def _poles(self) -> list[Array]:
         return [CheckedLoop.of(plant, self._K, seconds=1.0).poles for plant in self._around]
 
@@ -223,7 +232,7 @@ class Design(Summarized):
             ("constraint", f"{c}: {'active' if c.active else 'not active'}")
             for c in self.constraints
         ]
-        if self._is_checked and self.digits > USUAL_DIGITS:
+        if self._is_checked and self._may_need_many_digits and self.digits > USUAL_DIGITS:
             rows.append(
                 ("digits", f"the controller's entries need {self.digits} significant digits")
             )

@@ -151,7 +151,7 @@ def _explain(keeper: Keeper, optimum: Optimum, run: Run) -> None:
     elif task.requirements.on_poles or task.requirements.beyond_decay:
         keeper.cause = "the bound takes no account of the constraints"
     elif task.digits:
-        keeper.cause = f"better controllers need more than {task.digits} digits"
+        keeper.cause = f"better controllers need more digits than {task.digits}"
     elif keeper.bound * (1 + 2 * task.tol) < optimum.reached * optimum.unit:
         keeper.cause = "the Riccati equations are too ill-conditioned to prove a higher bound"
         keeper.cause += f", and over {LARGEST_EXTENDED} states get no longer numbers" * (

@@ -192,7 +192,7 @@ class Keeper:
         counts = range(task.digits, task.digits + IN_A_ROW)
         if all(survives(task.plants, K, task.channel, value, count) for count in counts):
             return True
-        self._failed(1, -1, f"the controllers found need more than {task.digits} digits")
+        self._failed(1, -1, f"the controllers found need more digits than {task.digits}")
         return False
 
     def _looks_stable(self, K: System) -> bool:
