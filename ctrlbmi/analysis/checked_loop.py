@@ -81,6 +81,7 @@ class CheckedLoop:
         is_small = self._order <= ALWAYS_EXACT and balanced.D.size <= MOST_ENTRIES
         self._always = is_small if exact is None else exact
         self._seconds = math.inf if self._always else seconds
+        self.deadline = math.inf  # on the monotonic clock, for a large loop's H-infinity norm
         self.proof: Proof = "exact"
         self.is_merged = any(map(is_rounded, given))  # whether an answer is the realization's
         if self.is_merged:
@@ -165,7 +166,8 @@ class CheckedLoop:
             return None
         loop = self._exact.channel(inputs, outputs)
         if kind == "hinf":
-            return exact_norms.hinf_norm(loop, bool(self.dt), omega)
+            deadline = math.inf if self._always else self.deadline
+            return exact_norms.hinf_norm(loop, bool(self.dt), omega, deadline)
         if not self.dt and any(loop.D.entries()):  # no float may cancel it exactly
             self.dropped_feedthrough = True
             loop = loop._replace(D=fmpq_mat(*system.D.shape))
@@ -255,7 +257,7 @@ class WeightedLoop(CheckedLoop):
         A, B, C, D = map(nearest_floats, exact)
         system = System(A, B, C, D, self.dt)
         rest = CheckedLoop.alone(system, matrices_of(system), exact=self._always)
-        rest._exact, rest._seconds = exact, self._seconds
+        rest._exact, rest._seconds, rest.deadline = exact, self._seconds, self.deadline
         found = rest.stable and rest.norm(kind, range(len(inputs)), range(len(outputs)))
         return self._taken(rest, found or None)
 

@@ -40,10 +40,12 @@ def claims_of(
     objective: Channel | None,
     requirements: Requirements,
     seconds: float = PATIENCE,
+    deadline: float = math.inf,
 ) -> Claims:
     """Check a controller, or raise `Unproved`. With no objective, a value is the poles' extent."""
     loops = [CheckedLoop.of(plant, K, seconds=seconds) for plant in plants]
     for loop in loops:
+        loop.deadline = deadline
         if loop.stable is None:
             raise Undecided("a loop too ill-conditioned to check")
         if not loop.stable:

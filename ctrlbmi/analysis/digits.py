@@ -1,6 +1,7 @@
 """How many significant digits a controller's entries need."""
 
 import functools
+import time
 from collections.abc import Sequence
 
 import numpy as np
@@ -26,10 +27,10 @@ def survives(
         return True
     try:
         with one_blas_thread(), np.errstate(all="ignore"):
-            found = max(claims_of(plants, short, objective, Requirements(), seconds=2.0).values)
+            claims = claims_of(plants, short, objective, Requirements(), 2.0, time.monotonic() + 5)
     except (Unproved, np.linalg.LinAlgError):
         return False
-    return objective is None or found <= value * (1 + RISE)
+    return objective is None or max(claims.values) <= value * (1 + RISE)
 
 
 def needed_digits(

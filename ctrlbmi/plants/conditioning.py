@@ -12,6 +12,8 @@ from ctrlbmi.plants.partition import Partition, around_feedthrough
 from ctrlbmi.plants.system import System, to_disc, to_half_plane
 from ctrlbmi.runtime.arrays import Array, largest_gain
 
+WIDEST = 4.0**11  # times the poles' rate; at a higher one, slow poles would be lost in rounding
+
 
 @dataclass(frozen=True, eq=False)
 class Conditioned:
@@ -153,7 +155,7 @@ def working_rate(plant: Partition) -> float:
         worths = np.array([worth(speed) for speed in slower])
         return float(slower[np.argmax(worths >= 1e-3 * min(worths.max(), 1))])
     crossover = rate
-    while crossover < 1e15 * rate and worth(4 * crossover) > 1:
+    while crossover < WIDEST * rate and worth(4 * crossover) > 1:
         crossover *= 4
     return max(rate, crossover / 64)  # poles within two decades of it are as good a guide
 

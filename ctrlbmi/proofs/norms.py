@@ -6,6 +6,7 @@ time bases.
 
 import functools
 import math
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -43,17 +44,29 @@ def is_stable(system: Rational, discrete: bool) -> bool:
     return bool(test(system.A.charpoly().coeffs()) if answer is None else answer)
 
 
-def hinf_norm(system: Rational, discrete: bool, hint: float = 1.0) -> Enclosure | None:
+def hinf_norm(
+    system: Rational, discrete: bool, hint: float = 1.0, deadline: float = math.inf
+) -> Enclosure | None:
     """The peak gain of a stable system. `hint` is a frequency at which it may be.
 
     The gain at one frequency is the lower end. The upper end holds if the characteristic
-    polynomial of its Hamiltonian has no root on the axis; otherwise a higher peak is climbed.
+    polynomial of its Hamiltonian has no root on the axis; otherwise a higher peak is climbed. No
+    step is begun that may end after `deadline`, a time on the monotonic clock.
     """
     if _is_zero(system):
         return Enclosure(0.0, 0.0)
     frequencies: list[arb | None] = [None, arb(0), arb(hint if 0 < hint < math.inf else 1.0)]
 
+    started = time.monotonic()
+
+    def is_late() -> bool:
+        """Twice the precision takes about as long as all before it, and half as long again."""
+        now = time.monotonic()
+        return now + 1.5 * (now - started) > deadline
+
     def enclose() -> Enclosure | None:
+        if is_late():
+            return None
         response = _Response(system, discrete)
         best = max(map(response.gain, frequencies))
         if not best > 0:
@@ -66,6 +79,8 @@ def hinf_norm(system: Rational, discrete: bool, hint: float = 1.0) -> Enclosure 
             )
             if square is None:
                 return Enclosure(float(best), level)
+            if is_late():
+                return None
             gain, omega = response.peak_near(arb(square).sqrt().mid())
             if not gain > best * (1 + WIDTH / 2):
                 return None

@@ -25,6 +25,7 @@ from ctrlbmi.runtime.watchdog import on_time
 WATCHED = 200  # states, from which one Riccati equation takes a good part of a second
 LARGEST_EXTENDED = 30  # states; there one extended Riccati equation takes about a second
 LARGEST_CONFIRMED, STIFF = 12, 1e-3
+DISTURBANCE = 4e-15  # relative, of the entries of a copy that gives a second opinion
 LOWEST = 1e-24  # of the levels that are searched, on a conditioned plant
 DEEPEST, EXTENDED_DEEPEST = 13.0, 36.0  # decades by which regularizing weights may fall
 
@@ -66,9 +67,14 @@ class Optimum:
         return self.is_extended and self.image.plant.order > LARGEST_CONFIRMED
 
     @property
+    def in_floats(self) -> "Optimum":
+        """The same with its plant in floats."""
+        return replace(self, image=self._in_floats or self.image, _in_floats=None)
+
+    @property
     def rounded_plant(self) -> Partition:
         """The conditioned plant in floats."""
-        return (self._in_floats or self.image).plant
+        return self.in_floats.image.plant
 
     def lengthened(self) -> "Optimum | None":
         """The same with its plant in long numbers, if it is small enough and not so already."""
@@ -89,8 +95,8 @@ class Optimum:
         """This optimum, or a truer one, after a second opinion on its bound.
 
         With poles near the axis, a small residual does not show that a Riccati solution is
-        accurate. So a small plant is tested again with long numbers, and a larger one in other
-        state coordinates, in which it rounds differently.
+        accurate. So a small plant is tested again with long numbers. For a larger one, a copy that
+        rounds differently must bracket the optimum alike, or the bound is charged their scatter.
         """
         plant, level = self.image.plant, self.proved * (1 - 1e-7)
         if not 0 < plant.order <= WATCHED or self.proved <= self.least or self.is_extended:
@@ -99,17 +105,30 @@ class Optimum:
         if abs(poles.real).min() > STIFF * abs(poles).max():
             return self
         if plant.order > LARGEST_CONFIRMED:
-            T = np.eye(plant.order)[::-1] * (1 + 0.3 * np.cos(np.arange(plant.order) ** 2.0))
-            turned = replace(plant, system=transformed(plant.system, T))
-            other = replace(self, image=replace(self.image, plant=turned))
-            if other._rules_out(level, run):
-                return replace(self, proved=level)
+            copy, safe = self._disturbed(1), level * (1 - accuracy)
+            above = max(self.proved, self.reached) * (1 + accuracy)
+            if copy._rules_out(level, run) and not (
+                above < math.inf and copy._rules_out(above, run)
+            ):
+                return replace(self, proved=safe)
             if plant.order > LARGEST_EXTENDED:
-                return replace(self, proved=min(level, other._found(accuracy, run).proved))
+                copies = (copy, self._disturbed(-1))
+                bounds = [level, *(each._found(accuracy, run).proved for each in copies)]
+                scatter = max(0.0, max(bounds) * (1 - accuracy) - min(bounds))
+                return replace(self, proved=max(0.0, min(bounds) * (1 - accuracy) - 3 * scatter))
         longer = self.lengthened()
         if longer is not None and longer._rules_out(level, run):
             return replace(self, proved=level)
         return self.extended(accuracy, run) or replace(self, proved=0.0)
+
+    def _disturbed(self, sign: int) -> "Optimum":
+        """The same in other state coordinates, with errors in A well above its rounding."""
+        plant = self.image.plant
+        noise = np.cos(np.arange(plant.order**2) ** 2.0).reshape(plant.order, -1)
+        system = replace(plant.system, A=plant.system.A * (1 + sign * DISTURBANCE * noise))
+        T = np.eye(plant.order)[::-sign] * (1 + 0.3 * noise[0])
+        turned = replace(plant, system=transformed(system, T))
+        return replace(self, image=replace(self.image, plant=turned))
 
     def proves(self, bound: float, run: Run) -> bool:
         """Whether no controller beats a norm, in the user's units. Long numbers test it anew."""

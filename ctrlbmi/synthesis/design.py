@@ -14,6 +14,7 @@ from ctrlbmi.analysis.requirements import NORM_NAMES, Channel, Check, Requiremen
 from ctrlbmi.analysis.verification import PROOFS, describe_poles, named_loop
 from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.plants.plant import Plant, named_controller
+from ctrlbmi.plants.rounding import ALL_DIGITS
 from ctrlbmi.plants.system import System
 from ctrlbmi.plants.weighted import feedback_plant, unity_feedback
 from ctrlbmi.proofs.given import LoopShaping
@@ -139,14 +140,15 @@ class Design(Summarized):
 
     @functools.cached_property
     def digits(self) -> int:
-        digits = needed_digits(self.plants, self._Ks or self._K, self._channel, self.value)
-        return max(digits, needed_digits(self._around, self._K, None, 0)) if self._Ks else digits
+        if self._Ks:  # a rounded product has no factor Ks whose norm could be checked
+            return ALL_DIGITS
+        return needed_digits(self.plants, self._K, self._channel, self.value)
 
     @functools.cached_property
     def _may_need_many_digits(self) -> bool:
         """False for a large loop that survives the usual digits: the full count takes long."""
         if self._Ks or self.plants[0].nstates + self._K.order <= QUICKLY_COUNTED:
-            return True
+            return not self._Ks  # a product's note speaks of its digits
         return not survives(self.plants, self._K, self._channel, self.value, USUAL_DIGITS)
 
     @functools.cached_property

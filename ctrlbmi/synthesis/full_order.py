@@ -10,7 +10,7 @@ import numpy as np
 from ctrlbmi.plants.conditioning import condition
 from ctrlbmi.plants.partition import Partition, shift
 from ctrlbmi.plants.system import System
-from ctrlbmi.riccati.optimum import LARGEST_EXTENDED, Optimum
+from ctrlbmi.riccati.optimum import LARGEST_CONFIRMED, LARGEST_EXTENDED, Optimum
 from ctrlbmi.runtime.run import Run
 from ctrlbmi.synthesis.keeper import Keeper
 from ctrlbmi.synthesis.optimality import negligible_norm
@@ -48,14 +48,26 @@ def _note_bound(keeper: Keeper, bound: float, negligible: float) -> None:
 
 def by_riccati(keeper: Keeper, optimum: Optimum, run: Run) -> None:
     """Aim at the bound; failing that, come as near as regularized plants allow."""
-    rough = optimum
-    selection, optimum = _aim(keeper, optimum, Optimum.controllers, run)
+    if optimum.is_dear:
+        selection = Selection(keeper, run)
+        if not selection.pick(optimum.in_floats.controllers(_tolerance(keeper), run)):
+            _come_near(selection, optimum.in_floats, run)
+    if not keeper.closed:
+        selection, optimum = _aim(keeper, optimum, Optimum.controllers, run)
+        if not optimum.is_dear:
+            _come_near(selection, optimum, run)
+        selection.settle()
+    _explain(keeper, optimum, run)
+
+
+def _come_near(selection: Selection, optimum: Optimum, run: Run) -> None:
+    """Keep the best controller that regularized plants give, or else any that stabilizes."""
+    keeper = selection.keeper
     if not (selection.is_closed or keeper.nearest[0] == 0) or keeper.task.digits:
-        _approach(selection, rough if optimum.is_dear else optimum, run)
+        _approach(selection, optimum, run)
     selection.settle()
     if keeper.best is None and keeper.nearest[0] > 0:
         _stabilize(selection, optimum, run)
-    _explain(keeper, optimum, run)
 
 
 def by_lmi(keeper: Keeper, optimum: Optimum, run: Run) -> None:
@@ -68,9 +80,17 @@ def by_lmi(keeper: Keeper, optimum: Optimum, run: Run) -> None:
 def _aim(keeper: Keeper, optimum: Optimum, route: Route, run: Run) -> tuple[Selection, Optimum]:
     """Try for the bound, in floating point and then with long numbers."""
     selection, task, tol = Selection(keeper, run), keeper.task, _tolerance(keeper)
+
+    def lengthened() -> Optimum | None:
+        """Where long numbers may take all the time, floating point's best is kept first."""
+        is_slow = LARGEST_CONFIRMED < optimum.image.plant.order <= LARGEST_EXTENDED
+        if is_slow and not optimum.is_extended and route is not lmi_controllers:
+            _come_near(selection, optimum, run)
+        return None if keeper.closed else _extended(keeper, optimum, run)
+
     if keeper.bound <= 0:
         if optimum.reached > optimum.least:
-            optimum = _extended(keeper, optimum, run) or optimum
+            optimum = lengthened() or optimum
         keeper.is_zero = optimum.reached <= max(optimum.least, ROUNDING)
     while not keeper.is_zero or route is lmi_controllers:
         selection.exact = optimum.is_extended
@@ -85,7 +105,7 @@ def _aim(keeper: Keeper, optimum: Optimum, route: Route, run: Run) -> tuple[Sele
             selection.settle()
         if selection.is_closed or keeper.nearest[0] == 0 or run.expired:
             break
-        if (longer := _extended(keeper, optimum, run)) is None:
+        if (longer := lengthened()) is None:
             break
         optimum = longer
     if task.digits and keeper.best is None and not keeper.is_zero:
@@ -158,10 +178,15 @@ def _explain(keeper: Keeper, optimum: Optimum, run: Run) -> None:
             plant.order > LARGEST_EXTENDED
         )
     else:
-        keeper.cause = (
-            "the bound is only approached as the gains grow, and better controllers do not "
-            "survive rounding; a weight on u and noise on y would make it attainable"
-        )
+        keeper.cause = "no better controller was found that survives rounding and can be checked"
+        if _is_singular(keeper.task.objective_plants[0]):
+            keeper.cause += "; the plant is singular, and a weight on u and noise on y may help"
+
+
+def _is_singular(plant: Partition) -> bool:
+    """Whether some control has no direct cost, or some measurement no noise."""
+    sides = (plant.blocks["D12"], plant.blocks["D21"].T)
+    return any(not D.size or np.linalg.matrix_rank(D) < D.shape[1] for D in sides)
 
 
 def stabilizing_controllers(

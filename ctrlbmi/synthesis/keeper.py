@@ -178,8 +178,9 @@ class Keeper:
 
     def _claims(self, K: System) -> Claims | None:
         task, seconds = self.task, min(PROOF_SECONDS, self.run.remaining + 0.2)
+        deadline = self.run.deadline + 1.0
         try:
-            return claims_of(task.plants, K, task.channel, task.requirements, seconds)
+            return claims_of(task.plants, K, task.channel, task.requirements, seconds, deadline)
         except Unproved as failure:
             self._failed(1, 0, f"on the plant's own numbers, the best one gives {failure}")
             return None

@@ -26,13 +26,14 @@ from ctrlbmi.synthesis.applicability import METHODS
 from ctrlbmi.synthesis.design import Design
 from ctrlbmi.synthesis.keeper import Keeper
 from ctrlbmi.synthesis.mixed import read_models
-from ctrlbmi.synthesis.routes import SHARED, finished, solve_task
+from ctrlbmi.synthesis.routes import OPEN_GAP, SHARED, finished, solve_task
 from ctrlbmi.synthesis.task import Task, read_task
 
 ON_CONTROLLER = ("order", "mask", "bounds", "structure", "initial")
 PRODUCT = (
     "a weight has no stable inverse, so the norm was checked for Ks on the shaped plant; the "
-    "controller is the rounded product w1 Ks w2, and was checked to stabilize G"
+    "controller is the rounded product w1 Ks w2, and was checked to stabilize G, with all its "
+    "digits"
 )
 
 
@@ -104,6 +105,11 @@ def ncfsyn(
         if obstacle and asked:
             raise InputError(
                 f"{obstacle}, so {asked[0]}= cannot describe the controller w1 Ks w2; leave it "
+                "out, or design Ks by passing w2 * G * w1 as the plant"
+            )
+        if obstacle and digits is not None:
+            raise InputError(
+                f"{obstacle}, so the norm of a rounded w1 Ks w2 cannot be checked; leave digits= "
                 "out, or design Ks by passing w2 * G * w1 as the plant"
             )
         shaped = [_plant(*model, before, after, shaped=True) for model in models]
@@ -235,6 +241,8 @@ def _around_plant(task: Task, inner: Design, w1: Weight, w2: Weight, run: Run) -
     keeper = Keeper(task, run, iterations=inner.iterations)
     if inner.lower_bound is not None:
         keeper.raise_bound(inner.lower_bound, inner._scope)
+    causes = (note.removeprefix(OPEN_GAP) for note in inner.notes if note.startswith(OPEN_GAP))
+    keeper.cause = next(causes, "")
     K = series(_own(w2), inner._K, _own(w1))
     keeper.keep(keeper.verify(K))
     if not (keeper.closed or keeper.value <= inner.value * (1 + task.tol)):

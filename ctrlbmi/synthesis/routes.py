@@ -26,6 +26,7 @@ from ctrlbmi.tuning.formulas import LeadLagFormula, PidFormula
 
 SHARED = ("time_limit", "seed", "n_jobs", "progress")
 FORMULAS: dict[type, str] = {PidFormula: "pid", LeadLagFormula: "lead-lag"}
+OPEN_GAP = "the gap is open because "
 LARGEST_RETRIED = 12  # states
 NAMES = {"hinf": "hinfsyn", "h2": "h2syn", "stabilize": "stabilize"}
 
@@ -168,7 +169,7 @@ def finished(keeper: Keeper, method: str) -> Design:
             "noise on y"
         )
     elif keeper.cause and not keeper.closed:
-        keeper.notes.append(f"the gap is open because {keeper.cause}")
+        keeper.notes.append(OPEN_GAP + keeper.cause)
     bound = min(keeper.bound, best.value)
     run.record(keeper.iterations, bound, best.value)
     if task.channel is None and not task.fastest:
