@@ -12,9 +12,12 @@ from reference_data import compleib
 from systems import assert_true, loop_of, random_plant, reference_norm, seeds
 
 import ctrlbmi as cb
-from ctrlbmi.plants.plant import for_searches
+from ctrlbmi.plants.plant import as_given, for_searches
+from ctrlbmi.proofs import norms as exact_norms
+from ctrlbmi.proofs.given import exactly
 from ctrlbmi.riccati.optimum import Optimum
 from ctrlbmi.runtime.run import Run
+from ctrlbmi.synthesis import full_order
 
 s = control.tf("s")
 pytestmark = pytest.mark.filterwarnings("ignore::scipy.signal.BadCoefficients")
@@ -29,7 +32,7 @@ def true_norm(plant, K):
     return Modal(closed(exact(plant.to_system()), K), plant.dt).hinf_norm()
 
 
-@pytest.mark.parametrize("seed", [1, 3, 9, 14, 15, 23, 25, 33, 58])
+@pytest.mark.parametrize("seed", [1, 3, 9, 14, 15, 23, 25, 33, 58, 81, 160])
 def test_a_share_of_the_mixed_sensitivity_family(seed):
     G, *weights = mixed_families.problem(seed)
     design = cb.mixsyn(G, *weights)
@@ -158,3 +161,58 @@ def test_an_open_gap_is_explained():
     design = cb.hinfsyn(cb.examples.two_mass(), digits=1)
     assert design.status != "optimal"
     assert design.notes == ("the gap is open because better controllers need more digits than 1",)
+
+
+def slow_unstable_pole(seed, n):
+    """A regular plant whose optimum is that of its two slow modes, in dense coordinates."""
+    rng = np.random.default_rng(seed)
+    slow = 2e-10
+    poles = np.r_[slow, -3 * slow, -(10 ** rng.uniform(-1, 1, n - 2))]
+    B, C = rng.normal(size=(n, 3)), rng.normal(size=(3, n))
+    B[:2], C[:, :2] = B[:2] * slow**0.5, C[:, :2] * slow**0.5
+    B[:, 1] = C[1] = B[2:] = 0
+    D = np.array([[0, 0, 0], [0, 0, 1], [0, 1, 0]])
+    Q = np.linalg.qr(rng.normal(size=(n, n)))[0]
+    whole = control.ss(Q.T @ np.diag(poles) @ Q, Q.T @ B, C @ Q, D)
+    core = control.ss(np.diag(poles[:2]), B[:2], C[:, :2], D)
+    return cb.Plant.from_system(whole, 1, 1), cb.hinfsyn(core, 1, 1, tol=1e-5).controller
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_bound_of_a_large_plant_with_a_slow_unstable_pole(seed):
+    plant, K = slow_unstable_pole(seed, 32)
+    found = Optimum.of(for_searches(plant), "hinf", 1e-5, Run()).confirmed(1e-5, Run())
+    assert found.proved * found.unit <= cb.verify(plant, K, exact=True).hinf_norm < math.inf
+
+
+def test_a_controller_is_kept_before_long_numbers_take_the_time(monkeypatch):
+    kept = []
+    monkeypatch.setattr(full_order, "_extended", lambda keeper, *_: kept.append(keeper.best))
+    cb.hinfsyn(compleib("NN11"), method="riccati")
+    assert kept
+    assert None not in kept
+
+
+def test_an_exact_norm_is_not_begun_after_its_deadline():
+    system = exactly(as_given(cb.Plant(-1, 1, 1, 1, 1))).channel([0], [0])
+    assert exact_norms.hinf_norm(system, False).value == 1
+    assert exact_norms.hinf_norm(system, False, deadline=-math.inf) is None
+
+
+def test_no_digits_are_claimed_for_a_product_that_cannot_be_checked():
+    problem = 1 / (s - 1), 10 / s / (s + 30), (s + 1) / (s + 10)
+    assert cb.ncfsyn(*problem).digits == 17
+    with pytest.raises(cb.InputError, match="rounded w1 Ks w2 cannot be checked"):
+        cb.ncfsyn(*problem, digits=4)
+
+
+def test_loop_shaping_explains_an_open_gap():
+    design = cb.ncfsyn(1 / (s + 1), (s + 0.1) / s, decay=0.5, starts=1)
+    assert design.status != "optimal"
+    assert "the gap is open because the bound takes no account of the constraints" in design.notes
+
+
+@pytest.mark.parametrize("cost", [0, 1])
+def test_only_a_plant_without_a_cost_is_called_singular(cost):
+    plant = cb.Plant(-1, [[1, 0]], 1, [1, 0], 1, D12=[0, cost], D21=[0, 1])
+    assert full_order._is_singular(for_searches(plant)) == (cost == 0)

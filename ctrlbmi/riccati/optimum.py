@@ -179,31 +179,31 @@ class Optimum:
         level = self.level_within(tol)
         return self.stepwise((self._controller(plant, level) for plant in plants), run)
 
-    def ever_better_controllers(self, tol: float, run: Run) -> Iterator[System]:
-        """Candidates that owe nothing to the bound: the optima of ever less regularized plants."""
-        return self.stepwise(self._descending(tol, run), run)
+    def descents(self, tol: float, run: Run) -> Iterator[Iterator[System]]:
+        """Series of candidates that owe nothing to the bound: the optima of ever less regularized
+        plants, for each way to regularize."""
+        ways = (Weights.of(1, 1), Weights.of(1, 0, 1e-3), Weights.of(1, 0, 1))
+        return (self.stepwise(self._descending(way, tol, run), run) for way in ways)
 
     def stabilizing_controllers(self, run: Run) -> Iterator[System]:
         """Candidates that aim at stability alone."""
         return self.stepwise(h2.stabilizing_controllers(self.image.plant), run)
 
-    def _descending(self, tol: float, run: Run) -> Iterator[System | None]:
+    def _descending(self, pattern: Weights, tol: float, run: Run) -> Iterator[System | None]:
         level, yielded = max(self.proved, 1.0), math.inf
         for depth in np.arange(0, EXTENDED_DEEPEST if self.is_extended else DEEPEST):
-            for pattern in (Weights.of(1, 1), Weights.of(1, 0, 1e-3)):
-                plant = self._weighted(np.array(pattern) * 10**-depth, level)
-                with contextlib.suppress(np.linalg.LinAlgError):
-                    if self.norm == "h2":
-                        found = h2.h2_optimum(plant)
-                    else:
-                        test = LevelTest(plant, as_regular=True)
-                        found = test.bracket(tol / 2, run, level, self.least).reached
-                    if 0 < found < math.inf:
-                        level = found
-                        if level < yielded * (1 - tol):
-                            yielded = level
-                            yield self._controller(plant, level * (1 + tol))
-                        break
+            plant = self._weighted(np.array(pattern) * 10**-depth, level)
+            with contextlib.suppress(np.linalg.LinAlgError):
+                if self.norm == "h2":
+                    found = h2.h2_optimum(plant)
+                else:
+                    test = LevelTest(plant, as_regular=True)
+                    found = test.bracket(tol / 2, run, level, self.least).reached
+                if 0 < found < math.inf:
+                    level = found
+                    if level < yielded * (1 - tol):
+                        yielded = level
+                        yield self._controller(plant, level * (1 + tol))
 
     def _weighted(self, weights: Array, level: float) -> Partition:
         return regularized(self.image.plant, weights * math.sqrt(level))

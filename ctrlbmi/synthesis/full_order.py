@@ -133,17 +133,22 @@ def _approach(selection: Selection, optimum: Optimum, run: Run) -> None:
     is_zero, selection.exact = keeper.is_zero, optimum.is_extended
     if keeper.best is not None and keeper.closed:
         return
-    best, idle = math.inf, 0
-    for K in optimum.ever_better_controllers(0.1 if is_zero else tol, run):
-        keeper.iterations += 1
-        found = selection.built(K)
-        if found and is_zero and selection.spare and not _can_be_built(found, keeper, optimum):
-            found = None
-        if found:
-            selection.spare.append(found)
-        idle = 0 if found and found.value < best * (1 - tol) else idle + (best < math.inf)
-        best = min(best, found.value if found else math.inf)
-        if idle > 3 or selection.is_closed:
+    for descent in optimum.descents(0.1 if is_zero else tol, run):
+        best, idle = math.inf, 0
+        for K in descent:
+            keeper.iterations += 1
+            found = selection.built(K)
+            if found and is_zero and selection.spare and not _can_be_built(found, keeper, optimum):
+                found = None
+            if found:
+                selection.spare.append(found)
+            if selection.is_closed:
+                return
+            idle = 0 if found and found.value < best * (1 - tol) else idle + (best < math.inf)
+            best = min(best, found.value if found else math.inf)
+            if idle > 3:
+                break
+        if is_zero and selection.spare:
             return
 
 
