@@ -26,11 +26,11 @@ providers._get_local_constants = lambda: providers._local_constants
 def _no_dropped_bound(request, monkeypatch):
     """A design hides a bound that turns out to be above it. In a test, that is a failure."""
 
-    def fail(keeper):
-        pytest.fail(f"the bound {keeper.bound} is above the verified value {keeper.value}")
+    def fail(incumbent):
+        pytest.fail(f"the bound {incumbent.bound} is above the verified value {incumbent.value}")
 
     if "drops_a_bound" not in request.keywords:
-        monkeypatch.setattr("ctrlbmi.synthesis.keeper.Keeper.drop_bound", fail)
+        monkeypatch.setattr("ctrlbmi.problem.incumbent.Incumbent.drop_bound", fail)
 
 
 @pytest.fixture(autouse=True)

@@ -167,7 +167,11 @@ def true_value(plant: Exact, K: Any, objective: str) -> float:
     loop = Modal(closed(plant, K), K.dt)
     if not loop.stable:
         return math.inf
-    return loop.extent if objective == "stabilize" else getattr(loop, f"{objective}_norm")()
+    return (
+        loop.abscissa_or_radius
+        if objective == "stabilize"
+        else getattr(loop, f"{objective}_norm")()
+    )
 
 
 def judge(family: Callable[[Random], Case], seed: int) -> tuple[str, str]:

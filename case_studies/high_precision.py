@@ -89,7 +89,7 @@ class Modal:
             self.residues = [np.outer(C[:, k], B[k]) for k in range(n)]
 
     @property
-    def extent(self) -> float:
+    def abscissa_or_radius(self) -> float:
         """The spectral abscissa or radius."""
         return float(max((abs(p) if self.dt else mp.re(p) for p in self.poles), default=-mp.inf))
 

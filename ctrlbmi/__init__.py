@@ -6,7 +6,7 @@ The public names are those of ``__init__.pyi``. Each is imported on first use, s
 
 import lazy_loader as _lazy_loader
 
-from ctrlbmi.core import cvxpy_method as _cvxpy_method
+from ctrlbmi.core.modeling import cvxpy_method as _cvxpy_method
 from ctrlbmi.runtime import hooks as _hooks
 
 __version__ = "0.1.0"

@@ -5,14 +5,23 @@ from .analysis.verification import (
     hinf_norm as hinf_norm,
     verify as verify,
 )
-from .core.bmi import BMI as BMI
-from .core.cvxpy_method import strict as strict
-from .core.solution import Solution as Solution
-from .core.solve import solve as solve
+from .core.bmi.public import BMI as BMI
+from .core.bmi.solution import Solution as Solution
+from .core.modeling.cvxpy_method import strict as strict
+from .core.modeling.solve import solve as solve
 from .files.designs import load_design as load_design
 from .files.plants import load as load
-from .plants.parameters import Parameter as Parameter
-from .plants.plant import Plant as Plant
+from .models.parameters import Parameter as Parameter
+from .models.plant import Plant as Plant
+from .problem.blocks.structures import (
+    PI as PI,
+    PID as PID,
+    FixedOrder as FixedOrder,
+    Form as Form,
+    LeadLag as LeadLag,
+    P as P,
+)
+from .problem.limits import Limit as Limit
 from .runtime.errors import (
     DesignError as DesignError,
     InfeasibleError as InfeasibleError,
@@ -23,7 +32,6 @@ from .runtime.status import Status as Status
 from .synthesis.codesign import codesign as codesign
 from .synthesis.design import Design as Design
 from .synthesis.functions import h2syn as h2syn, hinfsyn as hinfsyn, stabilize as stabilize
-from .synthesis.limits import Limit as Limit
 from .synthesis.loop_shaping import ncfsyn as ncfsyn
 from .synthesis.lpv import (
     LpvResult as LpvResult,
@@ -32,13 +40,5 @@ from .synthesis.lpv import (
 )
 from .synthesis.mixed import makeweight as makeweight, mixsyn as mixsyn
 from .synthesis.orders import OrderSweep as OrderSweep, order_sweep as order_sweep
-from .tuning.structures import (
-    PI as PI,
-    PID as PID,
-    FixedOrder as FixedOrder,
-    Form as Form,
-    LeadLag as LeadLag,
-    P as P,
-)
 
 __version__: str

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctrlbmi.core.bmi import BMI
-from ctrlbmi.plants.plant import Plant
+from ctrlbmi.core.bmi.public import BMI
+from ctrlbmi.models.plant import Plant
 from ctrlbmi.runtime.arrays import Array
 
 __all__ = [
@@ -99,7 +99,7 @@ def codesign_studies() -> list[_Study]:
     >>> round(cb.codesign(study.plant, study.constraints, abs_gap=1e-3).value, 3)
     0.489
     """
-    from ctrlbmi.plants.parameters import Parameter
+    from ctrlbmi.models.parameters import Parameter
 
     def first(name: str, k: Any, c: Any, m: Any, printed: list[Any]) -> _Study:
         limits = [k / 8 + c >= 2, k / 8 + c <= 2.5, k + 1 / m <= 8.5, c + 1 / m <= 1.5]

@@ -44,14 +44,14 @@ def gain(matrix, dt=0):
     return control.ss([], [], [], np.atleast_2d(matrix), dt)
 
 
-def extent(loop):
+def abscissa_or_radius(loop):
     poles = np.linalg.eigvals(loop.A)
     return abs(poles).max(initial=0) if loop.dt else poles.real.max(initial=-np.inf)
 
 
 def reference_norm(loop, norm="hinf"):
     """By SLICOT; inf for an unstable loop."""
-    if extent(loop) >= (1 if loop.dt else 0):
+    if abscissa_or_radius(loop) >= (1 if loop.dt else 0):
         return np.inf
     if loop.nstates == 0:
         return np.linalg.norm(loop.D, 2 if norm == "hinf" else "fro")
@@ -93,8 +93,8 @@ def assert_true(design, plants, rel=1e-5):
     """The design's value is that of its controller, and its bound is not above it."""
     loops = [loop_of(plant, design.controller) for plant in np.atleast_1d(plants)]
     if design.objective == "stabilize":
-        assert max(map(extent, loops)) < (1 if loops[0].dt else 0)
-        expected, rel = max(map(extent, loops)), 1e-2
+        assert max(map(abscissa_or_radius, loops)) < (1 if loops[0].dt else 0)
+        expected, rel = max(map(abscissa_or_radius, loops)), 1e-2
     else:
         expected = max(reference_norm(loop, design.objective) for loop in loops)
         if design.objective == "hinf" and design.value != pytest.approx(expected, rel, 1e-7):

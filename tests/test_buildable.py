@@ -12,12 +12,12 @@ from reference_data import compleib
 from systems import assert_true, loop_of, random_plant, reference_norm, seeds
 
 import ctrlbmi as cb
-from ctrlbmi.plants.plant import as_given, for_searches
+from ctrlbmi.methods import full_order
+from ctrlbmi.methods.riccati.optimum import Optimum
+from ctrlbmi.models.plant import as_given, for_searches
 from ctrlbmi.proofs import norms as exact_norms
 from ctrlbmi.proofs.given import exactly
-from ctrlbmi.riccati.optimum import Optimum
 from ctrlbmi.runtime.run import Run
-from ctrlbmi.synthesis import full_order
 
 s = control.tf("s")
 pytestmark = pytest.mark.filterwarnings("ignore::scipy.signal.BadCoefficients")
@@ -187,7 +187,7 @@ def test_the_bound_of_a_large_plant_with_a_slow_unstable_pole(seed):
 
 def test_a_controller_is_kept_before_long_numbers_take_the_time(monkeypatch):
     kept = []
-    monkeypatch.setattr(full_order, "_extended", lambda keeper, *_: kept.append(keeper.best))
+    monkeypatch.setattr(full_order, "_extended", lambda incumbent, *_: kept.append(incumbent.best))
     cb.hinfsyn(compleib("NN11"), method="riccati")
     assert kept
     assert None not in kept

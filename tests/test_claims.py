@@ -15,7 +15,7 @@ from systems import seeds, stable_system
 
 import ctrlbmi as cb
 from ctrlbmi.cli.main import main
-from ctrlbmi.synthesis.keeper import Keeper
+from ctrlbmi.problem.incumbent import Incumbent
 
 s = control.tf("s")
 PLANT = cb.examples.mass_spring_damper()
@@ -275,8 +275,8 @@ def test_any_labels_of_python_control_are_taken():
 
 @pytest.mark.drops_a_bound
 def test_a_bound_above_the_design_is_dropped_with_a_note(monkeypatch):
-    original = Keeper.raise_bound
-    monkeypatch.setattr(Keeper, "raise_bound", lambda self, bound: original(self, 2 * bound))
+    original = Incumbent.raise_bound
+    monkeypatch.setattr(Incumbent, "raise_bound", lambda self, bound: original(self, 2 * bound))
     design = cb.hinfsyn(PLANT)
     assert (design.lower_bound, design.status) == (None, "feasible")
     assert "dropped" in design.notes[0]

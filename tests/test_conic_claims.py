@@ -18,11 +18,19 @@ from scipy import linalg, sparse
 from systems import seeds
 
 import ctrlbmi as cb
-from ctrlbmi.core import backends, branch_and_bound as engine, certificates, interior, sdp
-from ctrlbmi.core.cones import Cone, pack
-from ctrlbmi.core.conic import Conic
-from ctrlbmi.core.expressions import Model, block, plus_transpose, positive_semidefinite, zero
-from ctrlbmi.core.relaxation import Relaxation
+from ctrlbmi.core import branch_and_bound as engine
+from ctrlbmi.core.bmi import interior
+from ctrlbmi.core.bmi.relaxation import Relaxation
+from ctrlbmi.core.conic import backends, certificates, sdp
+from ctrlbmi.core.conic.cones import Cone, pack
+from ctrlbmi.core.conic.program import Conic
+from ctrlbmi.core.modeling.expressions import (
+    Model,
+    block,
+    plus_transpose,
+    positive_semidefinite,
+    zero,
+)
 from ctrlbmi.proofs import cones, duals, points, singular_values
 from ctrlbmi.proofs.propagation import implied_bounds
 from ctrlbmi.runtime.run import Run

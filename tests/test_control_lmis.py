@@ -10,10 +10,10 @@ import pytest
 from scipy import sparse
 
 import ctrlbmi as cb
-from ctrlbmi.core import projective
-from ctrlbmi.core.cones import Cone, pack
-from ctrlbmi.core.conic import Conic
-from ctrlbmi.core.reader import Reading
+from ctrlbmi.core.conic import projective
+from ctrlbmi.core.conic.cones import Cone, pack
+from ctrlbmi.core.conic.program import Conic
+from ctrlbmi.core.modeling.reader import Reading
 from ctrlbmi.proofs import lyapunov_inequalities
 from ctrlbmi.proofs.alternative import Alternative
 from ctrlbmi.runtime.run import Run

@@ -6,10 +6,10 @@ from hypothesis import given, settings, strategies as st
 from systems import seeds
 
 import ctrlbmi as cb
-from ctrlbmi.core import backends, schur, sdp
-from ctrlbmi.core.conic import Reply
-from ctrlbmi.core.expressions import Model, block, positive_semidefinite
-from ctrlbmi.core.relaxation import Relaxation
+from ctrlbmi.core.bmi.relaxation import Relaxation
+from ctrlbmi.core.conic import backends, schur, sdp
+from ctrlbmi.core.conic.program import Reply
+from ctrlbmi.core.modeling.expressions import Model, block, positive_semidefinite
 from ctrlbmi.runtime.run import Run
 
 GLOBAL = ["global", "tuan-apkarian", "fukuda-kojima"]

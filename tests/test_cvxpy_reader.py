@@ -10,9 +10,9 @@ import pytest
 from hypothesis import given, strategies as st
 
 import ctrlbmi as cb
-from ctrlbmi.core import methods
-from ctrlbmi.core.problem import Point
-from ctrlbmi.core.solution import Outcome
+from ctrlbmi.core.bmi import methods
+from ctrlbmi.core.bmi.problem import Point
+from ctrlbmi.core.bmi.solution import Outcome
 
 A = np.array([[-1.0, 2], [-3, -4]])
 I = np.eye(2)

@@ -9,11 +9,11 @@ from systems import changed, random_plant, seeds
 
 import ctrlbmi as cb
 from ctrlbmi.analysis.requirements import Channel, Requirements
-from ctrlbmi.plants.plant import partition
+from ctrlbmi.methods.nonsmooth.cost import Cost, Goal
+from ctrlbmi.methods.nonsmooth.local_run import LocalRun
+from ctrlbmi.models.plant import generalized_plant
+from ctrlbmi.problem.blocks.parametrization import FreeEntries
 from ctrlbmi.runtime.run import Run
-from ctrlbmi.tuning.cost import Cost, Goal
-from ctrlbmi.tuning.forms import FreeEntries
-from ctrlbmi.tuning.runner import Runner
 
 NORMS = [Channel(norm, (0, 1), (0, 1)) for norm in ("hinf", "h2")]
 EXTREMES = [
@@ -55,15 +55,19 @@ def test_a_descent_from_anywhere_ends_with_finite_values_or_none(seed, dt, objec
     plant = random_plant(rng, n, dt=dt, zero=("D11", "D22")[: rng.integers(3)])
     plant = changed(plant, A=rng.choice([0, -1, -0.5, 1]) * np.eye(n) + np.eye(n, k=1))
     wanted = rng.integers(2) and Requirements(0.1, 0.1, 10, ((NORMS[seed % 2], 1),), True)
-    goal = Goal((partition(plant),), objective, wanted or Requirements())
+    goal = Goal((generalized_plant(plant),), objective, wanted or Requirements())
     order = rng.integers(2)
     limit = np.full((order + 1, order + 1), np.inf)
     cost = Cost(goal, FreeEntries(order, dt, -limit, limit), 1.0, 1.0)
     with np.errstate(all="ignore"):
-        runner = Runner(cost, np.array(start[: limit.size], float), np.ones(limit.size), warm=warm)
-    runner.advance(10, Run())
-    runner.finish(2, Run())
-    assert all(math.isfinite(value) and np.isfinite(theta).all() for value, theta in runner.trail)
+        local_run = LocalRun(
+            cost, np.array(start[: limit.size], float), np.ones(limit.size), warm=warm
+        )
+    local_run.advance(10, Run())
+    local_run.finish(2, Run())
+    assert all(
+        math.isfinite(value) and np.isfinite(theta).all() for value, theta in local_run.trail
+    )
 
 
 def test_a_plant_without_states():

@@ -10,14 +10,15 @@ from systems import changed, random_plant, reference_norm, seeds
 import ctrlbmi as cb
 from ctrlbmi.analysis.modes import Modes
 from ctrlbmi.analysis.requirements import Channel, Requirements
-from ctrlbmi.plants.family import Family
-from ctrlbmi.plants.plant import partition
-from ctrlbmi.tuning import cost as costs, modal
-from ctrlbmi.tuning.chart import Chart
-from ctrlbmi.tuning.cost import Cost, Goal
-from ctrlbmi.tuning.forms import FreeEntries
-from ctrlbmi.tuning.joint import JointCost, JointForm
-from ctrlbmi.tuning.structures import Socket, forms_of
+from ctrlbmi.methods.nonsmooth import cost as costs
+from ctrlbmi.methods.nonsmooth.cost import Cost, Goal
+from ctrlbmi.methods.nonsmooth.joint import JointCost, JointForm
+from ctrlbmi.methods.nonsmooth.scaling import VariableScaling
+from ctrlbmi.models.family import Family
+from ctrlbmi.models.plant import generalized_plant
+from ctrlbmi.problem.blocks.parametrization import FreeEntries
+from ctrlbmi.problem.blocks.structures import Socket, parametrizations_of
+from ctrlbmi.problem.evaluation import modal
 
 HINF, H2 = (Channel(norm, (0, 1), (0, 1)) for norm in ("hinf", "h2"))
 HINF_PART, H2_PART = Channel("hinf", (1,), (1, 0)), Channel("h2", (0, 1), (1,))
@@ -64,9 +65,9 @@ def free_form(rng, dt, order=2):
 
 def problem(seed, dt, objective, plants=1, **wanted):
     rng = np.random.default_rng(seed)
-    numbers = tuple(partition(plant_for(rng, dt)) for _ in range(plants))
-    form, theta = free_form(rng, dt)
-    return Cost(Goal(numbers, objective, Requirements(**wanted)), form, 0.7, 2.0), theta
+    numbers = tuple(generalized_plant(plant_for(rng, dt)) for _ in range(plants))
+    parametrization, theta = free_form(rng, dt)
+    return Cost(Goal(numbers, objective, Requirements(**wanted)), parametrization, 0.7, 2.0), theta
 
 
 @pytest.fixture(params=["modal", "dense"])
@@ -166,10 +167,14 @@ def test_the_penalty_on_an_unstable_controller(dt, seed):
 @pytest.mark.parametrize("objective", [HINF, H2])
 def test_a_loop_with_a_repeated_pole(dt, objective):
     A = 0.5 * np.eye(3) * (1 if dt else -1) + np.eye(3, k=1)
-    plant = partition(changed(plant_for(np.random.default_rng(0), dt), A=A, D11=np.zeros((2, 2))))
-    form, theta = free_form(np.random.default_rng(0), dt, 0)
-    cost = Cost(Goal((plant,), objective), form, 1.0, 1.0)
-    expected = reference_norm(plant.close(form.controller(0 * theta)).to_control(), objective.norm)
+    plant = generalized_plant(
+        changed(plant_for(np.random.default_rng(0), dt), A=A, D11=np.zeros((2, 2)))
+    )
+    parametrization, theta = free_form(np.random.default_rng(0), dt, 0)
+    cost = Cost(Goal((plant,), objective), parametrization, 1.0, 1.0)
+    expected = reference_norm(
+        plant.close(parametrization.controller(0 * theta)).to_control(), objective.norm
+    )
     assert cost.merit(0 * theta, math.inf).value == pytest.approx(expected, rel=1e-5)
     assert_gradient(cost.merit, 0 * theta, 1e-4, 2e-3)
 
@@ -187,21 +192,21 @@ def structures():
     }
 
 
-def assert_derivatives(form, rng):
-    theta = rng.uniform(-0.9, 0.9, len(form.lower))
-    expected = differences(form.matrix, theta, 1e-6)
+def assert_derivatives(parametrization, rng):
+    theta = rng.uniform(-0.9, 0.9, len(parametrization.lower))
+    expected = differences(parametrization.matrix, theta, 1e-6)
     G = rng.normal(size=expected.shape[1:])
     assert abs(expected).max() > 0.01
-    assert form.jacobian(theta) == pytest.approx(expected, abs=1e-7)
-    assert form.pull_back(theta, G) == pytest.approx(np.tensordot(expected, G), abs=1e-6)
+    assert parametrization.jacobian(theta) == pytest.approx(expected, abs=1e-7)
+    assert parametrization.pull_back(theta, G) == pytest.approx(np.tensordot(expected, G), abs=1e-6)
 
 
 @either_time
 @pytest.mark.parametrize("name", structures())
 def test_parametrizations(name, dt):
     structure, mask = structures()[name]
-    for form in forms_of(structure, Socket(np.array(mask, bool), dt, None)):
-        assert_derivatives(form, np.random.default_rng(0))
+    for parametrization in parametrizations_of(structure, Socket(np.array(mask, bool), dt, None)):
+        assert_derivatives(parametrization, np.random.default_rng(0))
 
 
 @given(seeds)
@@ -217,14 +222,16 @@ def test_the_map_that_cancels_the_feedthrough(seed):
 @given(seed=seeds)
 def test_charts_within_and_beyond_the_bounds(curved, bound, seed):
     rng = np.random.default_rng(seed)
-    form = FreeEntries(0, 0, np.full((2, 2), -bound), np.full((2, 2), bound))
-    chart = Chart(form, rng.uniform(-2, 2, 4), rng.uniform(0.1, 3, 4), curved)
+    parametrization = FreeEntries(0, 0, np.full((2, 2), -bound), np.full((2, 2), bound))
+    scaling = VariableScaling(
+        parametrization, rng.uniform(-2, 2, 4), rng.uniform(0.1, 3, 4), curved
+    )
 
     def merit(x, _):
-        theta = chart.parameters(x)
-        return chart.pulled_back(x, np.sin(theta).sum(), np.cos(theta))
+        theta = scaling.parameters(x)
+        return scaling.pulled_back(x, np.sin(theta).sum(), np.cos(theta))
 
-    assert_gradient(merit, chart.coordinates(np.array([-3, -1, 0.5, 4]) + rng.uniform(0, 0.4, 4)))
+    assert_gradient(merit, scaling.coordinates(np.array([-3, -1, 0.5, 4]) + rng.uniform(0, 0.4, 4)))
 
 
 @either_time
@@ -235,12 +242,15 @@ def test_the_joint_cost_with_parameters_in_every_block(dt, objective, order):
     p, q = cb.Parameter("p", -1, 1), cb.Parameter("q", -1, 1)
     blocks = {
         name: M + 0.2 * (rng.normal(size=M.shape) * p + rng.normal(size=M.shape) * q / (2 + p))
-        for name, M in partition(plant_for(rng, dt)).blocks.items()
+        for name, M in generalized_plant(plant_for(rng, dt)).blocks.items()
     }
     family, point = Family(cb.Plant(**blocks, dt=dt), [p + q**2 <= 0.1]), np.array([0.2, 0.3])
-    form, theta = free_form(rng, dt, order)
-    goal = Goal((family.numbers(point),), objective, Requirements(decay=10.0))
-    cost, theta = JointCost(goal, JointForm(form, family, point), 0.7, 2.0), np.r_[theta, point]
+    parametrization, theta = free_form(rng, dt, order)
+    goal = Goal((family.generalized_at(point),), objective, Requirements(decay=10.0))
+    cost, theta = (
+        JointCost(goal, JointForm(parametrization, family, point), 0.7, 2.0),
+        np.r_[theta, point],
+    )
     assert_merit_gradient(cost, theta)
     cost.penalty, cost.shift = 0.0, 0.1
     assert_merit_gradient(cost, theta)

@@ -13,15 +13,15 @@ from typing import Any, Literal, TypeAlias, TypeVar
 import numpy as np
 from flint import fmpq_mat
 
-from ctrlbmi.analysis.norms import energy_gain, peak_gain
-from ctrlbmi.analysis.poles import distance_inside, extent_for_decay, in_order_of_stability
-from ctrlbmi.plants.balancing import balance
-from ctrlbmi.plants.partition import IllPosed, Partition
-from ctrlbmi.plants.plant import Plant, as_given, for_searches, partition
-from ctrlbmi.plants.realization import matrices_of
-from ctrlbmi.plants.system import System
-from ctrlbmi.plants.triangular import with_resolved_poles
-from ctrlbmi.plants.weighted import feedback_plant
+from ctrlbmi.analysis.norms import float_h2_norm, peak_gain
+from ctrlbmi.analysis.poles import boundary_for_decay, distance_inside, in_order_of_stability
+from ctrlbmi.models.balancing import scale_states
+from ctrlbmi.models.generalized import GeneralizedPlant, IllPosed
+from ctrlbmi.models.plant import Plant, as_given, for_searches, generalized_plant
+from ctrlbmi.models.realization import matrices_of
+from ctrlbmi.models.system import System
+from ctrlbmi.models.triangular import with_resolved_poles
+from ctrlbmi.models.weighted import feedback_plant
 from ctrlbmi.proofs import norms as exact_norms
 from ctrlbmi.proofs.arithmetic import nearest_floats
 from ctrlbmi.proofs.floating import FloatLoop
@@ -100,7 +100,7 @@ class CheckedLoop:
     ) -> "CheckedLoop":
         """The loop of a plant. `given` is what K was computed from, if it was."""
         balanced = balanced_loop(for_searches(plant), with_resolved_poles(K))
-        parts = partition(plant).system, K
+        parts = generalized_plant(plant).system, K
         loop = balanced, parts, (as_given(plant), given or matrices_of(K)), exact, seconds
         if (inner := feedback_plant(plant)) is plant:
             return cls(*loop)
@@ -110,7 +110,7 @@ class CheckedLoop:
     def alone(cls, system: System, given: Given, *, exact: bool | None) -> "CheckedLoop":
         """A system with no controller."""
         nothing = System.from_matrix(np.zeros((0, 0)), 0, system.dt)
-        return cls(balance(system), (system, nothing), (given, matrices_of(nothing)), exact)
+        return cls(scale_states(system), (system, nothing), (given, matrices_of(nothing)), exact)
 
     @property
     def notes(self) -> list[str]:
@@ -120,7 +120,7 @@ class CheckedLoop:
     @functools.cached_property
     def stable(self) -> bool | None:
         """Whether every pole is stable."""
-        edge = extent_for_decay(0, self.dt)
+        edge = boundary_for_decay(0, self.dt)
         if self._affords(self._order) and (
             self._always or self._surplus or self._floats.is_stable(edge) is None
         ):
@@ -145,7 +145,7 @@ class CheckedLoop:
 
     def decays_at(self, rate: float) -> bool:
         """Whether `poles`, which show that every mode decays at this rate, can be believed."""
-        edge = extent_for_decay(rate, self.dt)
+        edge = boundary_for_decay(rate, self.dt)
         return self._affords(self.balanced.order) or bool(self._floats.is_stable(edge))
 
     def norm(self, kind: str, inputs: Sequence[int], outputs: Sequence[int]) -> Enclosure | None:
@@ -185,7 +185,7 @@ class CheckedLoop:
                 if measured:
                     again, error = self._floats.gain(omega, inputs, outputs)
             elif measured:
-                value = energy_gain(system)
+                value = float_h2_norm(system)
                 again, error = self._floats.h2_norm(inputs, outputs)
             if measured:
                 error += abs(again - value)
@@ -276,6 +276,6 @@ def _closed(plant: Given, K: Given) -> Rational:
     return loop
 
 
-def balanced_loop(plant: Partition, K: System) -> System:
-    """The closed loop of a balanced plant, ready for `peak_gain` and `energy_gain`."""
-    return balance(plant.close(balance(K)))
+def balanced_loop(plant: GeneralizedPlant, K: System) -> System:
+    """The closed loop of a balanced plant, ready for `peak_gain` and `float_h2_norm`."""
+    return scale_states(plant.close(scale_states(K)))

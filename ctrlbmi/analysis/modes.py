@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ctrlbmi.analysis.response import largest_singular_values
-from ctrlbmi.plants.system import System
+from ctrlbmi.models.system import System
 from ctrlbmi.runtime.arrays import Array
 
 TRUSTED = 1e6  # the eigenvectors' condition, times the norm of A over the least damping

@@ -10,8 +10,8 @@ from ctrlbmi.analysis.modes import enclosed_peak
 from ctrlbmi.analysis.peaks import gain_of, local_maxima, refine
 from ctrlbmi.analysis.poles import is_stable
 from ctrlbmi.analysis.response import DIRECT_ORDER, Response, half_plane_poles
-from ctrlbmi.plants.balancing import balance
-from ctrlbmi.plants.system import System, bilinear, to_half_plane
+from ctrlbmi.models.balancing import scale_states
+from ctrlbmi.models.system import System, bilinear, to_half_plane
 from ctrlbmi.runtime.arrays import Array, largest_gain
 
 ACCURACY = 1e-8  # the level that the Hamiltonian test rules out lies this far above the answer
@@ -62,7 +62,7 @@ def peak_gain(system: System) -> tuple[float, float]:
     return float(best), float(omega)
 
 
-def energy_gain(system: System) -> float:
+def float_h2_norm(system: System) -> float:
     """The H2 norm of a balanced system, from a square root of its Gramian (Hammarling).
 
     The square root keeps a small norm accurate where the trace formula would cancel.
@@ -126,10 +126,10 @@ def _views(system: System, poles: Array) -> list[tuple[System, int]]:
     Slow crossings drown in the rounding of fast poles, so a stiff system is also tested with
     ``1 / s`` in place of s.
     """
-    system = balance(to_half_plane(system)) if system.dt else system
+    system = scale_states(to_half_plane(system)) if system.dt else system
     if np.abs(poles).max() < 1e5 * np.abs(poles).min():
         return [(system, 1)]
-    return [(system, 1), (balance(bilinear(system, 0, 1, 1, 0, 0)), -1)]
+    return [(system, 1), (scale_states(bilinear(system, 0, 1, 1, 0, 0)), -1)]
 
 
 def _crossings(system: System, level: float) -> Array:

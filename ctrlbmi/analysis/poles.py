@@ -3,18 +3,18 @@
 import numpy as np
 from scipy.linalg import eig
 
-from ctrlbmi.plants.partition import EPS
-from ctrlbmi.plants.system import System
+from ctrlbmi.models.generalized import EPS
+from ctrlbmi.models.system import System
 from ctrlbmi.runtime.arrays import Array
 
 
-def extent(poles: Array, dt: float) -> float:
+def abscissa_or_radius(poles: Array, dt: float) -> float:
     """The spectral abscissa, or in discrete time the spectral radius."""
     return float(np.abs(poles).max(initial=0) if dt else poles.real.max(initial=-np.inf))
 
 
-def extent_for_decay(decay: float, dt: float) -> float:
-    """The largest `extent` at which every mode decays at this rate."""
+def boundary_for_decay(decay: float, dt: float) -> float:
+    """The largest `abscissa_or_radius` at which every mode decays at this rate."""
     return float(np.exp(-decay * dt)) if dt else -decay + 0.0
 
 

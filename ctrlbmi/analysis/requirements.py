@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctrlbmi.analysis.norms import energy_gain, peak_gain
+from ctrlbmi.analysis.norms import float_h2_norm, peak_gain
 from ctrlbmi.analysis.poles import continuous_poles, damping_ratios
-from ctrlbmi.plants.system import System
+from ctrlbmi.models.system import System
 from ctrlbmi.runtime.arrays import Array
 
 NORM_NAMES = {"hinf": "H-infinity norm", "h2": "H2 norm"}
@@ -30,7 +30,7 @@ class Channel:
 
     def measure(self, loop: System) -> float:
         """The norm, on a balanced loop."""
-        return peak_gain(self.of(loop))[0] if self.norm == "hinf" else energy_gain(self.of(loop))
+        return peak_gain(self.of(loop))[0] if self.norm == "hinf" else float_h2_norm(self.of(loop))
 
 
 class Check(NamedTuple):

@@ -7,7 +7,7 @@ Frequencies run from 0 to infinity in discrete time too: there, omega stands for
 import numpy as np
 from scipy.linalg import lapack, rsf2csf, schur
 
-from ctrlbmi.plants.system import System
+from ctrlbmi.models.system import System
 from ctrlbmi.runtime.arrays import Array
 
 DIRECT_ORDER = 24  # up to here, batched dense solves beat a triangular form

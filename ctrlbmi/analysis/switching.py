@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import expm
 from scipy.optimize import minimize
 
-from ctrlbmi.plants.balancing import diagonal_scales
+from ctrlbmi.models.balancing import diagonal_scales
 from ctrlbmi.proofs.lpv import combinations, proved_growth
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run

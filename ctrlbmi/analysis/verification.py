@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ctrlbmi.analysis.checked_loop import MERGED, MOST_ENTRIES, CheckedLoop, Proof
-from ctrlbmi.analysis.poles import damping_ratios, extent
-from ctrlbmi.plants.blocks import count
-from ctrlbmi.plants.partition import IllPosed
-from ctrlbmi.plants.plant import Plant, as_given, as_plant, partition
-from ctrlbmi.plants.realization import as_system, matrices_of, read_system, shared_time_base
-from ctrlbmi.plants.system import System, describe_time_base, same_time_base
+from ctrlbmi.analysis.poles import abscissa_or_radius, damping_ratios
+from ctrlbmi.models.blocks import count
+from ctrlbmi.models.generalized import IllPosed
+from ctrlbmi.models.plant import Plant, as_given, as_plant, generalized_plant
+from ctrlbmi.models.realization import as_system, matrices_of, read_system, shared_time_base
+from ctrlbmi.models.system import System, describe_time_base, same_time_base
 from ctrlbmi.proofs.given import Given, Matrices, is_rounded
 from ctrlbmi.runtime.arguments import known_keywords
 from ctrlbmi.runtime.arrays import Array
@@ -268,7 +268,7 @@ def read_controller(
 
 def named_loop(plant: Plant, K: System) -> "control.StateSpace":
     """The loop in the user's coordinates, with the names of w and z."""
-    loop = partition(plant).close(K)
+    loop = generalized_plant(plant).close(K)
     return loop.to_control(plant.inputs[: -plant.ncon], plant.outputs[: -plant.nmeas])
 
 
@@ -277,7 +277,7 @@ def describe_poles(poles: Array, dt: float) -> str:
     if len(poles) == 0:
         return "none"
     return (
-        f"{'radius' if dt else 'abscissa'} {extent(poles, dt):.4g}, "
+        f"{'radius' if dt else 'abscissa'} {abscissa_or_radius(poles, dt):.4g}, "
         f"least damping {damping_ratios(poles, dt).min():.3g}"
         + ("" if dt else f", fastest {np.abs(poles).max():.3g}")
     )

@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ctrlbmi.core import sdp
-from ctrlbmi.core.expressions import Matrix, Model, plus_transpose, positive_semidefinite
-from ctrlbmi.plants.extended import cholesky, column_space, floats, solve
-from ctrlbmi.plants.partition import Partition
+from ctrlbmi.core.conic import sdp
+from ctrlbmi.core.modeling.expressions import Matrix, Model, plus_transpose, positive_semidefinite
+from ctrlbmi.models.extended import cholesky, column_space, floats, solve
+from ctrlbmi.models.generalized import GeneralizedPlant
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
 
@@ -20,7 +20,7 @@ KEPT = 0.5  # of each inequality's margin
 
 
 def lowest_pair(
-    plant: Partition, R: Array, S: Array, gamma: float, run: Run
+    plant: GeneralizedPlant, R: Array, S: Array, gamma: float, run: Run
 ) -> tuple[Array, Array, float] | None:
     """From a pair that is strictly inside at `gamma`, the pair with the lowest level."""
     model, n = Model(), plant.order
@@ -58,7 +58,7 @@ def _inverse_root(M: Array) -> Array:
 
 
 def _projected_change(
-    plant: Partition, R: Array, root: Array, change: Matrix, gamma: float, fall: Matrix
+    plant: GeneralizedPlant, R: Array, root: Array, change: Matrix, gamma: float, fall: Matrix
 ) -> Matrix:
     """How the negative of `projection.projected_matrix` moves, where it is the identity at R."""
     n, w, M = plant.order, plant.nw, plant.system.matrix[: plant.order + plant.nz]

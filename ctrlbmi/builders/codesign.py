@@ -13,7 +13,8 @@ import sympy
 from sympy.polys.matrices import DomainMatrix
 
 from ctrlbmi.builders.projection import projected_matrix
-from ctrlbmi.core.expressions import (
+from ctrlbmi.core.bmi.problem import Problem
+from ctrlbmi.core.modeling.expressions import (
     Inequality,
     Matrix,
     Model,
@@ -21,11 +22,10 @@ from ctrlbmi.core.expressions import (
     negative_semidefinite,
     positive_semidefinite,
 )
-from ctrlbmi.core.problem import Problem
-from ctrlbmi.plants.family import Family
-from ctrlbmi.plants.partition import Partition
-from ctrlbmi.plants.rational import coefficients, common_denominator, exact, value_range
-from ctrlbmi.plants.system import System
+from ctrlbmi.models.family import Family
+from ctrlbmi.models.generalized import GeneralizedPlant
+from ctrlbmi.models.rational import coefficients, common_denominator, exact, value_range
+from ctrlbmi.models.system import System
 from ctrlbmi.runtime.arrays import Array
 
 
@@ -147,7 +147,7 @@ class Inequalities:
         return [W @ dynamics @ T, W @ states @ T, W @ errors * root, W @ forcing * (1 / root), q]
 
 
-def _projected_parts(plant: Partition) -> list[sympy.Matrix]:
+def _projected_parts(plant: GeneralizedPlant) -> list[sympy.Matrix]:
     """The four arguments of `projected_matrix`, as rational matrices."""
     n, nw = plant.order, plant.nw
     M = sympy.Matrix(plant.system.matrix[: n + plant.nz]).applyfunc(exact)
@@ -188,8 +188,8 @@ def _reduced(parts: list[sympy.Matrix]) -> tuple[list[sympy.Matrix], sympy.Matri
     return parts, basis
 
 
-def _static(plant: Partition) -> Partition:
-    return Partition(System.from_matrix(plant.system.D, 0, 0), plant.nmeas, plant.ncon)
+def _static(plant: GeneralizedPlant) -> GeneralizedPlant:
+    return GeneralizedPlant(System.from_matrix(plant.system.D, 0, 0), plant.nmeas, plant.ncon)
 
 
 def _floats(matrix: sympy.Matrix) -> Array:

@@ -9,13 +9,13 @@ import numpy as np
 
 from ctrlbmi.builders import projection
 from ctrlbmi.builders.lyapunov import gain_problem
-from ctrlbmi.core.bmi import BMI
-from ctrlbmi.core.expressions import Model, positive_semidefinite
-from ctrlbmi.core.reciprocal import coupling
-from ctrlbmi.plants.conditioning import Conditioned, in_continuous_time
-from ctrlbmi.plants.partition import Partition, around_feedthrough, shift
-from ctrlbmi.plants.plant import Plant, as_plant, named_controller, partition
-from ctrlbmi.plants.system import System
+from ctrlbmi.core.bmi.public import BMI
+from ctrlbmi.core.bmi.reciprocal import coupling
+from ctrlbmi.core.modeling.expressions import Model, positive_semidefinite
+from ctrlbmi.models.conditioning import Conditioned, in_continuous_time
+from ctrlbmi.models.generalized import GeneralizedPlant, around_feedthrough, shift
+from ctrlbmi.models.plant import Plant, as_plant, generalized_plant, named_controller
+from ctrlbmi.models.system import System
 from ctrlbmi.runtime.arguments import choice, integer, known_keywords, number
 from ctrlbmi.runtime.arrays import Array, real_array, real_bounds
 from ctrlbmi.runtime.errors import InputError, NotFoundError
@@ -223,7 +223,7 @@ def full_order(plant: Any, *, level: float | None = None) -> Formulation:
     return Formulation(BMI(problem), plant, partial(_from_pair, image, level))
 
 
-def _from_gain(plant: Partition, order: int, value: Lookup) -> System | None:
+def _from_gain(plant: GeneralizedPlant, order: int, value: Lookup) -> System | None:
     K = System.from_matrix(value("K"), order, plant.dt)
     return around_feedthrough(K, plant.blocks["D22"])
 
@@ -242,7 +242,7 @@ def _from_pair(image: Conditioned, level: float | None, value: Lookup) -> System
     return image.restore(K)
 
 
-def _checked(value: Any, order: int, *, plain: bool) -> tuple[Plant, Partition]:
+def _checked(value: Any, order: int, *, plain: bool) -> tuple[Plant, GeneralizedPlant]:
     plant = as_plant(value, None, None, plain=plain)
     states = plant.nstates + integer("order", order, 0)
     if not 0 < states <= LARGEST_LOOP:
@@ -250,7 +250,7 @@ def _checked(value: Any, order: int, *, plain: bool) -> tuple[Plant, Partition]:
             f"the builders take 1 to {LARGEST_LOOP} states, not {states}; "
             "the design functions with method='auto' take more"
         )
-    return plant, partition(plant)
+    return plant, generalized_plant(plant)
 
 
 def _positive(name: str, value: float | None) -> float | None:

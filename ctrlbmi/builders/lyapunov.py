@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctrlbmi.core.expressions import (
+from ctrlbmi.core.bmi.problem import Problem
+from ctrlbmi.core.modeling.expressions import (
     Inequality,
     Matrix,
     Model,
@@ -17,8 +18,7 @@ from ctrlbmi.core.expressions import (
     positive_semidefinite,
     zero,
 )
-from ctrlbmi.core.problem import Problem
-from ctrlbmi.plants.partition import Partition
+from ctrlbmi.models.generalized import GeneralizedPlant
 from ctrlbmi.runtime.arrays import Array
 
 
@@ -33,7 +33,7 @@ class Loop:
     dt: float
 
     @classmethod
-    def of(cls, plant: Partition, order: int, K: Matrix) -> "Loop":
+    def of(cls, plant: GeneralizedPlant, order: int, K: Matrix) -> "Loop":
         """The loop of a plant without D22 (Balandin and Kogan, eq. 6)."""
         A, B1, B2, C1, C2, D11, D12, D21, _ = plant.augmented(order).blocks.values()
         return cls(
@@ -79,7 +79,7 @@ def h2_inequalities(loop: Loop, X: Matrix, Z: Matrix, gamma: Matrix | float) -> 
 
 
 def gain_problem(
-    plants: Sequence[Partition],
+    plants: Sequence[GeneralizedPlant],
     order: int,
     box: tuple[Array, Array],
     norm: str | None,
@@ -87,7 +87,7 @@ def gain_problem(
     level: float | None = None,
     decay: float = 0.0,
     lyapunov_bound: float = np.inf,
-    decaying: Sequence[Partition] = (),
+    decaying: Sequence[GeneralizedPlant] = (),
 ) -> Problem:
     """One gain K, in a box, for plants without D22; each plant has its own Lyapunov matrices.
 

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ctrlbmi.core.expressions import (
+from ctrlbmi.core.bmi.problem import Problem
+from ctrlbmi.core.modeling.expressions import (
     Model,
     negative_semidefinite,
     plus_transpose,
     positive_semidefinite,
     zero,
 )
-from ctrlbmi.core.problem import Problem
 from ctrlbmi.runtime.arrays import Array
 
 SIGNS = {"max": 1, "min": -1}

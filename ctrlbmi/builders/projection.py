@@ -8,8 +8,10 @@ import numpy as np
 from scipy.linalg import null_space
 
 from ctrlbmi.builders.lyapunov import Loop, bounded_real_matrix, lyapunov_matrix
-from ctrlbmi.core import sdp
-from ctrlbmi.core.expressions import (
+from ctrlbmi.core.bmi.problem import Problem
+from ctrlbmi.core.bmi.reciprocal import coupling
+from ctrlbmi.core.conic import sdp
+from ctrlbmi.core.modeling.expressions import (
     Inequality,
     Matrix,
     Model,
@@ -18,12 +20,10 @@ from ctrlbmi.core.expressions import (
     plus_transpose,
     positive_semidefinite,
 )
-from ctrlbmi.core.problem import Problem
-from ctrlbmi.core.reciprocal import coupling
-from ctrlbmi.plants.extended import is_extended, solve
-from ctrlbmi.plants.partition import Partition
-from ctrlbmi.plants.system import System
-from ctrlbmi.riccati.hinf import parrott_gain
+from ctrlbmi.models.extended import is_extended, solve
+from ctrlbmi.models.generalized import GeneralizedPlant
+from ctrlbmi.models.parrott import parrott_gain
+from ctrlbmi.models.system import System
 from ctrlbmi.runtime.arrays import Array, largest_gain, symmetric_part
 from ctrlbmi.runtime.run import Run
 
@@ -45,7 +45,11 @@ def projected_matrix(
 
 
 def projected_inequalities(
-    plant: Partition, R: Matrix, S: Matrix, gamma: Matrix | float, margin: Matrix | float = 0.0
+    plant: GeneralizedPlant,
+    R: Matrix,
+    S: Matrix,
+    gamma: Matrix | float,
+    margin: Matrix | float = 0.0,
 ) -> list[Inequality]:
     """The pair (37) of Tuan and Apkarian; with no w and z, (10) of Balandin and Kogan."""
     inequalities = []
@@ -59,7 +63,9 @@ def projected_inequalities(
     return inequalities
 
 
-def level_problem(plant: Partition, level: float | None = None, bound: float = np.inf) -> Problem:
+def level_problem(
+    plant: GeneralizedPlant, level: float | None = None, bound: float = np.inf
+) -> Problem:
     """Minimize the level gamma; or, at a given level, maximize the margin of the inequalities."""
     model, I = Model(), np.eye(plant.order)
     R, S = (model.symmetric(name, plant.order) for name in "RS")
@@ -82,7 +88,7 @@ def level_problem(plant: Partition, level: float | None = None, bound: float = n
     return model.problem(inequalities, cost)
 
 
-def controller_from_pair(plant: Partition, R: Array, S: Array, gamma: float) -> System:
+def controller_from_pair(plant: GeneralizedPlant, R: Array, S: Array, gamma: float) -> System:
     """The full-order controller of (R, S), by Gahinet's explicit formulas."""
     B2, C2, Dk = plant.blocks["B2"], plant.blocks["C2"], parrott_gain(plant, gamma)
     closed = plant.under(Dk)
@@ -101,7 +107,9 @@ def controller_from_pair(plant: Partition, R: Array, S: Array, gamma: float) -> 
     return System(N_inverse @ core @ M_inverse, N_inverse @ B_hat.T, C_hat @ M_inverse, Dk)
 
 
-def _half_of_controller(plant: Partition, R: Array, gamma: float) -> tuple[Array, Array, Array]:
+def _half_of_controller(
+    plant: GeneralizedPlant, R: Array, gamma: float
+) -> tuple[Array, Array, Array]:
     """The smallest output matrix, of a family, that keeps half of the margin of R's inequality.
 
     With it come the rows that it gives to (w, z), and the inverse of the block that they meet.
@@ -128,7 +136,7 @@ def _half_of_controller(plant: Partition, R: Array, gamma: float) -> tuple[Array
 
 
 def controller_from_lyapunov(
-    plant: Partition, order: int, X: Array, gamma: float, run: Run
+    plant: GeneralizedPlant, order: int, X: Array, gamma: float, run: Run
 ) -> System | None:
     """The gain that best satisfies the LMI (7) of Balandin and Kogan for a closed-loop X > 0."""
     values, vectors = np.linalg.eigh(symmetric_part(X))

@@ -14,7 +14,7 @@ from ctrlbmi.files.containers import as_path, readings
 from ctrlbmi.files.designs import SUFFIXES, checked_target, load_design
 from ctrlbmi.files.plants import load, load_controller
 from ctrlbmi.files.records import finite_or_none, to_record
-from ctrlbmi.plants.system import System
+from ctrlbmi.models.system import System
 from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.synthesis.design import Design
 from ctrlbmi.synthesis.functions import h2syn, hinfsyn, stabilize

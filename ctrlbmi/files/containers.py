@@ -11,7 +11,7 @@ import numpy as np
 
 from ctrlbmi.files.matlab import read_mat
 from ctrlbmi.files.text import Table, decode, read_table
-from ctrlbmi.plants.blocks import check_size
+from ctrlbmi.models.blocks import check_size
 from ctrlbmi.runtime.errors import InputError
 
 Wanted = Callable[[str], bool]

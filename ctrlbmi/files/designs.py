@@ -14,7 +14,7 @@ from scipy.io import savemat
 from ctrlbmi.files.containers import as_path, readings
 from ctrlbmi.files.plants import naming
 from ctrlbmi.files.records import FORMAT_VERSION, from_record, to_record
-from ctrlbmi.plants.blocks import SYSTEM
+from ctrlbmi.models.blocks import SYSTEM
 from ctrlbmi.runtime.arrays import real_array
 from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.synthesis.design import Design

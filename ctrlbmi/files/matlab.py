@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import io, sparse
 
-from ctrlbmi.plants.blocks import LARGEST_SIDE, check_size
+from ctrlbmi.models.blocks import LARGEST_SIDE, check_size
 from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.runtime.quiet import no_warnings
 

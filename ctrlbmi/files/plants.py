@@ -12,9 +12,9 @@ import numpy as np
 
 from ctrlbmi.files.containers import Contents, as_path, readings
 from ctrlbmi.files.matlab import OBJECT, OBJECT_ADVICE
-from ctrlbmi.plants.blocks import PLANT, SYSTEM, check_size, fit_system
-from ctrlbmi.plants.plant import Plant, partition
-from ctrlbmi.plants.system import System, sampling_period
+from ctrlbmi.models.blocks import PLANT, SYSTEM, check_size, fit_system
+from ctrlbmi.models.plant import Plant, generalized_plant
+from ctrlbmi.models.system import System, sampling_period
 from ctrlbmi.runtime.arguments import known_keywords
 from ctrlbmi.runtime.arrays import Array, real_array
 from ctrlbmi.runtime.errors import InputError
@@ -260,7 +260,7 @@ def _renamed(matrices: dict[str, Array]) -> dict[str, Any]:
     if "D" in matrices and "B2" not in matrices and "C2" not in matrices:
         blocks.setdefault("D22", matrices["D"])
     plant = Plant(**blocks)
-    joined = partition(plant).system
+    joined = generalized_plant(plant).system
     for short, block in (("B", "B2"), ("C", "C2"), ("D", "D22")):
         value, own = matrices.get(short, np.zeros(0)).ravel(), getattr(plant, block)
         if value.any() and not any(

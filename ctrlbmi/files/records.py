@@ -8,10 +8,10 @@ import numpy as np
 
 from ctrlbmi.analysis.requirements import NORM_NAMES, Channel, Check, Requirements
 from ctrlbmi.core.branch_and_bound import Gap
-from ctrlbmi.plants.blocks import PLANT, SYSTEM, fit_system
-from ctrlbmi.plants.plant import Plant, made_from
-from ctrlbmi.plants.realization import matrices_of
-from ctrlbmi.plants.system import System, sampling_period
+from ctrlbmi.models.blocks import PLANT, SYSTEM, fit_system
+from ctrlbmi.models.plant import Plant, made_from
+from ctrlbmi.models.realization import matrices_of
+from ctrlbmi.models.system import System, sampling_period
 from ctrlbmi.proofs.given import Channels, Given, LoopShaping, Matrices, MixedSensitivity, Transfer
 from ctrlbmi.runtime.arguments import choice, integer, number
 from ctrlbmi.runtime.arrays import real_array

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ctrlbmi.analysis.poles import extent_for_decay
-from ctrlbmi.plants.partition import Partition
-from ctrlbmi.plants.plant import for_searches
-from ctrlbmi.plants.system import System
-from ctrlbmi.plants.weighted import has_boundary_poles, series
+from ctrlbmi.analysis.poles import boundary_for_decay
+from ctrlbmi.models.generalized import GeneralizedPlant
+from ctrlbmi.models.plant import for_searches
+from ctrlbmi.models.system import System
+from ctrlbmi.models.weighted import has_boundary_poles, series
 from ctrlbmi.plots.sampling import frequencies, settling_horizon, singular_values, step_response
 from ctrlbmi.plots.searches import plot_history
 from ctrlbmi.plots.style import GREY, axes_for, colour, finish
@@ -174,7 +174,7 @@ class _View:
             )
         decays = [check.limit for check in self.design.constraints if check.name == "decay rate"]
         for decay in (0, *decays):
-            edge = extent_for_decay(decay, self.dt)
+            edge = boundary_for_decay(decay, self.dt)
             style = {"color": "black", "linewidth": 1, "linestyle": ":" if decay else "-"}
             style |= {"label": "required decay"} if decay else {}
             if self.dt:
@@ -263,7 +263,7 @@ class _View:
         ax.axhline(1, color=GREY, linestyle="--", linewidth=1)
         finish(ax, "Response to a step in r[0]", self.time_label, "output y")
 
-    def _mixed_loop(self, plant: Partition, index: int) -> System:
+    def _mixed_loop(self, plant: GeneralizedPlant, index: int) -> System:
         loop = _observed(plant, controls=index == 1).close(self.K)
         return replace(loop, C=-loop.C, D=np.eye(len(loop.D)) - loop.D) if index == 2 else loop
 
@@ -290,12 +290,12 @@ class _View:
         return f"{text}, plant {index}" if self.several else text
 
 
-def _open_loop(plant: Partition) -> System:
+def _open_loop(plant: GeneralizedPlant) -> System:
     b = plant.blocks
     return System(b["A"], b["B1"], b["C1"], b["D11"], plant.dt)
 
 
-def _observed(plant: Partition, *, controls: bool) -> Partition:
+def _observed(plant: GeneralizedPlant, *, controls: bool) -> GeneralizedPlant:
     """The plant with its controls, or else its measurements, in place of its errors."""
     b, count = plant.blocks, plant.ncon
     if controls:

@@ -5,8 +5,8 @@ from scipy.linalg import expm
 
 from ctrlbmi.analysis.poles import continuous_poles
 from ctrlbmi.analysis.response import Response
-from ctrlbmi.plants.balancing import balance
-from ctrlbmi.plants.system import System
+from ctrlbmi.models.balancing import scale_states
+from ctrlbmi.models.system import System
 from ctrlbmi.runtime.arrays import Array
 
 SAMPLES = 1500
@@ -15,7 +15,7 @@ SETTLED = 0.02
 
 def step_response(system: System, column: int, horizon: float) -> tuple[Array, Array]:
     """Times up to about `horizon`, and the outputs after a unit step in one input."""
-    system = balance(system)
+    system = scale_states(system)
     n = system.order
     M = np.zeros((n + 1, n + 1))
     M[:n, :n], M[:n, n] = system.A, system.B[:, column]
@@ -69,7 +69,7 @@ def frequencies(systems: list[System]) -> Array:
 
 def singular_values(system: System, omega: Array) -> Array:
     """All the singular values at each frequency, the largest first."""
-    response = Response(balance(system))
+    response = Response(scale_states(system))
     points = np.exp(1j * omega * system.dt) if system.dt else 1j * omega
     parts = np.array_split(points, 1 + len(points) * system.D.size // 2_000_000)
     values = np.vstack([np.linalg.svd(response.at(part), compute_uv=False) for part in parts])

@@ -9,33 +9,35 @@ from typing import Any
 import numpy as np
 
 from ctrlbmi.builders.codesign import Inequalities, admissible_set
-from ctrlbmi.core import branch_and_bound as engine, global_methods, methods
+from ctrlbmi.core import branch_and_bound as engine
+from ctrlbmi.core.bmi import global_methods, methods
 from ctrlbmi.core.branch_and_bound import Box, Gap, Parts
-from ctrlbmi.plants.family import Family
-from ctrlbmi.plants.plant import Plant, as_plant
-from ctrlbmi.runtime.arguments import choice, integer, known_keywords, number
-from ctrlbmi.runtime.arrays import Array
-from ctrlbmi.runtime.errors import DesignError, InputError, NotFoundError
-from ctrlbmi.runtime.run import Run, running
-from ctrlbmi.runtime.status import Status
-from ctrlbmi.synthesis import descent, obstacles
-from ctrlbmi.synthesis.design import Design
-from ctrlbmi.synthesis.full_order import bound_by_full_order
-from ctrlbmi.synthesis.keeper import Keeper
-from ctrlbmi.synthesis.optimality import DEFAULT_GAP
-from ctrlbmi.synthesis.parametric import (
+from ctrlbmi.methods.exhaustive.parametric import (
     Choice,
     Chooser,
     FromRelaxedPoint,
     InUserUnits,
     TrustedBound,
 )
-from ctrlbmi.synthesis.routes import finished
-from ctrlbmi.tuning.cost import Goal
-from ctrlbmi.tuning.heat import Race
-from ctrlbmi.tuning.joint import JointCost, JointForm
-from ctrlbmi.tuning.scales import Scales
-from ctrlbmi.tuning.search import heats
+from ctrlbmi.methods.full_order import bound_by_full_order
+from ctrlbmi.methods.nonsmooth import descent
+from ctrlbmi.methods.nonsmooth.batch import Multistart
+from ctrlbmi.methods.nonsmooth.cost import Goal
+from ctrlbmi.methods.nonsmooth.joint import JointCost, JointForm
+from ctrlbmi.methods.nonsmooth.multistart import batches
+from ctrlbmi.models.family import Family
+from ctrlbmi.models.plant import Plant, as_plant
+from ctrlbmi.problem import obstacles
+from ctrlbmi.problem.blocks.scales import Scales
+from ctrlbmi.problem.incumbent import Incumbent
+from ctrlbmi.problem.optimality import DEFAULT_GAP
+from ctrlbmi.runtime.arguments import choice, integer, known_keywords, number
+from ctrlbmi.runtime.arrays import Array
+from ctrlbmi.runtime.errors import DesignError, InputError, NotFoundError
+from ctrlbmi.runtime.run import Run, running
+from ctrlbmi.runtime.status import Status
+from ctrlbmi.synthesis.design import Design
+from ctrlbmi.synthesis.solving import finished
 
 METHODS = ("auto", "global", "tuan-apkarian", "local")
 MOST_PARAMETERS, MOST_STATES = 6, 12  # for the two branch-and-bound methods
@@ -114,7 +116,7 @@ def codesign(
         family = Family(as_plant(plant, None, None), constraints)
         chooser = Chooser(family, {"order": order, "structure": structure, "tol": tol}, gap)
         points = _admissible_points(family, initial, run)
-        is_full = chooser.task(points[0]).full_order
+        is_full = chooser.problem(points[0]).full_order
         method = _method(method, family, is_full)
         if not is_full:
             best, iterations = _jointly(chooser, points[0], count, run)
@@ -126,19 +128,19 @@ def codesign(
             )
         if best is None:
             raise NotFoundError(_failure(chooser, points[0], run))
-        keeper = Keeper(replace(best.keeper.task, gap=gap), run, iterations=iterations)
+        incumbent = Incumbent(replace(best.incumbent.problem, gap=gap), run, iterations=iterations)
         if not family.parameters:
-            keeper.raise_bound(best.keeper.bound)
+            incumbent.raise_bound(best.incumbent.bound)
         elif method != "local":
-            best = _branch_and_bound(chooser, method, bisect, best, keeper, run)
-        verified = best.keeper.best
+            best = _branch_and_bound(chooser, method, bisect, best, incumbent, run)
+        verified = best.incumbent.best
         assert verified is not None
-        keeper.task = replace(best.keeper.task, gap=gap)
-        keeper.negligible = best.keeper.negligible if keeper.bound <= 0 else 0.0
-        keeper.best = replace(
+        incumbent.problem = replace(best.incumbent.problem, gap=gap)
+        incumbent.negligible = best.incumbent.negligible if incumbent.bound <= 0 else 0.0
+        incumbent.best = replace(
             verified, parameters={**family.named(best.point), **verified.parameters}
         )
-        design = finished(keeper, method)
+        design = finished(incumbent, method)
     return replace(design, status=Status.LOCAL) if design.status == Status.FEASIBLE else design
 
 
@@ -208,22 +210,27 @@ def _jointly(
     chooser: Chooser, home: Array, count: int | None, run: Run
 ) -> tuple[Choice | None, int]:
     """Nonsmooth descent on a fixed-order controller and the parameters at once."""
-    task = chooser.task(home)
-    optima = bound_by_full_order(Keeper(task, Run()), 0.01, run.part(0.1))
-    forms = [JointForm(form, chooser.family, home) for form in task.forms]
+    problem = chooser.problem(home)
+    optima = bound_by_full_order(Incumbent(problem, Run()), 0.01, run.part(0.1))
+    parametrizations = [
+        JointForm(parametrization, chooser.family, home)
+        for parametrization in problem.parametrizations
+    ]
     goal, seeds = (
-        Goal(task.numbers, task.channel, task.requirements),
-        descent.seeds_for(task, optima, run),
+        Goal(problem.generalized, problem.channel, problem.requirements),
+        descent.seeds_for(problem, optima, run),
     )
-    race = Race(goal, forms, Scales.of(task.numbers[0]), seeds, cost=JointCost)
+    search = Multistart(
+        goal, parametrizations, Scales.of(problem.generalized[0]), seeds, cost=JointCost
+    )
     best, evaluations = None, 0
-    for heat in heats(race, run, count):
-        evaluations += heat.evaluations
-        for value, theta in heat.trail[::-1]:
+    for batch in batches(search, run, count):
+        evaluations += batch.evaluations
+        for value, theta in batch.trail[::-1]:
             if best is not None and value >= best.value:
                 break
-            point, K = theta[len(theta) - len(home) :], heat.form.controller(theta)
-            found = chooser.with_controller(point, K, heat.form.named(theta))
+            point, K = theta[len(theta) - len(home) :], batch.parametrization.controller(theta)
+            found = chooser.with_controller(point, K, batch.parametrization.named(theta))
             best = found if found and (best is None or found.value < best.value) else best
             if found or run.expired:
                 break
@@ -232,28 +239,29 @@ def _jointly(
 
 
 def _branch_and_bound(
-    chooser: Chooser, method: str, bisect: bool, best: Choice, keeper: Keeper, run: Run
+    chooser: Chooser, method: str, bisect: bool, best: Choice, incumbent: Incumbent, run: Run
 ) -> Choice:
     family, is_ours = chooser.family, method == "global"
     root, units = Box(family.lower, family.upper), chooser.units(best)
     inequalities = Inequalities(family, units, reciprocals=not is_ours)
     improve = FromRelaxedPoint(chooser, descending=is_ours)
     if is_ours:
-        problem = inequalities.problem(root.lower, root.upper)
-        bound = global_methods.BoxBound(
-            problem, global_methods.strongest(problem), np.arange(problem.nx), True
-        )
+        bmi = inequalities.problem(root.lower, root.upper)
+        bound = global_methods.BoxBound(bmi, global_methods.strongest(bmi), np.arange(bmi.nx), True)
         parts = Parts(InUserUnits(bound, units.level), improve, engine.by_error)
     else:
         parts = Parts(TrustedBound(inequalities, root), improve, engine.at_relaxed_point)
     parts = replace(parts, rule=engine.bisection) if bisect else parts
-    gap = replace(chooser.gap, enough=best.keeper.negligible)
+    gap = replace(chooser.gap, enough=best.incumbent.negligible)
     tree = engine.branch_and_bound(parts, root, gap, run if is_ours else run.part(), best, 0.0)
-    keeper.iterations = tree.splits
+    incumbent.iterations = tree.splits
     if is_ours:
-        keeper.bound, keeper.scope = tree.lower_bound, "any controller and admissible parameters"
+        incumbent.bound, incumbent.scope = (
+            tree.lower_bound,
+            "any controller and admissible parameters",
+        )
     else:
-        keeper.notes.append(
+        incumbent.notes.append(
             f"the trust region's bound is {tree.lower_bound:.6g}: heuristic, so it proves nothing"
         )
     return tree.best
@@ -263,7 +271,7 @@ def _failure(chooser: Chooser, point: Array, run: Run) -> str:
     message = "no parameters with a stabilizing controller were found"
     with contextlib.suppress(InputError):
         try:
-            obstacles.check_modes(chooser.task(point))
+            obstacles.check_modes(chooser.problem(point))
         except DesignError as error:
             return f"{message}; at {chooser.family.named(point)}, {error}"
     return (

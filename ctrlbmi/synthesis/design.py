@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ctrlbmi.analysis.checked_loop import CheckedLoop, Proof
-from ctrlbmi.analysis.digits import USUAL_DIGITS, needed_digits, survives
 from ctrlbmi.analysis.requirements import NORM_NAMES, Channel, Check, Requirements
 from ctrlbmi.analysis.verification import PROOFS, describe_poles, named_loop
 from ctrlbmi.core.branch_and_bound import Gap
-from ctrlbmi.plants.plant import Plant, named_controller
-from ctrlbmi.plants.rounding import ALL_DIGITS
-from ctrlbmi.plants.system import System
-from ctrlbmi.plants.weighted import feedback_plant, unity_feedback
+from ctrlbmi.models.plant import Plant, named_controller
+from ctrlbmi.models.rounding import ALL_DIGITS
+from ctrlbmi.models.system import System
+from ctrlbmi.models.weighted import feedback_plant, unity_feedback
+from ctrlbmi.problem.digits import USUAL_DIGITS, needed_digits, survives
 from ctrlbmi.proofs.given import LoopShaping
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.hooks import hook

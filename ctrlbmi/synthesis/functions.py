@@ -4,7 +4,7 @@ from typing import Any
 
 from ctrlbmi.runtime.arguments import known_keywords
 from ctrlbmi.synthesis.design import Design
-from ctrlbmi.synthesis.routes import synthesize
+from ctrlbmi.synthesis.solving import synthesize
 
 
 @known_keywords

@@ -9,25 +9,25 @@ from typing import Any
 
 import numpy as np
 
-from ctrlbmi.analysis.claims import Claims, Unproved, claims_of
 from ctrlbmi.analysis.poles import is_stable
 from ctrlbmi.analysis.requirements import Requirements
-from ctrlbmi.plants.balancing import balance
-from ctrlbmi.plants.plant import Plant, for_searches, made_from
-from ctrlbmi.plants.system import System
-from ctrlbmi.plants.weighted import four_block, has_boundary_poles, inverse, series, system_of
-from ctrlbmi.plants.weights import Weight, check_signals, diagonal, is_absent, read_weight
+from ctrlbmi.methods.applicability import METHODS
+from ctrlbmi.methods.riccati.optimum import Optimum
+from ctrlbmi.models.balancing import scale_states
+from ctrlbmi.models.plant import Plant, for_searches, made_from
+from ctrlbmi.models.system import System
+from ctrlbmi.models.weighted import four_block, has_boundary_poles, inverse, series, system_of
+from ctrlbmi.models.weights import Weight, check_signals, diagonal, is_absent, read_weight
+from ctrlbmi.problem.claims import Claims, Unproved, claims_of
+from ctrlbmi.problem.design_problem import DesignProblem, read_problem
+from ctrlbmi.problem.incumbent import Incumbent
 from ctrlbmi.proofs.given import Given, LoopShaping
-from ctrlbmi.riccati.optimum import Optimum
 from ctrlbmi.runtime.arguments import choice, known_keywords
 from ctrlbmi.runtime.errors import InfeasibleError, InputError, NotFoundError
 from ctrlbmi.runtime.run import Run, running
-from ctrlbmi.synthesis.applicability import METHODS
 from ctrlbmi.synthesis.design import Design
-from ctrlbmi.synthesis.keeper import Keeper
 from ctrlbmi.synthesis.mixed import read_models
-from ctrlbmi.synthesis.routes import OPEN_GAP, SHARED, finished, solve_task
-from ctrlbmi.synthesis.task import Task, read_task
+from ctrlbmi.synthesis.solving import OPEN_GAP, SHARED, finished, solve_problem
 
 ON_CONTROLLER = ("order", "mask", "bounds", "structure", "initial")
 PRODUCT = (
@@ -118,13 +118,13 @@ def ncfsyn(
             design = _multiplied_out(design, before, after)
         else:
             plants = [_plant(*model, before, after, shaped=False) for model in models]
-            task = read_task("hinf", given | {"plant": plants})
+            problem = read_problem("hinf", given | {"plant": plants})
             is_dynamic = before.system.order or after.system.order
             found = None
-            if is_dynamic and not asked and _is_whole(task):
+            if is_dynamic and not asked and _is_whole(problem):
                 inner = _of_shaped(given | {"plant": shaped}, method, run)
-                found = _around_plant(task, inner, before, after, run)
-            design = found or solve_task(_bounded(task, run), method, run)
+                found = _around_plant(problem, inner, before, after, run)
+            design = found or solve_problem(_bounded(problem, run), method, run)
     return replace(design, _weights=(None, None, None))
 
 
@@ -190,7 +190,7 @@ def _obstacle(name: str, weight: Weight) -> str | None:
         (inverse(system), "has zeros that are not stable"),
         (system, "" if weight.held else "is unstable, or is not diagonal and has boundary poles"),
     ):
-        if fault and not is_stable(balance(each), np.linalg.eigvals(each.A).astype(complex)):
+        if fault and not is_stable(scale_states(each), np.linalg.eigvals(each.A).astype(complex)):
             return f"{name} {fault}"
     return None
 
@@ -212,42 +212,44 @@ def _plant(
 
 def _of_shaped(given: dict[str, Any], method: str, run: Run) -> Design:
     try:
-        return solve_task(read_task("hinf", given), method, run)
+        return solve_problem(read_problem("hinf", given), method, run)
     except InfeasibleError as failure:
         raise InfeasibleError(f"in the shaped plant w2 G w1, {failure}") from None
 
 
-def _is_whole(task: Task) -> bool:
+def _is_whole(problem: DesignProblem) -> bool:
     """Whether the objective is all four blocks. Only then must K hold the weights' poles."""
-    assert task.channel is not None
-    signals = (task.channel.outputs, task.channel.inputs)
-    return tuple(len(set(each)) for each in signals) == task.plants[0].D11.shape
+    assert problem.channel is not None
+    signals = (problem.channel.outputs, problem.channel.inputs)
+    return tuple(len(set(each)) for each in signals) == problem.plants[0].D11.shape
 
 
-def _bounded(task: Task, run: Run) -> Task:
+def _bounded(problem: DesignProblem, run: Run) -> DesignProblem:
     """With boundary poles, the weighted plants are too ill-conditioned to give a bound."""
-    if not has_boundary_poles(task.plants[0]):
-        return task
-    if not _is_whole(task):
-        return replace(task, known_bound=-math.inf)
-    views = (for_searches(for_bound(plant)) for plant in task.plants)
-    accuracy, part = task.tol / 8, run.part(0.25)
+    if not has_boundary_poles(problem.plants[0]):
+        return problem
+    if not _is_whole(problem):
+        return replace(problem, known_bound=-math.inf)
+    views = (for_searches(for_bound(plant)) for plant in problem.plants)
+    accuracy, part = problem.tol / 8, run.part(0.25)
     optima = [Optimum.of(view, "hinf", accuracy, part).confirmed(accuracy, part) for view in views]
-    return replace(task, known_bound=max(each.proved * each.unit for each in optima))
+    return replace(problem, known_bound=max(each.proved * each.unit for each in optima))
 
 
-def _around_plant(task: Task, inner: Design, w1: Weight, w2: Weight, run: Run) -> Design | None:
+def _around_plant(
+    problem: DesignProblem, inner: Design, w1: Weight, w2: Weight, run: Run
+) -> Design | None:
     """The shaped plants' design, multiplied out and checked on the weighted plants."""
-    keeper = Keeper(task, run, iterations=inner.iterations)
+    incumbent = Incumbent(problem, run, iterations=inner.iterations)
     if inner.lower_bound is not None:
-        keeper.raise_bound(inner.lower_bound, inner._scope)
+        incumbent.raise_bound(inner.lower_bound, inner._scope)
     causes = (note.removeprefix(OPEN_GAP) for note in inner.notes if note.startswith(OPEN_GAP))
-    keeper.cause = next(causes, "")
+    incumbent.cause = next(causes, "")
     K = series(_own(w2), inner._K, _own(w1))
-    keeper.keep(keeper.verify(K))
-    if not (keeper.closed or keeper.value <= inner.value * (1 + task.tol)):
-        keeper.offer(K)
-    return finished(keeper, inner.method) if keeper.best else None
+    incumbent.keep(incumbent.verify(K))
+    if not (incumbent.closed or incumbent.value <= inner.value * (1 + problem.tol)):
+        incumbent.offer(K)
+    return finished(incumbent, inner.method) if incumbent.best else None
 
 
 def _multiplied_out(design: Design, w1: Weight, w2: Weight) -> Design:

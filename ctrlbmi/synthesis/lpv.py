@@ -9,13 +9,13 @@ import numpy as np
 
 from ctrlbmi.analysis.switching import Witness, find_witness
 from ctrlbmi.builders.piecewise import SIGNS
+from ctrlbmi.methods.inequalities.lyapunov_search import Certificate, LyapunovSearch
 from ctrlbmi.runtime.arguments import choice, integer, known_keywords
 from ctrlbmi.runtime.arrays import Array, real_array, real_bounds
 from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.runtime.hooks import hook
 from ctrlbmi.runtime.run import Run, running
 from ctrlbmi.runtime.summary import Summarized
-from ctrlbmi.synthesis.lyapunov_search import Certificate, LyapunovSearch
 
 MOST_STATES, LARGEST_DATA = 40, 4e7
 ACCURACY = 2e-5  # of a margin, as a share of its interval

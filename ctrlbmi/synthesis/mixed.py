@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ctrlbmi.analysis.poles import describe_modes, distance_inside, is_stable
-from ctrlbmi.plants.balancing import balance
-from ctrlbmi.plants.plant import made_from
-from ctrlbmi.plants.realization import read_system, shared_time_base, signal_names
-from ctrlbmi.plants.system import System, bilinear, sampling_period
-from ctrlbmi.plants.weighted import mixed_sensitivity, series
-from ctrlbmi.plants.weights import Weight, check_signals, is_absent, read_weight
+from ctrlbmi.models.balancing import scale_states
+from ctrlbmi.models.plant import made_from
+from ctrlbmi.models.realization import read_system, shared_time_base, signal_names
+from ctrlbmi.models.system import System, bilinear, sampling_period
+from ctrlbmi.models.weighted import mixed_sensitivity, series
+from ctrlbmi.models.weights import Weight, check_signals, is_absent, read_weight
 from ctrlbmi.proofs.given import Given, MixedSensitivity, differentiated, exactly
 from ctrlbmi.runtime.arguments import integer, known_keywords, number
 from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.synthesis.design import Design
-from ctrlbmi.synthesis.routes import synthesize
+from ctrlbmi.synthesis.solving import synthesize
 
 if TYPE_CHECKING:
     import control
@@ -191,7 +191,7 @@ def _weight(name: str, value: Any, size: int, G: System) -> Weight | None:
         return None
     weight = read_weight(name, value, size, G, improper=name == "w3")
     poles = np.linalg.eigvals(weight.system.A).astype(complex)
-    if not (weight.held or is_stable(balance(weight.system), poles)):
+    if not (weight.held or is_stable(scale_states(weight.system), poles)):
         inside = distance_inside(poles, G.dt)
         raise InputError(
             f"{name} has {describe_modes(poles[inside <= max(inside.min(), 1e-9)], G.dt)}, and no "

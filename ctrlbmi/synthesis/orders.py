@@ -5,14 +5,14 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from ctrlbmi.problem.design_problem import read_problem
 from ctrlbmi.runtime.arguments import choice, integer, known_keywords, number
 from ctrlbmi.runtime.errors import NotFoundError
 from ctrlbmi.runtime.hooks import hook
 from ctrlbmi.runtime.run import Run, running
 from ctrlbmi.runtime.summary import Summarized
 from ctrlbmi.synthesis.design import Design
-from ctrlbmi.synthesis.routes import solve_task
-from ctrlbmi.synthesis.task import read_task
+from ctrlbmi.synthesis.solving import solve_problem
 
 DEFAULT_ORDERS = 8
 
@@ -126,17 +126,17 @@ def order_sweep(
     given = {"plant": plant, "nmeas": nmeas, "ncon": ncon}
     designs: list[Design | None] = []
     with running("order_sweep", time_limit, seed, n_jobs, progress) as run:
-        full = read_task(norm, given).order
+        full = read_problem(norm, given).order
         top = min(full, DEFAULT_ORDERS) if max_order is None else integer("max_order", max_order, 0)
         failure = NotFoundError("no controller was found before the time limit")
         for order in range(top + 1):
             if run.expired:
                 break
             below = designs[-1] if designs else None
-            task = read_task(norm, given | {"order": order, "initial": below})
+            problem = read_problem(norm, given | {"order": order, "initial": below})
             share: Run = run.part(min(1.0, 1.5 / (top + 1 - order)))
             try:
-                design = solve_task(task, "auto", share)
+                design = solve_problem(problem, "auto", share)
             except NotFoundError as error:
                 design, failure = None, error
             designs.append(design)

@@ -8,23 +8,23 @@ import numpy as np
 from flint import acb, acb_mat
 
 from ctrlbmi.analysis.checked_loop import balanced_loop
-from ctrlbmi.analysis.claims import Claims, Undecided, Unproved, claims_of
 from ctrlbmi.analysis.poles import distance_inside
 from ctrlbmi.analysis.requirements import Check
 from ctrlbmi.core.branch_and_bound import Gap
-from ctrlbmi.plants.plant import Plant, for_searches, partition
-from ctrlbmi.plants.system import same_time_base
-from ctrlbmi.plants.weighted import has_boundary_poles
+from ctrlbmi.methods.riccati.optimum import Optimum
+from ctrlbmi.models.plant import Plant, for_searches, generalized_plant
+from ctrlbmi.models.system import same_time_base
+from ctrlbmi.models.weighted import has_boundary_poles
+from ctrlbmi.problem.claims import Claims, Undecided, Unproved, claims_of
+from ctrlbmi.problem.obstacles import fixed_abscissa_or_radius
+from ctrlbmi.problem.optimality import DEFAULT_GAP, is_optimal, negligible_norm
 from ctrlbmi.proofs.arithmetic import identity, precision
 from ctrlbmi.proofs.given import exactly
-from ctrlbmi.riccati.optimum import Optimum
 from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.runtime.run import Run, one_blas_thread, running
 from ctrlbmi.runtime.status import Status
 from ctrlbmi.synthesis.design import Design
 from ctrlbmi.synthesis.loop_shaping import for_bound, is_product, of_product
-from ctrlbmi.synthesis.obstacles import fixed_extent
-from ctrlbmi.synthesis.optimality import DEFAULT_GAP, is_optimal, negligible_norm
 
 SAME, NEAR = 1e-6, 1e-4  # a saved figure stands, or is corrected; beyond that the file is refused
 BOUND_SECONDS = 5.0
@@ -73,7 +73,7 @@ def _corrected(design: Design, claims: Claims) -> Design:
         else:
             is_near = math.isclose(value, saved, rel_tol=NEAR)
         if channel and not is_near and design._gap is None:  # format 1 has a floating-point norm
-            rough = channel.measure(balanced_loop(partition(plant).balanced(), design._K))
+            rough = channel.measure(balanced_loop(generalized_plant(plant).balanced(), design._K))
             is_near = math.isclose(rough, saved, rel_tol=NEAR)
         if not is_near:
             raise _changed(f"its controller gives {value:.6g}, not the saved {saved:.6g}")
@@ -118,7 +118,7 @@ def _confirms_bound(design: Design, run: Run) -> bool:
     if bound is None or (channel and bound <= 0):
         return True
     if channel is None:
-        fixed = fixed_extent(design.plants)
+        fixed = fixed_abscissa_or_radius(design.plants)
         return fixed is not None and bound <= fixed + SAME * abs(fixed)
     views = (
         for_searches(for_bound(plant)).channel(channel.inputs, channel.outputs)
@@ -154,7 +154,7 @@ def _matches_its_source(plant: Plant) -> bool:
     """Whether a plant's blocks have the response of what they are said to be computed from."""
     if plant._given is None:
         return True
-    system, exact = partition(plant).system, exactly(plant._given)
+    system, exact = generalized_plant(plant).system, exactly(plant._given)
     speed = np.linalg.norm(system.A - bool(plant.dt) * np.eye(system.order)) or 1.0
     if has_boundary_poles(plant):  # far from them, their move inside does not show
         room = distance_inside(np.linalg.eigvals(system.A), plant.dt)

@@ -1,0 +1,1 @@
+"""Bilinear matrix inequalities, and their local, genetic and global solvers."""

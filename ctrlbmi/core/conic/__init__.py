@@ -1,0 +1,1 @@
+"""Convex conic problems: their cones, scaling, solvers and certificates."""

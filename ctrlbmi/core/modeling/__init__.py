@@ -1,0 +1,1 @@
+"""Ways to write a BMI down: matrix expressions, and the cvxpy reader."""

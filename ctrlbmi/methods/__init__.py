@@ -1,0 +1,1 @@
+"""The ways to solve a design problem, and the choice among them."""

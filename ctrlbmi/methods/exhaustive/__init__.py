@@ -1,0 +1,1 @@
+"""Global methods, which prove a bound over a box by branch and bound."""

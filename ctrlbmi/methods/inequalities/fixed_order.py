@@ -1,0 +1,216 @@
+"""Routes for fixed order through matrix inequalities: reciprocal matrices, and the BMI solvers."""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ctrlbmi.analysis.poles import boundary_for_decay
+from ctrlbmi.builders import projection
+from ctrlbmi.builders.lyapunov import gain_problem
+from ctrlbmi.core.bmi import methods, reciprocal
+from ctrlbmi.core.bmi.problem import Problem
+from ctrlbmi.core.bmi.solution import Outcome
+from ctrlbmi.core.branch_and_bound import Gap
+from ctrlbmi.core.modeling.expressions import Inequality, Matrix
+from ctrlbmi.methods.inequalities.pairs import scaled_for_lmis
+from ctrlbmi.models.conditioning import Conditioned, condition, typical_rate
+from ctrlbmi.models.generalized import GeneralizedPlant, around_feedthrough, shift
+from ctrlbmi.models.system import System
+from ctrlbmi.problem.incumbent import Incumbent
+from ctrlbmi.runtime.arrays import Array
+from ctrlbmi.runtime.errors import InfeasibleError
+from ctrlbmi.runtime.run import Run
+
+RESTARTS = 12
+MARGINS = (1e-3, 1e-5)
+LYAPUNOV_BOUND, GAIN_BOUND = 100.0, 10.0  # boxes for methods that need one, on a conditioned plant
+
+
+def maximize_decay(incumbent: Incumbent, attempt: Callable[[float], object], run: Run) -> None:
+    """Bisect on the decay rate; `attempt` offers the incumbent what it finds for one rate."""
+    dt, failed = incumbent.problem.dt, math.inf
+    unit = 0.1 / dt if dt else typical_rate(incumbent.problem.generalized[0].system.A)
+
+    def reached() -> float:
+        return -math.log(max(incumbent.value, 1e-9)) / dt if dt else -incumbent.value
+
+    attempt(0.0)
+    for _ in range(40):
+        if (
+            incumbent.best is None
+            or incumbent.satisfied
+            or run.expired
+            or failed < reached() * 1.005
+        ):
+            return
+        trial = min(2 * reached() + unit / 10, (reached() + failed) / 2)
+        if trial > 1e3 * unit or trial * dt > 15:
+            return
+        attempt(trial)
+        failed = trial if reached() < trial else failed
+
+
+def by_reciprocal(incumbent: Incumbent, method: str, run: Run) -> None:
+    """Find a stabilizing pair; then lower the level, or raise the decay, by bisection."""
+    search = _PairSearch(incumbent, method, run)
+    decay = incumbent.problem.requirements.decay
+    if incumbent.problem.fastest:
+        maximize_decay(incumbent, lambda rate: search.attempt(rate, None), run)
+        return
+    search.attempt(decay, None)
+    failed = max(incumbent.bound, incumbent.negligible)
+    while (
+        incumbent.best
+        and not (incumbent.satisfied or run.expired)
+        and incumbent.value > failed * (1 + incumbent.problem.tol)
+    ):
+        level = max(math.sqrt(failed * incumbent.value), incumbent.value / 3)
+        search.attempt(decay, level)
+        failed = level if incumbent.value > level else failed
+
+
+@dataclass
+class _PairSearch:
+    incumbent: Incumbent
+    method: str
+    run: Run
+    _attempts: int = 0
+
+    def attempt(self, decay: float, level: float | None) -> None:
+        """Restart from random matrices until a rebuilt controller does what is asked."""
+        incumbent, problem = self.incumbent, self.incumbent.problem
+        plant, inner = problem.objective_plants[0], problem.feedback_plants
+        if level is None:
+            plant = (inner[0] if inner else plant).channel([], [])
+        elif inner:  # a shift would move the weights' poles too; the decay rate is checked later
+            decay = 0.0
+        image = condition(plant.shifted(decay), continuous=True)
+        scaled = image.plant if level is None else scaled_for_lmis(image.plant, level / image.gain)
+        augmented = scaled.augmented(problem.order)
+        goal = boundary_for_decay(decay, problem.dt)
+        restarts = problem.starts or (RESTARTS if incumbent.best is None else 2)
+        for margin in itertools.islice(itertools.cycle(MARGINS), restarts):
+
+            def inequalities(X: Matrix, Y: Matrix, margin: float = margin) -> list[Inequality]:
+                return projection.projected_inequalities(augmented, Y, X, 1.0, margin)
+
+            start = reciprocal.random_start(
+                self.method, augmented.order, self.run.rng(self._attempts)
+            )
+            self._attempts += 1
+            for X, Y in reciprocal.iterates(self.method, inequalities, start, self.run):
+                incumbent.iterations += 1
+                self._rebuild(image, scaled, decay, X, Y)
+                if incumbent.best and (
+                    incumbent.value <= level
+                    if level
+                    else problem.channel or incumbent.value <= goal
+                ):
+                    return
+
+    def _rebuild(
+        self, image: Conditioned, plant: GeneralizedPlant, decay: float, X: Array, Y: Array
+    ) -> None:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            middle = (X + np.linalg.inv(Y)) / 2
+            K = projection.controller_from_lyapunov(
+                plant, self.incumbent.problem.order, middle, 1.0, self.run
+            )
+            if K is not None:
+                self.incumbent.offer(shift(image.restore(K), -decay))
+
+
+def by_bmi(incumbent: Incumbent, method: str, run: Run) -> None:
+    """Solve the builder's BMI in the gain and the Lyapunov matrix by one of the core's methods."""
+    problem, solver = incumbent.problem, _GainSolver(incumbent, method, run)
+    if problem.initial is not None:
+        incumbent.offer(problem.initial)
+    if problem.fastest:
+        maximize_decay(incumbent, lambda decay: solver.solve(None, decay, share=0.25), run)
+        return
+    decay = problem.requirements.decay
+    if incumbent.best is None:
+        outcome = solver.solve(None, decay, share=0.8 if problem.channel is None else 0.5)
+        if outcome.bound == math.inf and incumbent.best is None and solver.exact:
+            raise InfeasibleError("no controller within the bounds stabilizes the plant as asked")
+    if problem.channel is not None and not incumbent.satisfied:
+        outcome = solver.solve(problem.channel.norm, decay)
+        if solver.exact and outcome.bound < math.inf:
+            incumbent.raise_bound(outcome.bound * solver.unit, "any controller within the bounds")
+
+
+class _GainSolver:
+    """The BMI lives on the conditioned plant. Several plants share the first one's units."""
+
+    def __init__(self, incumbent: Incumbent, method: str, run: Run) -> None:
+        self.incumbent, self.method, self.run = incumbent, method, run
+        problem = incumbent.problem
+        assert problem.entries is not None
+        self.image = condition(problem.objective_plants[0])
+        self.plants = [
+            self.image.plant,
+            *(self.image.rescaled(p).balanced() for p in problem.objective_plants[1:]),
+        ]
+        self.inner = [self.image.rescaled(p).balanced() for p in problem.feedback_plants or ()]
+        self.units = self.image.units(problem.order)
+        self.box = problem.entries.box[0] / self.units, problem.entries.box[1] / self.units
+        self.exact = method in (*methods.LOCAL, "global")  # no box of ours narrows the problem
+        if method in methods.GENETIC:
+            low, high = self.box
+            low = np.where(np.isinf(low), np.minimum(high, 0) - GAIN_BOUND, low)
+            self.box = low, np.where(np.isinf(high), np.maximum(low, 0) + GAIN_BOUND, high)
+        self.unit = self.image.norm_unit(problem.channel.norm if problem.channel else "hinf")
+
+    def solve(self, norm: str | None, decay: float, share: float = 1.0) -> Outcome:
+        """Minimize a norm or, with none, find a gain that gives the decay rate."""
+        incumbent, order = self.incumbent, self.incumbent.problem.order
+        # A little room keeps the answer clear of the limit, but would spoil a proof.
+        rate = decay / self.image.rate * (1 if self.method == "global" else 1 + 1e-4)
+        known = incumbent.value / self.unit if norm and incumbent.best else 0.0
+        bound = math.inf if self.exact else LYAPUNOV_BOUND * max(1, known)
+        inner = self.inner or self.plants
+        bmi = gain_problem(
+            self.plants, order, self.box, norm, decay=rate, lyapunov_bound=bound, decaying=inner
+        )
+        outcome = self._run(bmi, self.method, self._settings(norm), self.run.part(share))
+        if self.method in methods.GENETIC and outcome.best and incumbent.best is None:
+            # The populations died in the trap at X = 0, which the local method does not have.
+            exact = gain_problem(inner, order, self.box, None, decay=rate)
+            self._run(exact, "local", methods.Settings(initial=outcome.best.x), self.run.part())
+            if incumbent.best is not None:
+                incumbent.notes.append(
+                    "no population was stable; the local method went on from one"
+                )
+        return outcome
+
+    def _settings(self, norm: str | None) -> methods.Settings:
+        incumbent, problem = self.incumbent, self.incumbent.problem
+        gap = Gap(1e-4, enough=-1e-3, ceiling=math.inf if self.exact else 0)
+        if norm:
+            enough = incumbent.bound * (1 + problem.tol) / self.unit
+            gap = Gap(problem.gap.absolute / self.unit, 0.9 * problem.gap.relative, enough)
+        start, initial = incumbent.best.K if incumbent.best else problem.initial, None
+        if start is not None and start.order == problem.order:
+            start = around_feedthrough(start, -problem.generalized[0].blocks["D22"])
+            initial = (start.matrix / self.units).ravel()
+        populations = problem.starts or methods.Settings.populations
+        return methods.Settings(gap, initial, populations=populations, watch=self._offer)
+
+    def _run(self, bmi: Problem, method: str, settings: methods.Settings, run: Run) -> Outcome:
+        outcome = methods.run_method(bmi, method, settings, run)[1]
+        self.incumbent.iterations += outcome.iterations
+        if outcome.best is not None:
+            self._offer(outcome.best.x)
+        return outcome
+
+    def _offer(self, x: Array) -> None:
+        problem = self.incumbent.problem
+        with contextlib.suppress(np.linalg.LinAlgError):
+            K = self.image.restore(
+                System.from_matrix(x.reshape(self.units.shape), problem.order, problem.dt)
+            )
+            self.incumbent.offer(K)

@@ -1,0 +1,1 @@
+"""Nonsmooth descent from many starts."""

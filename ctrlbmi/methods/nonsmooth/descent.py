@@ -1,0 +1,177 @@
+"""The route for fixed orders and structures: nonsmooth descent from many starts."""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ctrlbmi.methods.full_order import stabilizing_controllers
+from ctrlbmi.methods.nonsmooth.batch import Batch, Multistart
+from ctrlbmi.methods.nonsmooth.cost import Goal
+from ctrlbmi.methods.nonsmooth.multistart import batches
+from ctrlbmi.methods.riccati.optimum import Optimum
+from ctrlbmi.models.reduction import reduced
+from ctrlbmi.models.system import System
+from ctrlbmi.problem.blocks.parametrization import FreeEntries, Parametrization
+from ctrlbmi.problem.blocks.scales import Scales
+from ctrlbmi.problem.design_problem import DesignProblem
+from ctrlbmi.problem.incumbent import Incumbent
+from ctrlbmi.runtime.run import Run
+
+SEEDED_ORDER = 60  # on larger plants, full-order designs cost more than they help as starts
+WORTH_BACKING_OFF = 5.0  # the gains must shrink by this factor
+
+
+def goal_of(incumbent: Incumbent, scales: Scales) -> Goal:
+    """The problem as the tuner sees it, and the value at which it may stop."""
+    problem, wanted = incumbent.problem, incumbent.problem.requirements
+    if problem.channel is not None:
+        enough = max(incumbent.bound * (1 + problem.tol), incumbent.negligible)
+        enough = enough if problem.gap.closed(incumbent.bound, enough) else incumbent.negligible
+        good = incumbent.bound * (1 + problem.gap.relative) + problem.gap.absolute * (
+            not problem.gap.relative
+        )
+        return Goal(
+            problem.generalized, problem.channel, wanted, enough, good, problem.feedback_plants
+        )
+    if problem.fastest:
+        rate = math.log(max(incumbent.bound, 1e-6)) / problem.dt if problem.dt else incumbent.bound
+        enough = max(rate * (1 - problem.tol), -1e4 * scales.fastest)
+    else:
+        enough = -1.05 * wanted.decay - 0.02 * scales.rate  # with room, if it is to be had
+    return Goal(
+        problem.generalized,
+        None,
+        replace(wanted, decay=0.0),
+        enough,
+        unweighted=problem.feedback_plants,
+    )
+
+
+def by_descent(
+    incumbent: Incumbent, optima: Sequence[Optimum], run: Run, starts: int | None = None
+) -> None:
+    """Descend from many starts, verify the best, and back off from needlessly large gains."""
+    problem = incumbent.problem
+    scales = scales_of(problem)
+    initial = [problem.parametrizations[0].from_named(problem.initial_values or {})]
+    seeds = seeds_for(problem, optima, run) if problem.entries is not None else []
+    seeds = [incumbent.best.K, *seeds] if incumbent.best else seeds
+    if problem.initial is not None and problem.entries is not None:
+        incumbent.offer(problem.initial)
+        if incumbent.satisfied:
+            return
+        initial = [problem.entries.fit(problem.initial, scales.choices[4], run.rng(0))]
+    parametrizations = _with_internal_models(problem)
+    if parametrizations[0] is not problem.parametrizations[0]:
+        seeds = [problem.exact_variants(K)[0] for K in filter(None, [problem.initial, *seeds])]
+        initial = []
+    search = Multistart(
+        goal_of(incumbent, scales),
+        parametrizations,
+        scales,
+        seeds,
+        [t for t in initial if t is not None],
+    )
+    winner = None
+    searching = run.part(max(0.6, 1 - verification_seconds(problem) / max(run.remaining, 1e-9)))
+    with contextlib.closing(batches(search, searching, problem.starts or starts)) as results:
+        for batch in results:
+            incumbent.iterations += batch.evaluations
+            before = incumbent.best
+            for theta in [theta for _, theta in batch.trail[::-1]] or [batch.last]:
+                if (
+                    incumbent.best is not None
+                    and problem.channel is not None
+                    and batch.value > incumbent.value
+                ):
+                    break
+                if (
+                    incumbent.offer(
+                        batch.parametrization.controller(theta), batch.parametrization.named(theta)
+                    )
+                    or run.expired
+                ):
+                    break
+            winner = batch if incumbent.best is not before else winner
+            run.record(incumbent.iterations, incumbent.bound, incumbent.value, "evaluations")
+            if incumbent.satisfied:
+                break
+    incumbent.cut_short |= searching.expired
+    if winner is not None and problem.channel is not None and not searching.expired:
+        _back_off(incumbent, winner)
+
+
+def scales_of(problem: DesignProblem) -> Scales:
+    """The scales of the first plant, to which poles moved off the boundary add nothing."""
+    return Scales.of(problem.generalized[0], len(problem.models[0].A) if problem.models else 0)
+
+
+def _with_internal_models(problem: DesignProblem) -> Sequence[Parametrization]:
+    """The forms with each internal model that they can hold, and as they are if G may hold it."""
+    if not problem.models or problem.entries is None:
+        return problem.parametrizations
+    parametrizations = [
+        parametrization
+        for parametrization in problem.parametrizations
+        if isinstance(parametrization, FreeEntries)
+    ]
+    pinned = [
+        [model.pinned(parametrization) for parametrization in parametrizations]
+        for model in problem.models
+    ]
+    poles = np.linalg.eigvals((problem.feedback_plants or problem.generalized)[0].system.A)
+    wanted = np.linalg.eigvals(problem.models[0].A)
+    if any(pinned[0]) and not np.isclose(poles[:, None], wanted, 1e-6, 1e-7).any():
+        return [parametrization for parametrization in pinned[0] if parametrization]
+    return [
+        *(parametrization for each in pinned for parametrization in each if parametrization),
+        *parametrizations,
+    ]
+
+
+def verification_seconds(problem: DesignProblem) -> float:
+    """A generous estimate of what the last verification takes, to be kept back from the search."""
+    total = 0.0
+    for plant in problem.objective_plants:
+        n, signals = plant.order + problem.order, min(plant.nw, plant.nz)
+        total += 6e-8 * n**3 + 1e-7 * signals * (n * n + n * max(plant.nw, plant.nz) + signals**2)
+    return total
+
+
+def _back_off(incumbent: Incumbent, batch: Batch) -> None:
+    """Prefer an earlier, much smaller controller that is within the tolerance."""
+    problem, best = incumbent.problem, incumbent.value
+    ceiling = min(best, incumbent.bound if incumbent.satisfied else best) * (1 + problem.tol)
+    sizes = [np.abs(batch.parametrization.matrix(theta)).max(initial=0) for _, theta in batch.trail]
+    for (value, theta), size in zip(batch.trail, sizes, strict=True):
+        if value <= ceiling and WORTH_BACKING_OFF * size < sizes[-1]:
+            rival = Incumbent(
+                problem, Run(), bound=incumbent.bound, negligible=incumbent.negligible
+            )
+            rival.offer(batch.parametrization.controller(theta), batch.parametrization.named(theta))
+            start = problem.initial and incumbent.verify(problem.initial)
+            if (
+                rival.value <= min(ceiling, start.value if start else math.inf)
+                and rival.closed >= incumbent.closed
+            ):
+                incumbent.best = rival.best
+            return
+
+
+def seeds_for(problem: DesignProblem, optima: Sequence[Optimum], run: Run) -> list[System]:
+    """No feedback at all, and full-order designs cut down to the order."""
+    plant = problem.generalized[0]
+    seeds = [System.from_matrix(np.zeros((plant.ncon, plant.nmeas)), 0, problem.dt)]
+    if problem.order == 0 or (plant.order > SEEDED_ORDER and problem.order < plant.order):
+        return seeds
+    sources = [optimum.controllers(tol, run) for tol in (0.1, 1.0) for optimum in optima[:1]]
+    inner = (problem.feedback_plants or problem.generalized)[0]
+    sources.append(stabilizing_controllers(inner, 1.2 * problem.requirements.decay))
+    for K in itertools.chain.from_iterable(itertools.islice(source, 1) for source in sources):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            seeds.insert(-1, reduced(K, problem.order))
+    return seeds

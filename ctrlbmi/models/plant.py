@@ -1,0 +1,326 @@
+"""The generalized plant, which remembers how its signals are split."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ctrlbmi.models.blocks import PLANT, check_size, count, fit_blocks
+from ctrlbmi.models.generalized import GeneralizedPlant
+from ctrlbmi.models.realization import as_system, distinct, matrices_of, read_system, signal_names
+from ctrlbmi.models.system import System, describe_time_base, sampling_period
+from ctrlbmi.models.triangular import with_resolved_poles
+from ctrlbmi.proofs.given import Channels, Given, Matrices
+from ctrlbmi.runtime.arguments import integer, known_keywords
+from ctrlbmi.runtime.arrays import Array, holds_symbols, real_array
+from ctrlbmi.runtime.errors import InputError
+
+if TYPE_CHECKING:
+    import control
+
+    from ctrlbmi.models.parameters import Parameter
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Plant:
+    """A plant with disturbances w, controls u, errors z and measurements y. It is immutable.
+
+    ::
+
+        dx = A  x + B1  w + B2  u
+        z  = C1 x + D11 w + D12 u
+        y  = C2 x + D21 w + D22 u        and a controller closes  u = +K y.
+
+    Parameters
+    ----------
+    A, B1, B2, C1, C2, D11, D12, D21, D22 : array_like
+        The blocks; absent ones are zero. A vector becomes the row or column that fits. Entries
+        may be polynomial or rational in `Parameter` objects, for `codesign`.
+    dt : float or True
+        0 for continuous time, the sampling period, or True for discrete time with no period.
+    inputs, outputs, states : sequence of str, optional
+        The names of w then u, of z then y, and of x.
+
+    Examples
+    --------
+    >>> import ctrlbmi as cb
+    >>> cb.Plant(A=[[0, 1], [-2, -1]], B1=[0, 1], B2=[0, 1], C1=[1, 0], C2=[1, 0])
+    <Plant: 2 states, 1 disturbance, 1 control, 1 error, 1 measurement, continuous>
+    """
+
+    A: Array
+    B1: Array
+    B2: Array
+    C1: Array
+    C2: Array
+    D11: Array
+    D12: Array
+    D21: Array
+    D22: Array
+    dt: float
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    states: tuple[str, ...]
+    _given: Given | None = None  # what the blocks were computed from, if they were
+
+    @known_keywords
+    def __init__(
+        self,
+        A: Any = None,
+        B1: Any = None,
+        B2: Any = None,
+        C1: Any = None,
+        C2: Any = None,
+        D11: Any = None,
+        D12: Any = None,
+        D21: Any = None,
+        D22: Any = None,
+        dt: float | None = 0,
+        *,
+        inputs: Sequence[str] | None = None,
+        outputs: Sequence[str] | None = None,
+        states: Sequence[str] | None = None,
+    ) -> None:
+        given = zip(PLANT, (A, B1, B2, C1, C2, D11, D12, D21, D22), strict=True)
+        blocks = fit_blocks({k: read_block(k, v) for k, v in given if v is not None}, PLANT)
+        if blocks["D22"].shape[1] == 0:
+            raise InputError("the plant has no control input: give B2")
+        if blocks["D22"].shape[0] == 0:
+            raise InputError("the plant has no measurement: give C2")
+        for block in blocks.values():
+            block.setflags(write=False)
+        (nz, nw), (ny, nu) = blocks["D11"].shape, blocks["D22"].shape
+        self.__dict__.update(
+            blocks,
+            dt=sampling_period(dt),
+            inputs=_names("inputs", inputs, w=nw, u=nu),
+            outputs=_names("outputs", outputs, z=nz, y=ny),
+            states=_names("states", states, x=len(blocks["A"])),
+        )
+        self.parameters  # noqa: B018  (two parameters with one name are an error, at once)
+
+    @classmethod
+    def from_system(cls, sys: Any, nmeas: int, ncon: int) -> "Plant":
+        """Split a system whose last outputs are measured and whose last inputs are controls.
+
+        Parameters
+        ----------
+        sys : control.StateSpace, control.TransferFunction or tuple (A, B, C, D)
+            Its signal names are kept. A transfer function gets a minimal realization, and results
+            are still checked on its own coefficients.
+        nmeas, ncon : int
+            The numbers of measurements and of controls.
+
+        Returns
+        -------
+        Plant
+
+        Examples
+        --------
+        >>> import control, ctrlbmi as cb
+        >>> cb.Plant.from_system(control.ss(-1, [[1, 1]], [[1], [1]], 0), 1, 1).B2
+        array([[1.]])
+        """
+        return _split(sys, read_system(sys, "sys"), nmeas, ncon)
+
+    def to_system(self) -> "control.StateSpace":
+        """Return the plant for python-control, with inputs (w, u) and outputs (z, y).
+
+        Examples
+        --------
+        >>> import ctrlbmi as cb
+        >>> cb.examples.two_mass().to_system().input_labels
+        ['d', 'v', 'u']
+        """
+        system = generalized_plant(self).system.to_control(self.inputs, self.outputs)
+        system.set_states(list(self.states))
+        return system
+
+    @property
+    def nstates(self) -> int:
+        """The number of states."""
+        return len(self.A)
+
+    @property
+    def nmeas(self) -> int:
+        """The number of measurements."""
+        return self.D22.shape[0]
+
+    @property
+    def ncon(self) -> int:
+        """The number of controls."""
+        return self.D22.shape[1]
+
+    @property
+    def parameters(self) -> "tuple[Parameter, ...]":
+        """The parameters in the blocks, by name; none for a numeric plant."""
+        symbolic = [block for name in PLANT if (block := getattr(self, name)).dtype == object]
+        if not symbolic:
+            return ()
+        from ctrlbmi.models.parameters import parameters_in
+
+        return parameters_in(entry for block in symbolic for entry in block.flat)
+
+    def at(self, /, **values: float) -> "Plant":
+        """Return the plant with the named parameters fixed; with all of them, it is numeric.
+
+        Examples
+        --------
+        >>> import ctrlbmi as cb
+        >>> k = cb.Parameter("k", 1, 3)
+        >>> cb.Plant(A=[[-1 / k]], B2=1, C2=1).at(k=2).A
+        array([[-0.5]])
+        """
+        from ctrlbmi.models.parameters import substitute
+
+        if not values:
+            return self
+        blocks = substitute({name: getattr(self, name) for name in PLANT}, self.parameters, values)
+        return Plant(
+            **blocks, dt=self.dt, inputs=self.inputs, outputs=self.outputs, states=self.states
+        )
+
+    def __repr__(self) -> str:
+        sizes = (self.nstates, self.D11.shape[1], self.ncon, self.D11.shape[0], self.nmeas)
+        nouns = ("state", "disturbance", "control", "error", "measurement")
+        facts = [*map(count, sizes, nouns), describe_time_base(self.dt)]
+        if self.parameters:
+            facts.append("parameters " + " ".join(p.name for p in self.parameters))
+        return f"<Plant: {', '.join(facts)}>"
+
+
+def generalized_plant(plant: Plant) -> GeneralizedPlant:
+    """The numbers of a plant, which must have no free parameter."""
+    if plant.parameters:
+        names = ", ".join(f"{p.name}=..." for p in plant.parameters)
+        raise InputError(
+            f"the plant has free parameters: fix them with plant.at({names}), or use codesign"
+        )
+    return GeneralizedPlant.from_blocks(
+        **{name: getattr(plant, name) for name in PLANT}, dt=plant.dt
+    )
+
+
+def named_controller(plant: Plant, K: System) -> "control.StateSpace":
+    """A controller for python-control, with the plant's time base and its names of y and u."""
+    K = System(K.A, K.B, K.C, K.D, plant.dt)
+    return K.to_control(plant.outputs[-plant.nmeas :], plant.inputs[-plant.ncon :])
+
+
+_balanced: "WeakKeyDictionary[Plant, GeneralizedPlant]" = WeakKeyDictionary()
+
+
+def for_searches(plant: Plant) -> GeneralizedPlant:
+    """A plant's numbers in the state coordinates in which rounding does least harm."""
+    if plant not in _balanced:
+        numbers = generalized_plant(plant)
+        _balanced[plant] = replace(numbers, system=with_resolved_poles(numbers.system)).balanced()
+    return _balanced[plant]
+
+
+def as_given(plant: Plant) -> Given:
+    """The user's own numbers, on which claims about a plant are checked."""
+    return plant._given or matrices_of(generalized_plant(plant).system)
+
+
+def made_from(given: Given | None, plant: Plant) -> Plant:
+    """Note on a new plant what its blocks were computed from, and return it."""
+    is_itself = isinstance(given, Matrices) and not given.rounded
+    plant.__dict__["_given"] = None if is_itself else given
+    return plant
+
+
+def as_plant(
+    value: Any, nmeas: int | None, ncon: int | None, *, plain: bool = False, dt: float = 0
+) -> Plant:
+    """Take a `Plant`, or a system with `nmeas` and `ncon`. `dt` is as in `read_system`.
+
+    With `plain`, a plant or system that has only u and y is given a disturbance at its input and
+    its output as the error, so that its closed loop is ``control.feedback(G, K, sign=1)``.
+    """
+    if isinstance(value, Plant):
+        for name, given, own in (("nmeas", nmeas, value.nmeas), ("ncon", ncon, value.ncon)):
+            if given is not None and given != own:
+                raise InputError(f"{name} is {given!r}, but the plant has {name} = {own}")
+        plant = value
+        if plant.dt is True and dt:
+            plant = copy.copy(plant)
+            plant.__dict__["dt"] = dt
+    elif nmeas is not None and ncon is not None:
+        plant = _split(value, read_system(value, "sys", dt=dt), nmeas, ncon)
+    elif plain and nmeas is None and ncon is None:
+        reading = read_system(value, "plant", dt=dt)
+        plant = _split(value, reading, *reading[0].D.shape)
+    else:
+        as_system(value, "plant, unless it is a cb.Plant,")
+        raise InputError("a system needs both nmeas and ncon, to say which signals are y and u")
+    if plant.D11.size:
+        return plant
+    if not plain:
+        raise InputError(
+            "the plant has no disturbance w or no error z, so there is no norm to minimize; "
+            "give B1 and C1, or use mixsyn or stabilize"
+        )
+    return _with_plain_channel(plant)
+
+
+def _split(value: Any, reading: tuple[System, Given], nmeas: int, ncon: int) -> Plant:
+    system, given = reading
+    outputs, inputs = system.D.shape
+    if integer("nmeas", nmeas, 1) > outputs:
+        raise InputError(f"nmeas is {nmeas}, but the system has {count(outputs, 'output')}")
+    if integer("ncon", ncon, 1) > inputs:
+        raise InputError(f"ncon is {ncon}, but the system has {count(inputs, 'input')}")
+    plant = Plant(
+        **GeneralizedPlant(system, nmeas, ncon).blocks,
+        dt=system.dt,
+        inputs=signal_names(value, "input", _numbered(w=inputs - ncon, u=ncon)),
+        outputs=signal_names(value, "output", _numbered(z=outputs - nmeas, y=nmeas)),
+        states=signal_names(value, "state", _numbered(x=system.order)),
+    )
+    return made_from(given, plant)
+
+
+def _with_plain_channel(plant: Plant) -> Plant:
+    B, C, D, p, m = plant.B2, plant.C2, plant.D22, plant.nmeas, plant.ncon
+    inputs = distinct([*[None] * m, *plant.inputs[-m:]], _numbered(w=m, u=m))
+    outputs = distinct([*[None] * p, *plant.outputs[-p:]], _numbered(z=p, y=p))
+    blocks = (plant.A, B, B, C, C, D, D, D, D)
+    u, y = (list(range(len(names)))[-k:] for names, k in ((plant.inputs, m), (plant.outputs, p)))
+    return made_from(
+        plant._given and Channels(plant._given, 2 * u, 2 * y),
+        Plant(*blocks, plant.dt, inputs=inputs, outputs=outputs, states=plant.states),
+    )
+
+
+def read_block(name: str, value: Any) -> Array:
+    """One block as an array of floats, or of expressions if it holds parameters."""
+    check_size(name, getattr(value, "shape", ()))
+    if holds_symbols(value):
+        from ctrlbmi.models.parameters import symbolic_array
+
+        return symbolic_array(name, value)
+    return real_array(name, value)
+
+
+def _numbered(**sizes: int) -> tuple[str, ...]:
+    return tuple(f"{letter}[{i}]" for letter, size in sizes.items() for i in range(size))
+
+
+def _names(argument: str, given: Sequence[str] | None, **sizes: int) -> tuple[str, ...]:
+    defaults = _numbered(**sizes)
+    if given is None:
+        return defaults
+    names = (given,) if isinstance(given, str) else tuple(np.atleast_1d(given).tolist())
+    if len(names) != len(defaults) or not all(isinstance(name, str) for name in names):
+        raise InputError(
+            f"{argument} must be {count(len(defaults), 'name')}, "
+            f"for {' then '.join(sizes)}, not {given!r}"
+        )
+    for name in names:
+        if names.count(name) > 1 or not name or ("." in name and argument != "states"):
+            raise InputError(f"{argument} has {name!r}; names must differ and hold no dot")
+    return names

@@ -1,0 +1,1 @@
+"""The design problem as data, and the best verified design so far."""

@@ -1,0 +1,1 @@
+"""Tunable blocks: their structures, and their matrices as functions of parameters."""

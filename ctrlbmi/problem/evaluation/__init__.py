@@ -1,0 +1,1 @@
+"""A loop's poles and responses with their gradients, quickly, for the searches."""

@@ -1,1 +1,0 @@
-"""Fixed-order and structured controllers by direct search on the closed loop."""
