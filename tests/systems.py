@@ -7,6 +7,10 @@ import pytest
 from hypothesis import strategies as st
 
 import ctrlbmi as cb
+from ctrlbmi.problem.criteria.norms import Norm
+from ctrlbmi.problem.criteria.requirements import Requirements
+from ctrlbmi.problem.specification import Specification
+from ctrlbmi.problem.views import View
 
 seeds = st.integers(0, 2**31)
 BLOCKS = ("A", "B1", "B2", "C1", "C2", "D11", "D12", "D21", "D22")
@@ -106,3 +110,10 @@ def assert_true(design, plants, rel=1e-5):
     if design.objective != "stabilize" and design.lower_bound is not None:
         assert design.lower_bound <= expected * (1 + rel) + 1e-7
     assert design.lower_bound is None or design.lower_bound <= design.value
+
+
+def specification(plants, objective, **wanted):
+    """For the searches alone: one norm of some generalized plants, or their growth rate."""
+    views = tuple(map(View, plants))
+    soft = () if objective is None else (Norm(channel=objective),)
+    return Specification((views, views), soft, Requirements.of(**wanted))

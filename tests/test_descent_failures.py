@@ -5,11 +5,11 @@ import math
 import numpy as np
 import pytest
 from hypothesis import given, settings, strategies as st
-from systems import changed, random_plant, seeds
+from systems import changed, random_plant, seeds, specification
 
 import ctrlbmi as cb
-from ctrlbmi.analysis.requirements import Channel, Requirements
-from ctrlbmi.methods.nonsmooth.cost import Cost, Goal
+from ctrlbmi.analysis.channels import Channel
+from ctrlbmi.methods.nonsmooth.cost import Cost, Target
 from ctrlbmi.methods.nonsmooth.local_run import LocalRun
 from ctrlbmi.models.plant import generalized_plant
 from ctrlbmi.problem.blocks.parametrization import FreeEntries
@@ -54,8 +54,9 @@ def test_a_descent_from_anywhere_ends_with_finite_values_or_none(seed, dt, objec
     n = rng.integers(4)
     plant = random_plant(rng, n, dt=dt, zero=("D11", "D22")[: rng.integers(3)])
     plant = changed(plant, A=rng.choice([0, -1, -0.5, 1]) * np.eye(n) + np.eye(n, k=1))
-    wanted = rng.integers(2) and Requirements(0.1, 0.1, 10, ((NORMS[seed % 2], 1),), True)
-    goal = Goal((generalized_plant(plant),), objective, wanted or Requirements())
+    wanted = {"decay": 0.1, "damping": 0.1, "max_pole": 10, "stable_controller": True}
+    wanted = wanted | {"limits": [(NORMS[seed % 2], 1)]} if rng.integers(2) else {}
+    goal = Target(specification([generalized_plant(plant)], objective, **wanted))
     order = rng.integers(2)
     limit = np.full((order + 1, order + 1), np.inf)
     cost = Cost(goal, FreeEntries(order, dt, -limit, limit), 1.0, 1.0)

@@ -5,20 +5,22 @@ import math
 import numpy as np
 import pytest
 from hypothesis import given, settings
-from systems import changed, random_plant, reference_norm, seeds
+from systems import changed, random_plant, reference_norm, seeds, specification
 
 import ctrlbmi as cb
+from ctrlbmi.analysis.channels import Channel
 from ctrlbmi.analysis.modes import Modes
-from ctrlbmi.analysis.requirements import Channel, Requirements
+from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.methods.nonsmooth import cost as costs
-from ctrlbmi.methods.nonsmooth.cost import Cost, Goal
-from ctrlbmi.methods.nonsmooth.joint import JointCost, JointForm
+from ctrlbmi.methods.nonsmooth.cost import Cost, Target
 from ctrlbmi.methods.nonsmooth.scaling import VariableScaling
 from ctrlbmi.models.family import Family
 from ctrlbmi.models.plant import generalized_plant
 from ctrlbmi.problem.blocks.parametrization import FreeEntries
 from ctrlbmi.problem.blocks.structures import Socket, parametrizations_of
+from ctrlbmi.problem.design_problem import DesignProblem
 from ctrlbmi.problem.evaluation import modal
+from ctrlbmi.problem.plant_parameters import with_plant_parameters
 
 HINF, H2 = (Channel(norm, (0, 1), (0, 1)) for norm in ("hinf", "h2"))
 HINF_PART, H2_PART = Channel("hinf", (1,), (1, 0)), Channel("h2", (0, 1), (1,))
@@ -40,8 +42,7 @@ def assert_gradient(measure, x, step=1e-6, rel=1e-5):
 
 def assert_merit_gradient(cost, theta):
     """A peak's frequency is located to a share of its width, which limits its gradient."""
-    channels = [cost.goal.objective, *dict(cost.goal.requirements.limits)]
-    has_peaks = any(channel and channel.norm == "hinf" for channel in channels)
+    has_peaks = any(each.has_peaks for each in (*cost.soft, *cost.target.specification.hard))
     for _ in range(2):  # the trackers learn the peaks
         cost.merit(theta, math.inf)
     assert_gradient(cost.merit, theta, *((1e-4, 2e-3) if has_peaks else ()))
@@ -66,8 +67,8 @@ def free_form(rng, dt, order=2):
 def problem(seed, dt, objective, plants=1, **wanted):
     rng = np.random.default_rng(seed)
     numbers = tuple(generalized_plant(plant_for(rng, dt)) for _ in range(plants))
-    parametrization, theta = free_form(rng, dt)
-    return Cost(Goal(numbers, objective, Requirements(**wanted)), parametrization, 0.7, 2.0), theta
+    tunable, theta = free_form(rng, dt)
+    return Cost(Target(specification(numbers, objective, **wanted)), tunable, 0.7, 2.0), theta
 
 
 @pytest.fixture(params=["modal", "dense"])
@@ -95,7 +96,7 @@ def test_objectives(solves, dt, objective, plants, sharpness, seed):
 @given(seed=seeds)
 def test_softening_over_singular_values_and_frequencies(solves, dt, seed):
     cost, theta = problem(seed, dt, HINF)
-    (loop,) = cost._loops(theta)
+    (loop,) = cost.at(theta).loops(0)
 
     def softened(entries, _):
         system = loop.system.from_matrix(entries.reshape(loop.matrix.shape), 5, dt)
@@ -125,8 +126,9 @@ def test_the_barrier(dt, seed):
     cost.rate = 10 / costs.BARRIER
 
     def barrier(x, _):
-        pieces = []
-        return cost._barrier(cost._loops(x), pieces), cost._in_parameters(x, pieces)
+        terms = cost._barriers(cost.at(x))
+        gradient = cost.tunable.pull_back(x, sum(term.gradient() for term in terms))
+        return sum(term.value for term in terms), gradient
 
     assert cost.merit(theta, math.inf).merit == pytest.approx(without + barrier(theta, 0)[0])
     assert_gradient(barrier, theta)
@@ -170,10 +172,10 @@ def test_a_loop_with_a_repeated_pole(dt, objective):
     plant = generalized_plant(
         changed(plant_for(np.random.default_rng(0), dt), A=A, D11=np.zeros((2, 2)))
     )
-    parametrization, theta = free_form(np.random.default_rng(0), dt, 0)
-    cost = Cost(Goal((plant,), objective), parametrization, 1.0, 1.0)
+    tunable, theta = free_form(np.random.default_rng(0), dt, 0)
+    cost = Cost(Target(specification([plant], objective)), tunable, 1.0, 1.0)
     expected = reference_norm(
-        plant.close(parametrization.controller(0 * theta)).to_control(), objective.norm
+        plant.close(tunable.controller(0 * theta)).to_control(), objective.norm
     )
     assert cost.merit(0 * theta, math.inf).value == pytest.approx(expected, rel=1e-5)
     assert_gradient(cost.merit, 0 * theta, 1e-4, 2e-3)
@@ -192,21 +194,21 @@ def structures():
     }
 
 
-def assert_derivatives(parametrization, rng):
-    theta = rng.uniform(-0.9, 0.9, len(parametrization.lower))
-    expected = differences(parametrization.matrix, theta, 1e-6)
+def assert_derivatives(tunable, rng):
+    theta = rng.uniform(-0.9, 0.9, len(tunable.lower))
+    expected = differences(tunable.matrix, theta, 1e-6)
     G = rng.normal(size=expected.shape[1:])
     assert abs(expected).max() > 0.01
-    assert parametrization.jacobian(theta) == pytest.approx(expected, abs=1e-7)
-    assert parametrization.pull_back(theta, G) == pytest.approx(np.tensordot(expected, G), abs=1e-6)
+    assert tunable.jacobian(theta) == pytest.approx(expected, abs=1e-7)
+    assert tunable.pull_back(theta, G) == pytest.approx(np.tensordot(expected, G), abs=1e-6)
 
 
 @either_time
 @pytest.mark.parametrize("name", structures())
 def test_parametrizations(name, dt):
     structure, mask = structures()[name]
-    for parametrization in parametrizations_of(structure, Socket(np.array(mask, bool), dt, None)):
-        assert_derivatives(parametrization, np.random.default_rng(0))
+    for tunable in parametrizations_of(structure, Socket(np.array(mask, bool), dt, None)):
+        assert_derivatives(tunable, np.random.default_rng(0))
 
 
 @given(seeds)
@@ -220,12 +222,10 @@ def test_the_map_that_cancels_the_feedthrough(seed):
 @pytest.mark.parametrize("curved", [False, True])
 @pytest.mark.parametrize("bound", [np.inf, 2.0])
 @given(seed=seeds)
-def test_charts_within_and_beyond_the_bounds(curved, bound, seed):
+def test_variable_scalings_within_and_beyond_the_bounds(curved, bound, seed):
     rng = np.random.default_rng(seed)
-    parametrization = FreeEntries(0, 0, np.full((2, 2), -bound), np.full((2, 2), bound))
-    scaling = VariableScaling(
-        parametrization, rng.uniform(-2, 2, 4), rng.uniform(0.1, 3, 4), curved
-    )
+    tunable = FreeEntries(0, 0, np.full((2, 2), -bound), np.full((2, 2), bound))
+    scaling = VariableScaling(tunable, rng.uniform(-2, 2, 4), rng.uniform(0.1, 3, 4), curved)
 
     def merit(x, _):
         theta = scaling.parameters(x)
@@ -237,7 +237,7 @@ def test_charts_within_and_beyond_the_bounds(curved, bound, seed):
 @either_time
 @pytest.mark.parametrize("objective", [HINF_PART, H2, None])
 @pytest.mark.parametrize("order", [0, 2])
-def test_the_joint_cost_with_parameters_in_every_block(dt, objective, order):
+def test_co_design_with_parameters_in_every_block(dt, objective, order):
     rng = np.random.default_rng(order)
     p, q = cb.Parameter("p", -1, 1), cb.Parameter("q", -1, 1)
     blocks = {
@@ -245,12 +245,15 @@ def test_the_joint_cost_with_parameters_in_every_block(dt, objective, order):
         for name, M in generalized_plant(plant_for(rng, dt)).blocks.items()
     }
     family, point = Family(cb.Plant(**blocks, dt=dt), [p + q**2 <= 0.1]), np.array([0.2, 0.3])
-    parametrization, theta = free_form(rng, dt, order)
-    goal = Goal((family.generalized_at(point),), objective, Requirements(decay=10.0))
-    cost, theta = (
-        JointCost(goal, JointForm(parametrization, family, point), 0.7, 2.0),
-        np.r_[theta, point],
+    tunable, theta = free_form(rng, dt, order)
+    wanted = specification([family.generalized_at(0 * point)], objective, decay=10.0)
+    joint = with_plant_parameters(DesignProblem(wanted, (tunable,), Gap(), 0.01), family, 0 * point)
+    cost = Cost(Target(joint.specification), joint.alternatives[0], 0.7, 2.0)
+    alone = Cost(
+        Target(specification([family.generalized_at(point)], objective)), tunable, 0.7, 2.0
     )
+    assert cost.growth(np.r_[theta, point]) == pytest.approx(alone.growth(theta), rel=1e-9)
+    theta = np.r_[theta, point]
     assert_merit_gradient(cost, theta)
     cost.penalty, cost.shift = 0.0, 0.1
     assert_merit_gradient(cost, theta)

@@ -6,13 +6,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings, strategies as st
 from scipy.optimize import minimize_scalar
-from systems import seeds
+from systems import seeds, specification
 
 import ctrlbmi as cb
-from ctrlbmi.analysis.requirements import Channel
+from ctrlbmi.analysis.channels import Channel
 from ctrlbmi.core.branch_and_bound import Box
 from ctrlbmi.methods.exhaustive.vertex_bound import VertexBound
-from ctrlbmi.methods.nonsmooth.cost import Goal
 from ctrlbmi.models.plant import generalized_plant
 from ctrlbmi.problem.blocks.parametrization import FreeEntries
 from ctrlbmi.proofs.gain_box import is_never_stable
@@ -82,13 +81,13 @@ def growth_and_norm(plant, K):
 def bounds_near(plant, K, growth, norm):
     """What is proved of a tiny box around K, when a little more than the truth is asked for."""
     lower, upper = K - 1e-8 * abs(K), K + 1e-8 * abs(K)
-    parametrization, box = FreeEntries(0, plant.dt, lower, upper), Box(lower.ravel(), upper.ravel())
+    tunable, box = FreeEntries(0, plant.dt, lower, upper), Box(lower.ravel(), upper.ravel())
     plants = (generalized_plant(plant).balanced(),)
     rates = [
-        VertexBound(Goal(plants, None), parametrization)(box, target, Run()).bound
+        VertexBound(specification(plants, None), tunable)(box, target, Run()).bound
         for target in (growth + 1e-3 * abs(growth), 0.0)
     ]
-    return max(rates), VertexBound(Goal(plants, NORM), parametrization)(
+    return max(rates), VertexBound(specification(plants, NORM), tunable)(
         box, 1.001 * norm, Run()
     ).bound
 
@@ -122,7 +121,7 @@ def test_an_undamped_mass_is_ruled_out_exactly(friction, answer):
     ends = np.array([[-5.0]]), np.array([[0.5]])
     assert is_never_stable(A, B, C, *ends, discrete=False) is answer
     assert is_never_stable(A, B, C, *ends, discrete=False, decay=1e-30)
-    goal = Goal((generalized_plant(cb.Plant(A, B, B, C, C)),), None)
+    goal = specification((generalized_plant(cb.Plant(A, B, B, C, C)),), None)
     estimate = VertexBound(goal, FreeEntries(0, 0, *ends))(Box(ends[0][0], ends[1][0]), 0.0, Run())
     assert (estimate.bound == 0) is bool(answer)
 
@@ -132,7 +131,7 @@ def test_a_sampled_undamped_mass_is_ruled_out_exactly(product, answer):
     A, B, C = np.array([[0, 1], [-product, 1]]), np.eye(2)[:, 1:], np.eye(2)[1:]
     ends = np.array([[-0.5]]), np.array([[0.5]])
     assert is_never_stable(A, B, C, *ends, discrete=True) is answer
-    goal = Goal((generalized_plant(cb.Plant(A, B, B, C, C, dt=1)),), None)
+    goal = specification((generalized_plant(cb.Plant(A, B, B, C, C, dt=1)),), None)
     estimate = VertexBound(goal, FreeEntries(0, 1, *ends))(Box(ends[0][0], ends[1][0]), 0.0, Run())
     assert (estimate.bound == 0) is bool(answer)
 
@@ -162,8 +161,8 @@ def test_the_box_follows_gains_that_cancel_a_feedthrough():
     """The projection takes a corner of this box further from the centre than the box is wide."""
     direction = np.array([0.92, 0.38]) / np.hypot(0.92, 0.38)
     cancel = np.arange(2), np.outer(direction, direction), np.zeros(2)
-    parametrization = FreeEntries(0, 0, -np.ones((1, 2)), np.ones((1, 2)), cancel)
+    tunable = FreeEntries(0, 0, -np.ones((1, 2)), np.ones((1, 2)), cancel)
     plant = cb.Plant(1.1, 1, 1, 1, [[1], [0]])
-    assert 1.1 + parametrization.matrix(-np.ones(2))[0, 0] < 0
-    bound = VertexBound(Goal((generalized_plant(plant),), None), parametrization)
-    assert bound(Box(parametrization.lower, parametrization.upper), 0.0, Run()).bound < 0
+    assert 1.1 + tunable.matrix(-np.ones(2))[0, 0] < 0
+    bound = VertexBound(specification((generalized_plant(plant),), None), tunable)
+    assert bound(Box(tunable.lower, tunable.upper), 0.0, Run()).bound < 0

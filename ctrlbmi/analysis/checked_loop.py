@@ -14,7 +14,12 @@ import numpy as np
 from flint import fmpq_mat
 
 from ctrlbmi.analysis.norms import float_h2_norm, peak_gain
-from ctrlbmi.analysis.poles import boundary_for_decay, distance_inside, in_order_of_stability
+from ctrlbmi.analysis.poles import (
+    boundary_for_decay,
+    distance_inside,
+    in_order_of_stability,
+    slowest_decay,
+)
 from ctrlbmi.models.balancing import scale_states
 from ctrlbmi.models.generalized import GeneralizedPlant, IllPosed
 from ctrlbmi.models.plant import Plant, as_given, for_searches, generalized_plant
@@ -143,6 +148,10 @@ class CheckedLoop:
         poles = np.array([complex(root) for root in roots(loop.A.charpoly())], complex)
         return in_order_of_stability(poles, self.dt)
 
+    def decay_rate(self) -> float | None:
+        """That of the least stable pole; None if only `decays_at` can vouch for the poles."""
+        return slowest_decay(self.poles, self.dt) if self._affords(self.balanced.order) else None
+
     def decays_at(self, rate: float) -> bool:
         """Whether `poles`, which show that every mode decays at this rate, can be believed."""
         edge = boundary_for_decay(rate, self.dt)
@@ -243,6 +252,9 @@ class WeightedLoop(CheckedLoop):
     @functools.cached_property
     def poles(self) -> Array:
         return self._taken(self._feedback, self._feedback.poles)
+
+    def decay_rate(self) -> float | None:
+        return self._taken(self._feedback, self._feedback.decay_rate())
 
     def decays_at(self, rate: float) -> bool:
         return self._feedback.decays_at(rate)

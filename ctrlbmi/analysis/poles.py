@@ -30,6 +30,11 @@ def continuous_poles(poles: Array, dt: float) -> Array:
     return np.log(np.where(np.abs(poles) > 1e-300, poles, 1e-300).astype(complex)) / dt
 
 
+def slowest_decay(poles: Array, dt: float) -> float:
+    """The decay rate of the least stable pole."""
+    return float(-continuous_poles(poles, dt).real.max(initial=-np.inf))
+
+
 def damping_ratios(poles: Array, dt: float) -> Array:
     """Each pole's damping ratio."""
     rates = continuous_poles(poles, dt)

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ctrlbmi.analysis.requirements import NORM_NAMES, Channel, Check, Requirements
+from ctrlbmi.analysis.channels import NORM_NAMES, Channel
 from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.models.blocks import PLANT, SYSTEM, fit_system
 from ctrlbmi.models.plant import Plant, made_from
 from ctrlbmi.models.realization import matrices_of
 from ctrlbmi.models.system import System, sampling_period
+from ctrlbmi.problem.criteria.criterion import Check
+from ctrlbmi.problem.criteria.requirements import Requirements
 from ctrlbmi.proofs.given import Channels, Given, LoopShaping, Matrices, MixedSensitivity, Transfer
 from ctrlbmi.runtime.arguments import choice, integer, number
 from ctrlbmi.runtime.arrays import real_array
@@ -47,7 +49,7 @@ def to_record(design: Design) -> dict[str, Any]:
         "constraints": [
             check._asdict() | {"value": finite_or_none(check.value)} for check in design.constraints
         ],
-        "limited_channels": [asdict(channel) for channel, _ in design._requirements.limits],
+        "limited_channels": [asdict(norm.channel) for norm in design._requirements.norms],
         "history": [
             [step.seconds, int(step.iteration), *map(finite_or_none, step[2:])]
             for step in design.history

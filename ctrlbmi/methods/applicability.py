@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ctrlbmi.analysis.requirements import Requirements
 from ctrlbmi.core.bmi import global_methods, methods, reciprocal
 from ctrlbmi.methods.exhaustive.vertex_bound import MOST_GAINS
 from ctrlbmi.problem.design_problem import MOST_PARAMETERS, DesignProblem
@@ -22,7 +21,7 @@ def takes_vertex_bound(problem: DesignProblem) -> bool:
 
 def check_method(problem: DesignProblem, method: str) -> None:
     """Refuse at once what a method cannot do, and name one that can."""
-    gains = len(problem.parametrizations[0].lower)
+    gains = len(problem.alternatives[0].lower)
     if method in ("auto", "nonsmooth"):
         if gains > MOST_PARAMETERS and not (method == "auto" and problem.full_order):
             raise InputError(
@@ -54,7 +53,7 @@ def _obstacle(problem: DesignProblem, method: str, gains: int) -> str | None:
         return "designs unstructured controllers for one plant"
     if norm == "h2" and method in ("lmi", *reciprocal.METHODS):
         return "does not take the H2 norm"
-    if method in ("riccati", "lmi") and norm and problem.requirements != Requirements():
+    if method in ("riccati", "lmi") and norm and problem.requirements:
         return "takes no constraints beside the norm"
     if problem.requirements.beyond_decay and not by_vertices:
         return "takes no constraint but a decay rate"

@@ -5,7 +5,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from ctrlbmi.analysis.requirements import Channel
+from ctrlbmi.analysis.channels import Channel
 from ctrlbmi.methods.riccati.h2 import cancelling_feedthrough
 from ctrlbmi.models.extended import ZERO
 from ctrlbmi.models.generalized import GeneralizedPlant
@@ -32,22 +32,19 @@ def with_finite_h2(problem: DesignProblem) -> DesignProblem:
     equations, wanted = map(
         np.concatenate, zip(*(_equations(view, problem) for view in views), strict=True)
     )
-    parametrizations = tuple(
+    alternatives = tuple(
         filter(
             None,
-            (
-                _cancelling(parametrization, equations, wanted, problem)
-                for parametrization in problem.parametrizations
-            ),
+            (_cancelling(tunable, equations, wanted, problem) for tunable in problem.alternatives),
         )
     )
-    if not parametrizations:
+    if not alternatives:
         _refuse(problem, "admissible controller", "none cancels the feedthrough D11 + D12 Dk D21")
-    return replace(problem, parametrizations=parametrizations)
+    return replace(problem, alternatives=alternatives)
 
 
 def _h2_channels(problem: DesignProblem) -> list[Channel]:
-    channels = [problem.channel, *(channel for channel, _ in problem.requirements.limits)]
+    channels = [problem.channel, *(each.channel for each in problem.requirements.norms)]
     return [each for each in channels if each is not None and each.norm == "h2" and not problem.dt]
 
 
@@ -63,12 +60,8 @@ def _refuse(problem: DesignProblem, which: str, cause: str) -> NoReturn:
         for channel in _h2_channels(problem)
         for each in problem.plants
     ]
-    parametrization = problem.entries
-    box = (
-        None
-        if parametrization is None
-        else (parametrization.box[0][k:, k:], parametrization.box[1][k:, k:])
-    )
+    tunable = problem.entries
+    box = None if tunable is None else (tunable.box[0][k:, k:], tunable.box[1][k:, k:])
     if keeps_feedthrough(channels, plant.nmeas, plant.ncon, box):
         raise InfeasibleError(f"the H2 norm is infinite under every {which}: {cause}")
     raise NotFoundError(f"no {which} with a finite H2 norm was found: to within rounding, {cause}")
@@ -106,23 +99,21 @@ def _equations(plant: GeneralizedPlant, problem: DesignProblem) -> tuple[Array, 
 
 
 def _cancelling(
-    parametrization: Parametrization, equations: Array, wanted: Array, problem: DesignProblem
+    tunable: Parametrization, equations: Array, wanted: Array, problem: DesignProblem
 ) -> Parametrization | None:
-    k = parametrization.order
-    if not isinstance(parametrization, FreeEntries):
+    k = tunable.order
+    if not isinstance(tunable, FreeEntries):
         rng = np.random.default_rng(0)
-        D = parametrization.controller(
-            parametrization.sample(Scales.of(problem.generalized[0]).draw(rng), rng)
-        ).D
+        D = tunable.controller(tunable.sample(Scales.of(problem.generalized[0]).draw(rng), rng)).D
         if np.abs(equations @ D.ravel() - wanted).max(initial=0) > 1e-12 * np.abs(D).max():
             raise InputError(
                 "this structure passes w straight through to z (D12 Dk D21 is not -D11), so its "
                 "H2 norm is infinite; make it strictly proper, or filter the measurement noise"
             )
-        return parametrization
-    lower, upper = parametrization.box
+        return tunable
+    lower, upper = tunable.box
     places = np.arange(lower.size).reshape(lower.shape)[k:, k:].ravel()
-    free = parametrization.free.flat[places]
+    free = tunable.free.flat[places]
     known = equations[:, ~free] * lower.flat[places[~free]]
     rest = wanted - known.sum(axis=1)
     inverse = np.linalg.pinv(equations[:, free], rtol=1e-10)
@@ -133,6 +124,4 @@ def _cancelling(
     size = max(np.abs(wanted).max(initial=0), np.abs(known).max(initial=0))
     if np.abs(equations[:, free] @ offset - rest).max(initial=0) > 1e-10 * size:
         return None
-    return FreeEntries(
-        k, parametrization.dt, lower, upper, (places, projector * ~pinned[:, None], offset)
-    )
+    return FreeEntries(k, tunable.dt, lower, upper, (places, projector * ~pinned[:, None], offset))

@@ -15,6 +15,7 @@ from ctrlbmi.models.generalized import GeneralizedPlant, shift
 from ctrlbmi.models.system import System
 from ctrlbmi.problem.incumbent import Incumbent
 from ctrlbmi.problem.optimality import negligible_norm
+from ctrlbmi.problem.screening import UNMET
 from ctrlbmi.runtime.run import Run
 
 NOISE = 1e-6  # a bound this far below a negligible norm is rounding
@@ -42,7 +43,7 @@ def bound_by_full_order(incumbent: Incumbent, accuracy: float, run: Run) -> list
 
 def _note_bound(incumbent: Incumbent, bound: float, negligible: float) -> None:
     is_zero = bound <= NOISE * negligible
-    incumbent.negligible = negligible if is_zero else 0.0
+    incumbent.count_as_zero(negligible if is_zero else 0.0)
     incumbent.raise_bound(0.0 if is_zero else bound)
 
 
@@ -63,10 +64,10 @@ def by_riccati(incumbent: Incumbent, optimum: Optimum, run: Run) -> None:
 def _come_near(selection: Selection, optimum: Optimum, run: Run) -> None:
     """Keep the best controller that regularized plants give, or else any that stabilizes."""
     incumbent = selection.incumbent
-    if not (selection.is_closed or incumbent.nearest[0] == 0) or incumbent.problem.digits:
+    if not (selection.is_closed or incumbent.nearest.kind == UNMET) or incumbent.problem.digits:
         _approach(selection, optimum, run)
     selection.settle()
-    if incumbent.best is None and incumbent.nearest[0] > 0:
+    if incumbent.best is None and incumbent.nearest.kind != UNMET:
         _stabilize(selection, optimum, run)
 
 
@@ -93,7 +94,7 @@ def _aim(
     if incumbent.bound <= 0:
         if optimum.reached > optimum.least:
             optimum = lengthened() or optimum
-        incumbent.is_zero = optimum.reached <= max(optimum.least, ROUNDING)
+        incumbent.note_zero_optimum(optimum.reached <= max(optimum.least, ROUNDING))
     while not incumbent.is_zero or route is lmi_controllers:
         selection.exact = optimum.is_extended
         if selection.pick(route(optimum, tol, run)):
@@ -109,7 +110,7 @@ def _aim(
             break
         if selection.is_closed and not problem.digits:
             selection.settle()
-        if selection.is_closed or incumbent.nearest[0] == 0 or run.expired:
+        if selection.is_closed or incumbent.nearest.kind == UNMET or run.expired:
             break
         if (longer := lengthened()) is None:
             break
@@ -142,7 +143,7 @@ def _approach(selection: Selection, optimum: Optimum, run: Run) -> None:
     for descent in optimum.descents(0.1 if is_zero else tol, run):
         best, idle = math.inf, 0
         for K in descent:
-            incumbent.iterations += 1
+            incumbent.count()
             found = selection.built(K)
             if (
                 found
@@ -183,20 +184,21 @@ def _explain(incumbent: Incumbent, optimum: Optimum, run: Run) -> None:
     """Note why a gap may stay open."""
     problem, plant = incumbent.problem, optimum.image.plant
     if run.expired:
-        incumbent.cause = "the search was cut short"
-    elif problem.requirements.on_poles or problem.requirements.beyond_decay:
-        incumbent.cause = "the bound takes no account of the constraints"
+        cause = "the search was cut short"
+    elif problem.requirements:
+        cause = "the bound takes no account of the constraints"
     elif problem.digits:
-        incumbent.cause = f"better controllers need more digits than {problem.digits}"
+        cause = f"better controllers need more digits than {problem.digits}"
     elif incumbent.bound * (1 + 2 * problem.tol) < optimum.reached * optimum.unit:
-        incumbent.cause = "the Riccati equations are too ill-conditioned to prove a higher bound"
-        incumbent.cause += f", and over {LARGEST_EXTENDED} states get no longer numbers" * (
+        cause = "the Riccati equations are too ill-conditioned to prove a higher bound"
+        cause += f", and over {LARGEST_EXTENDED} states get no longer numbers" * (
             plant.order > LARGEST_EXTENDED
         )
     else:
-        incumbent.cause = "no better controller was found that survives rounding and can be checked"
+        cause = "no better controller was found that survives rounding and can be checked"
         if _is_singular(incumbent.problem.objective_plants[0]):
-            incumbent.cause += "; the plant is singular, and a weight on u and noise on y may help"
+            cause += "; the plant is singular, and a weight on u and noise on y may help"
+    incumbent.explain_gap(cause)
 
 
 def _is_singular(plant: GeneralizedPlant) -> bool:

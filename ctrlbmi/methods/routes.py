@@ -16,6 +16,7 @@ from ctrlbmi.methods.selection import Selection, choose_realization
 from ctrlbmi.problem import obstacles
 from ctrlbmi.problem.design_problem import MOST_PARAMETERS, DesignProblem
 from ctrlbmi.problem.incumbent import Incumbent
+from ctrlbmi.problem.screening import UNMET
 from ctrlbmi.runtime.errors import InputError, NotFoundError
 from ctrlbmi.runtime.run import Run
 
@@ -79,11 +80,11 @@ def _descent_may_help(incumbent: Incumbent) -> bool:
     """After the Riccati route: whether it failed, or had constraints that it cannot aim at."""
     problem = incumbent.problem
     wanted = problem.requirements
-    constrained = wanted.beyond_decay or (problem.channel is not None and wanted.decay > 0)
+    constrained = bool(wanted.beyond_decay) or (problem.channel is not None and wanted.decay > 0)
     is_open = incumbent.best is None or (
         constrained and not (incumbent.closed or incumbent.satisfied)
     )
-    return is_open and len(problem.parametrizations[0].lower) <= MOST_PARAMETERS
+    return is_open and len(problem.alternatives[0].lower) <= MOST_PARAMETERS
 
 
 def _by_other_means(incumbent: Incumbent, optima: list[Optimum], run: Run) -> str:
@@ -98,20 +99,17 @@ def _by_other_means(incumbent: Incumbent, optima: list[Optimum], run: Run) -> st
         else:
             by_descent(incumbent, optima, run.part(0.15), starts=1)
         used = used if incumbent.best is before else method
-        incumbent.cause, incumbent.cut_short = cause, False
+        incumbent.explain_gap(cause)
+        incumbent.note_time_out(False)
     return used
 
 
 def _globally(incumbent: Incumbent, optima: list[Optimum], run: Run) -> None:
     by_descent(incumbent, optima, run.part(0.3), starts=2)
-    incumbent.iterations, incumbent.cut_short = 0, False
-    if len(incumbent.problem.parametrizations[0].lower) == 0 and incumbent.best is not None:
+    incumbent.count_afresh()
+    if len(incumbent.problem.alternatives[0].lower) == 0 and incumbent.best is not None:
         incumbent.raise_bound(incumbent.value, "the one controller within the bounds")
-    if (
-        incumbent.closed
-        or incumbent.satisfied
-        or len(incumbent.problem.parametrizations[0].lower) == 0
-    ):
+    if incumbent.closed or incumbent.satisfied or len(incumbent.problem.alternatives[0].lower) == 0:
         return
     if takes_vertex_bound(incumbent.problem):
         by_vertices(incumbent, run)
@@ -135,7 +133,7 @@ def _by_equations(incumbent: Incumbent, method: str, optima: list[Optimum], run:
         else:
             candidates = full_order.stabilizing_controllers(problem.generalized[0], decay, run)
         for K in candidates:
-            incumbent.iterations += 1
+            incumbent.count()
             found = selection.built(K)
             if (found and selection.offer(found)) or run.expired:
                 return
@@ -150,7 +148,7 @@ def _failure(incumbent: Incumbent, method: str) -> str:
     problem, run = incumbent.problem, incumbent.run
     is_late = run.expired or incumbent.cut_short
     advice = ["a longer time_limit"] if is_late else []
-    if incumbent.nearest[0] == 0:
+    if incumbent.nearest.kind == UNMET:
         advice.append("looser requirements")
     if not problem.full_order:
         advice += ["a higher order" if problem.unstructured else "a freer structure", "more starts"]
@@ -159,10 +157,10 @@ def _failure(incumbent: Incumbent, method: str) -> str:
     if problem.order == 0 and problem.entries is not None and method != "global":
         advice.append("method='global' with bounds, which can prove that there is none")
     ending = " before Ctrl-C" if run.interrupted else " in the time limit" if is_late else ""
-    what = "that meets the requirements " if incumbent.nearest[0] == 0 else ""
+    what = "that meets the requirements " if incumbent.nearest.kind == UNMET else ""
     return (
         f"no stabilizing controller of order {problem.order} {what}was found{ending}"
-        + (f": {incumbent.nearest[2]}." if incumbent.nearest[2] else ".")
+        + (f": {incumbent.nearest.words}." if incumbent.nearest.words else ".")
         + (
             ""
             if run.expired and problem.generalized[0].order > 100

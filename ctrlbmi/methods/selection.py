@@ -53,7 +53,7 @@ class Selection:
     def pick(self, candidates: Iterable[System]) -> bool:
         """Offer the first candidate that closes the gap and survives rounding; False if none."""
         for K in candidates:
-            self.incumbent.iterations += 1
+            self.incumbent.count()
             found = self.built(K, only_to_close=not self.incumbent.problem.digits)
             if found is None:
                 continue
@@ -229,4 +229,4 @@ def choose_realization(incumbent: Incumbent) -> None:
             >= incumbent.closed
         )
         if stays_closed and rival.value <= best.value + 1e-6 * abs(best.value):
-            incumbent.best = rival.best
+            incumbent.prefer(rival)

@@ -126,9 +126,9 @@ class Evaluator:
 
     def __init__(self, array: Array, parameters: Sequence[Parameter]) -> None:
         varying = [bool(getattr(entry, "free_symbols", None)) for entry in array.flat]
-        self._places = np.flatnonzero(varying)
+        self.varying = np.flatnonzero(varying)
         self._constant = np.where(varying, 0, array.ravel()).astype(float).reshape(array.shape)
-        self._entries = list(array.ravel()[self._places])
+        self._entries = list(array.ravel()[self.varying])
         self._parameters = list(parameters)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -144,10 +144,10 @@ class Evaluator:
 
     def __call__(self, values: Array) -> Array:
         result = self._constant.copy()
-        result.flat[self._places] = self._functions[0](*values)
+        result.flat[self.varying] = self._functions[0](*values)
         return result
 
     def pull_back(self, values: Array, gradient: Array) -> Array:
         """The gradient in the parameters, from one in the entries."""
         slopes = np.array(self._functions[1](*values), float).reshape(len(values), -1)
-        return slopes @ gradient.ravel()[self._places]
+        return slopes @ gradient.ravel()[self.varying]

@@ -1,83 +1,102 @@
-"""All that a design claims about its controller, checked on the plants as they were given."""
+"""All that a design claims about its controller, checked on the models as they were given."""
 
+import functools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ctrlbmi.analysis.checked_loop import PATIENCE, CheckedLoop, Proof
 from ctrlbmi.analysis.poles import abscissa_or_radius
-from ctrlbmi.analysis.requirements import Channel, Check, Requirements
-from ctrlbmi.models.plant import Plant
 from ctrlbmi.models.realization import matrices_of
 from ctrlbmi.models.system import System
 from ctrlbmi.models.weighted import has_boundary_poles
+from ctrlbmi.problem.criteria.criterion import Check, Evidence, Undecided, Unproved
+from ctrlbmi.problem.specification import Specification
+from ctrlbmi.problem.views import FEEDBACK, WHOLE, PlantSource
 from ctrlbmi.proofs.norms import Enclosure
+from ctrlbmi.runtime.arrays import Array
 
-
-class Unproved(Exception):
-    """A claim is false or undecided. The message goes on from "the controller gives"."""
-
-
-class Undecided(Unproved):
-    """A claim is too ill-conditioned for floating point, and too large for exact arithmetic."""
+TIGHT = 1 + 2e-6  # of an enclosure that is wider, only the safe end is given as a value
 
 
 @dataclass(frozen=True)
 class Claims:
-    """Every loop is stable and has its entry of `values`, and every one of `checks` is met."""
+    """Every loop is stable and has its entry of `values`, and every one of `checks` is met.
+
+    `ratios` has the safe end of each soft criterion, then of each hard one, on each model.
+    """
 
     values: tuple[float, ...]
     checks: tuple[Check, ...]
     proof: Proof
     notes: tuple[str, ...]
+    ratios: tuple[tuple[float, ...], ...] = ()
+
+
+class Unmet(Unproved):
+    """The loops are stable and have these `claims`, but some of the checks are not met."""
+
+    def __init__(self, claims: Claims) -> None:
+        super().__init__("; ".join(str(check) for check in claims.checks if not check.met))
+        self.claims = claims
 
 
 def claims_of(
-    plants: Sequence[Plant],
-    K: System,
-    objective: Channel | None,
-    requirements: Requirements,
-    seconds: float = PATIENCE,
-    deadline: float = math.inf,
+    specification: Specification, K: System, seconds: float = PATIENCE, deadline: float = math.inf
 ) -> Claims:
-    """Check a controller, or raise `Unproved`. With no objective, a value is the abscissa."""
-    loops = [CheckedLoop.of(plant, K, seconds=seconds) for plant in plants]
-    for loop in loops:
-        loop.deadline = deadline
+    """Check a controller, or raise `Unproved`."""
+    checked: dict[Any, Any] = {}
+
+    def loops(view: int) -> list[Any]:
+        sources = [each.source for each in specification.views[view]]
+        for source in sources:
+            if source is not None and source not in checked:
+                checked[source] = source.checked(K, seconds, deadline)
+        return [checked[source] for source in sources]
+
+    for loop in loops(WHOLE):
         if loop.stable is None:
             raise Undecided("a loop too ill-conditioned to check")
         if not loop.stable:
             raise Unproved("an unstable loop")
-    values = [
-        _norm(loop, objective).value if objective else abscissa_or_radius(loop.poles, K.dt)
-        for loop in loops
-    ]
+    evidence = Evidence(K, loops, functools.partial(_own_poles, K))
+    soft = [(each, each.measure(evidence)) for each in specification.soft]
+    values = [abscissa_or_radius(loop.poles, K.dt) for loop in loops(FEEDBACK) if not soft]
+    if soft:
+        ratios = [[each.ratio(_value(one)) for one in found] for each, found in soft]
+        values = np.max(ratios, axis=0).tolist()
     if max(values) == math.inf:
-        cause = ", since neither it nor G has exactly the weights' poles on the stability boundary"
-        raise Unproved("an infinite norm" + cause * has_boundary_poles(plants[0]))
-    poles = own_poles = np.zeros(0, complex)
-    if requirements.on_poles:
-        poles = np.concatenate([loop.poles for loop in loops])
-    if requirements.stable_controller:
-        own_poles = CheckedLoop.alone(K, matrices_of(K), exact=None).poles
-    checks = requirements.checks(
-        poles, own_poles, K.dt, lambda channel: max(_norm(loop, channel).upper for loop in loops)
+        raise Unproved("an infinite norm" + _cause_of_infinity(specification))
+    hard = [(each, each.measure(evidence)) for each in specification.hard]
+    claims = Claims(
+        tuple(values),
+        tuple(each.check(found) for each, found in hard),
+        "exact" if all(loop.proof == "exact" for loop in checked.values()) else "floating-point",
+        tuple(dict.fromkeys(note for loop in checked.values() for note in loop.notes)),
+        tuple(tuple(each.ratio(one.upper) for one in found) for each, found in soft + hard),
     )
-    if broken := [str(check) for check in checks if not check.met]:
-        raise Unproved("; ".join(broken))
-    if requirements.decay and not all(loop.decays_at(requirements.decay) for loop in loops):
-        raise Undecided("poles too ill-conditioned to check their decay rate")
-    notes = dict.fromkeys(note for loop in loops for note in loop.notes)
-    is_exact = all(loop.proof == "exact" for loop in loops)
-    return Claims(
-        tuple(values), tuple(checks), "exact" if is_exact else "floating-point", tuple(notes)
-    )
+    if not all(check.met for check in claims.checks):
+        raise Unmet(claims)
+    return claims
 
 
-def _norm(loop: CheckedLoop, channel: Channel) -> Enclosure:
-    found = loop.norm(channel.norm, channel.inputs, channel.outputs)
-    if found is None:
-        raise Undecided("a norm too ill-conditioned to check")
-    return found
+def _value(found: Enclosure) -> float:
+    return found.value if found.value <= found.upper <= found.value * TIGHT else found.upper
+
+
+def _own_poles(K: System, states: tuple[int, ...] | None) -> Array:
+    if states is not None:
+        kept = list(states)
+        K = System(K.A[np.ix_(kept, kept)], K.B[kept], K.C[:, kept], K.D, K.dt)
+    return CheckedLoop.alone(K, matrices_of(K), exact=None).poles
+
+
+def _cause_of_infinity(specification: Specification) -> str:
+    source = specification.views[WHOLE][0].source
+    is_weighted = isinstance(source, PlantSource) and has_boundary_poles(source.plant)
+    return (
+        ", since neither it nor G has exactly the weights' poles on the stability boundary"
+        * is_weighted
+    )

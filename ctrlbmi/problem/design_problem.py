@@ -1,53 +1,59 @@
-"""A design problem, read from the user's arguments and checked before any work is done."""
+"""A design problem as data: what is asked, of which models, and what may be tuned."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ctrlbmi.analysis.requirements import Channel, Requirements
-from ctrlbmi.analysis.verification import read_controller
+from ctrlbmi.analysis.channels import Channel
 from ctrlbmi.core.branch_and_bound import Gap
-from ctrlbmi.models.blocks import describe_shape
 from ctrlbmi.models.generalized import GeneralizedPlant
-from ctrlbmi.models.plant import Plant, as_plant, for_searches
-from ctrlbmi.models.realization import shared_time_base
-from ctrlbmi.models.system import System, describe_time_base, same_time_base
-from ctrlbmi.models.weighted import feedback_plant
+from ctrlbmi.models.plant import Plant
+from ctrlbmi.models.system import System
 from ctrlbmi.problem.blocks.parametrization import FreeEntries, Parametrization
-from ctrlbmi.problem.blocks.structures import FixedOrder, Socket, Structure, parametrizations_of
-from ctrlbmi.problem.internal_model import InternalModel, internal_models
-from ctrlbmi.problem.limits import Limit, channel_of
-from ctrlbmi.problem.optimality import DEFAULT_GAP
-from ctrlbmi.runtime.arguments import choice, integer, number
-from ctrlbmi.runtime.arrays import Array, real_array
-from ctrlbmi.runtime.errors import InputError
+from ctrlbmi.problem.criteria.requirements import Requirements
+from ctrlbmi.problem.internal_model import InternalModel
+from ctrlbmi.problem.specification import Specification
+from ctrlbmi.problem.views import FEEDBACK, WHOLE
 
-LARGEST_PLANT = 600  # states, the controller's included
 MOST_PARAMETERS = 3000
 
 
 @dataclass(frozen=True)
 class DesignProblem:
-    """What to design. With no `channel`, the loops are to be stable, or with `fastest` as fast
-    as they can be. `parametrizations` are the admissible controllers."""
+    """`alternatives` parametrize the admissible controllers; several blocks count as one.
 
-    plants: tuple[Plant, ...]
-    generalized: tuple[GeneralizedPlant, ...]  # the plants, balanced
-    channel: Channel | None
-    fastest: bool
-    requirements: Requirements
-    parametrizations: tuple[Parametrization, ...]
+    With no soft criterion, the loops are to be stable, or with `fastest` as fast as they can be.
+    `plants` are the user's generalized plants; a block diagram has none.
+    """
+
+    specification: Specification
+    alternatives: tuple[Parametrization, ...]
     gap: Gap
     tol: float
+    plants: tuple[Plant, ...] = ()
+    fastest: bool = False
     starts: int | None = None
     initial: System | None = None
     initial_values: Mapping[str, Any] | None = None
     digits: int | None = None
     any_order: bool = False  # whether the user left the order open
-    models: tuple[InternalModel, ...] = ()  # what weights with boundary poles may ask of K
+    internal_models: tuple[InternalModel, ...] = ()  # what weights' boundary poles may ask of K
     known_bound: float | None = None  # for any controller; it replaces the one found on `plants`
+
+    @property
+    def generalized(self) -> tuple[GeneralizedPlant, ...]:
+        """The plants as the searches use them."""
+        return tuple(view.plant for view in self.specification.views[WHOLE])
+
+    @property
+    def channel(self) -> Channel | None:
+        return self.specification.channel
+
+    @property
+    def requirements(self) -> Requirements:
+        return self.specification.hard
 
     @property
     def dt(self) -> float:
@@ -55,14 +61,12 @@ class DesignProblem:
 
     @property
     def order(self) -> int:
-        return self.parametrizations[0].order
+        return self.alternatives[0].order
 
     @property
     def entries(self) -> FreeEntries | None:
-        """The form, if it is a matrix whose entries are free or fixed one by one."""
-        return (
-            self.parametrizations[0] if isinstance(self.parametrizations[0], FreeEntries) else None
-        )
+        """The controller, if it is a matrix whose entries are free or fixed one by one."""
+        return self.alternatives[0] if isinstance(self.alternatives[0], FreeEntries) else None
 
     @property
     def unstructured(self) -> bool:
@@ -78,169 +82,17 @@ class DesignProblem:
 
     def exact_variants(self, K: System) -> list[System]:
         """Versions of a candidate to try, for requirements that only exact entries can meet."""
-        models = self.models if self.entries is not None else ()
+        models = self.internal_models if self.entries is not None else ()
         return [*filter(None, (model.imposed_on(K) for model in models)), K]
 
     @property
     def feedback_plants(self) -> tuple[GeneralizedPlant, ...] | None:
         """The plants without their weights, if they have any: these loops' poles are what count."""
-        inner = [feedback_plant(plant) for plant in self.plants]
-        return None if tuple(inner) == self.plants else tuple(map(for_searches, inner))
+        whole, feedback = (self.specification.views[k] for k in (WHOLE, FEEDBACK))
+        return None if feedback is whole else tuple(view.plant for view in feedback)
 
     @property
     def objective_plants(self) -> list[GeneralizedPlant]:
         """The plants with only the signals that the objective is about."""
         inputs, outputs = (self.channel.inputs, self.channel.outputs) if self.channel else ((), ())
         return [plant.channel(inputs, outputs) for plant in self.generalized]
-
-
-def read_problem(objective: str, given: Mapping[str, Any]) -> DesignProblem:
-    """Check the arguments of a design function."""
-    plants = _plants(
-        given["plant"], given.get("nmeas"), given.get("ncon"), plain=objective == "stabilize"
-    )
-    first = plants[0]
-    channel = None
-    if objective != "stabilize":
-        channel = channel_of(first, objective, given.get("inputs"), given.get("outputs"))
-    decay = given.get("decay", 0.0)
-    fastest = (
-        objective == "stabilize"
-        and isinstance(decay, str)
-        and choice("decay", decay, ["max"]) == "max"
-    )
-    structure = _structure(given.get("structure"), given.get("order"), plants)
-    max_pole = given.get("max_pole")
-    requirements = Requirements(
-        decay=0.0 if fastest or decay is None else number("decay", decay, least=0),
-        damping=number("damping", given.get("damping") or 0, least=0, most=1),
-        max_pole=np.inf
-        if max_pole is None
-        else number("max_pole", max_pole, above=0, finite=False),
-        limits=_limits(given.get("limits"), first),
-        stable_controller=getattr(structure, "_stable", False),
-    )
-    socket = Socket(_mask(given.get("mask"), first), first.dt, given.get("bounds"))
-    parametrizations = tuple(parametrizations_of(structure, socket))
-    initial, starts = given.get("initial"), given.get("starts")
-    values = initial if isinstance(initial, Mapping) else getattr(initial, "parameters", None)
-    if initial is None or isinstance(initial, Mapping):
-        initial = None
-    else:
-        initial = read_controller(initial, "initial", first.nmeas, first.ncon, first.dt)[0]
-    tol = number("tol", given.get("tol", 0.003), above=0, most=1)
-    problem = DesignProblem(
-        plants=plants,
-        generalized=tuple(map(for_searches, plants)),
-        channel=channel,
-        fastest=fastest,
-        requirements=requirements,
-        parametrizations=parametrizations,
-        gap=Gap.asked(
-            given.get("abs_gap"), given.get("rel_gap"), Gap(relative=max(DEFAULT_GAP, 1.5 * tol))
-        ),
-        tol=tol,
-        starts=None if starts is None else integer("starts", starts, 1),
-        initial=initial,
-        initial_values=values,
-        digits=None if given.get("digits") is None else integer("digits", given["digits"], 1),
-        any_order=given.get("order") is None and given.get("structure") is None,
-        models=internal_models(first),
-    )
-    _check_start(problem)
-    return (
-        replace(problem, tol=min(tol, problem.gap.relative / 2))
-        if problem.gap.relative
-        else problem
-    )
-
-
-def _plants(value: Any, nmeas: int | None, ncon: int | None, *, plain: bool) -> tuple[Plant, ...]:
-    is_matrices = isinstance(value, tuple) and not any(hasattr(item, "dt") for item in value)
-    several = isinstance(value, list | tuple) and not is_matrices
-    items = value if several else [value]
-    dt = shared_time_base(*items)
-    plants = tuple(as_plant(item, nmeas, ncon, plain=plain, dt=dt) for item in items)
-    if not plants:
-        raise InputError("the list of plants is empty")
-    first = plants[0]
-    for index, plant in enumerate(plants):
-        if plant.nstates > LARGEST_PLANT:
-            raise InputError(
-                f"the plant has {plant.nstates} states, and no method takes more than "
-                f"{LARGEST_PLANT}; reduce the model first"
-            )
-        if not same_time_base(plant.dt, first.dt):
-            raise InputError(
-                f"plant {index} is {describe_time_base(plant.dt)}, "
-                f"but plant 0 is {describe_time_base(first.dt)}"
-            )
-        for name, signals in (("D22", "measurements x controls"), ("D11", "errors x disturbances")):
-            own, wanted = (describe_shape(getattr(each, name).shape) for each in (plant, first))
-            if own != wanted:
-                raise InputError(f"plant {index} has {own} {signals}, but plant 0 has {wanted}")
-    return plants
-
-
-def _structure(structure: Any, order: Any, plants: Sequence[Plant]) -> Structure:
-    if structure is None:
-        structure = FixedOrder(max(plant.nstates for plant in plants) if order is None else order)
-    elif not isinstance(structure, Structure):
-        raise InputError(
-            "structure must be an object such as cb.PID(), cb.LeadLag(), cb.FixedOrder(2) or "
-            f"cb.Form(...), not {structure!r}"
-        )
-    elif order is not None and order != getattr(structure, "_order", None):
-        raise InputError(f"order={order!r} cannot be given with {structure!r}, which has its own")
-    if getattr(structure, "_order", 0) > LARGEST_PLANT:
-        raise InputError(f"order must be at most {LARGEST_PLANT}")
-    return structure
-
-
-def _mask(value: Any, plant: Plant) -> Array:
-    shape = (plant.ncon, plant.nmeas)
-    mask = np.ones(shape) if value is None else real_array("mask", value)
-    if mask.ndim < 2 and min(shape) == 1 and mask.size == max(shape):
-        mask = mask.reshape(shape)
-    if mask.shape != shape:
-        raise InputError(
-            f"mask is {describe_shape(mask.shape) or 'a number'}, but must be "
-            f"{describe_shape(shape)}: a row for each control and a column for each measurement"
-        )
-    if not np.isin(mask, (0, 1)).all() or not mask.any():
-        raise InputError("mask must hold only 0 and 1, with at least one 1")
-    return mask.astype(bool)
-
-
-def _limits(value: Any, plant: Plant) -> tuple[tuple[Channel, float], ...]:
-    limits = [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
-    if not all(isinstance(limit, Limit) for limit in limits):
-        raise InputError("limits must be a list of cb.Limit objects")
-    return tuple(
-        (channel_of(plant, each.norm, each.inputs, each.outputs), each.level) for each in limits
-    )
-
-
-def _check_start(problem: DesignProblem) -> None:
-    """A start that cannot be used is an error, not something to pass over."""
-    if problem.entries is not None:
-        if problem.initial is None and problem.initial_values is not None:
-            raise InputError(
-                "initial must be a controller, a gain or a design: this form has no names"
-            )
-        if problem.initial is not None and problem.initial.order > problem.order:
-            raise InputError(
-                f"initial has order {problem.initial.order}, above the order {problem.order} "
-                "asked for"
-            )
-    elif problem.initial is not None or problem.initial_values is not None:
-        parametrization = problem.parametrizations[0]
-        try:
-            theta = parametrization.from_named(problem.initial_values or {})
-        except (TypeError, ValueError):
-            theta = None
-        if theta is None or not np.isfinite(theta).all():
-            names = ", ".join(
-                parametrization.named(np.clip(0, parametrization.lower, parametrization.upper))
-            )
-            raise InputError(f"initial must be a design of this structure, or a dict with {names}")

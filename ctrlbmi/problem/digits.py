@@ -6,11 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ctrlbmi.analysis.requirements import Channel, Requirements
+from ctrlbmi.analysis.channels import Channel
 from ctrlbmi.models.plant import Plant
 from ctrlbmi.models.rounding import rounded
 from ctrlbmi.models.system import System
-from ctrlbmi.problem.claims import Unproved, claims_of
+from ctrlbmi.problem.claims import claims_of
+from ctrlbmi.problem.criteria.criterion import Unproved
+from ctrlbmi.problem.specification import Specification
 from ctrlbmi.runtime.run import one_blas_thread
 
 USUAL_DIGITS = 6  # as printed, and about what single precision holds
@@ -27,7 +29,9 @@ def survives(
         return True
     try:
         with one_blas_thread(), np.errstate(all="ignore"):
-            claims = claims_of(plants, short, objective, Requirements(), 2.0, time.monotonic() + 5)
+            claims = claims_of(
+                Specification.of_plants(plants, objective), short, 2.0, time.monotonic() + 5
+            )
     except (Unproved, np.linalg.LinAlgError):
         return False
     return objective is None or max(claims.values) <= value * (1 + RISE)

@@ -1,33 +1,25 @@
-"""The one gate between a route's candidates and the user: nothing unverified gets past it."""
+"""The one gate between a method's candidates and the user: nothing unverified gets past it."""
 
 import contextlib
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ctrlbmi.analysis.checked_loop import balanced_loop
-from ctrlbmi.analysis.poles import abscissa_or_radius, continuous_poles, distance_inside, is_stable
-from ctrlbmi.analysis.response import Response
 from ctrlbmi.models.controller_forms import loop_balanced, tidied
 from ctrlbmi.models.rounding import rounded
 from ctrlbmi.models.system import System
 from ctrlbmi.problem.blocks.parametrization import FreeEntries
-from ctrlbmi.problem.claims import Claims, Unproved, claims_of
+from ctrlbmi.problem.claims import Claims, claims_of
+from ctrlbmi.problem.criteria.criterion import Unproved
 from ctrlbmi.problem.design_problem import DesignProblem
 from ctrlbmi.problem.digits import IN_A_ROW, survives
 from ctrlbmi.problem.optimality import is_optimal
+from ctrlbmi.problem.screening import UNPROVED, Failure, looks_stable, screened
 from ctrlbmi.runtime.run import Run
 
-JITTER = 2e-15  # a controller must work when its entries are off by this share
-STEADY = 1e-5  # and its loop's gains may then move by this share of the norm
-LARGEST_SHAKEN = 150  # states; a larger loop is only checked to stay stable
-FRAGILE = (
-    "the controllers found are numerically fragile: rounding their entries changes the loop's "
-    "stability or norm"
-)
 PROOF_SECONDS = 5.0  # the most that settling a doubt about one candidate may take
 
 
@@ -44,9 +36,9 @@ class Verified:
     claims: Claims | None = None
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Incumbent:
-    """Holds a call's best verified controller and best proved bound."""
+    """A call's best verified controller and best proved bound. Only its methods change it."""
 
     problem: DesignProblem
     run: Run
@@ -58,12 +50,8 @@ class Incumbent:
     cause: str = ""  # why the gap at full order may stay open
     iterations: int = 0
     cut_short: bool = False  # whether a search ran out of its share of the time
-    notes: list[str] = field(default_factory=list)
-    nearest: tuple[int, float, str] = (
-        3,
-        math.inf,
-        "",
-    )  # the best failure: its kind, size and words
+    notes: tuple[str, ...] = ()
+    nearest: Failure = Failure()  # noqa: RUF009  (it is a tuple)
 
     @property
     def value(self) -> float:
@@ -77,30 +65,71 @@ class Incumbent:
     @property
     def satisfied(self) -> bool:
         """Whether more work could gain no more than the tolerance."""
-        if self.problem.channel is None and not self.problem.fastest:
+        if not (self.problem.specification.soft or self.problem.fastest):
             return self.best is not None
-        near = self.value <= max(
-            self.bound + 1.6 * self.problem.tol * abs(self.bound), self.negligible or -math.inf
-        )
-        return near and self.closed
+        near = self.bound + 1.6 * self.problem.tol * abs(self.bound)
+        return self.value <= max(near, self.negligible or -math.inf) and self.closed
+
+    def count(self, iterations: int = 1) -> None:
+        """Add to the work done."""
+        self._set(iterations=self.iterations + iterations)
+
+    def count_afresh(self) -> None:
+        """Forget the work done, before a method that counts in other units."""
+        self._set(iterations=0, cut_short=False)
+
+    def note(self, words: str) -> None:
+        """Qualify the result."""
+        self._set(notes=(*self.notes, words))
+
+    def explain_gap(self, cause: str) -> None:
+        """Say why the gap may stay open."""
+        self._set(cause=cause)
+
+    def note_time_out(self, cut_short: bool) -> None:
+        """Say whether the search that matters ran out of its share of the time."""
+        self._set(cut_short=cut_short)
+
+    def note_zero_optimum(self, is_zero: bool) -> None:
+        """Say whether the norm tends to zero as the gains grow."""
+        self._set(is_zero=is_zero)
+
+    def count_as_zero(self, negligible: float) -> None:
+        """Where the bound is zero, let a norm this small close the gap."""
+        self._set(negligible=negligible)
 
     def raise_bound(self, bound: float, scope: str = "any controller") -> None:
         """Note a proved bound, and which designs it is for."""
         if self.problem.known_bound is not None and scope == "any controller":
             bound = self.problem.known_bound
         if bound > self.bound:
-            self.bound, self.scope = float(bound), scope
+            self._set(bound=float(bound), scope=scope)
             self.run.record(self.iterations, self.bound, self.value)
 
     def forget_bound(self) -> None:
         """Take back the bound, in the history too."""
-        self.bound = -math.inf
+        self._set(bound=-math.inf)
         self.run.history[:] = [step._replace(lower_bound=-math.inf) for step in self.run.history]
 
     def drop_bound(self) -> None:
         """Give up a bound that a verified controller has shown to be wrong."""
         self.forget_bound()
-        self.notes.append("a lower bound was dropped: rounding had put it above this design")
+        self.note("a lower bound was dropped: rounding had put it above this design")
+
+    def rival(self, run: Run) -> "Incumbent":
+        """One with the same problem and bound, and no controller yet."""
+        return Incumbent(self.problem, run, bound=self.bound, negligible=self.negligible)
+
+    def prefer(self, rival: "Incumbent") -> None:
+        """Take a rival's verified controller, which is better in other ways than its value."""
+        assert rival.problem is self.problem and rival.best is not None
+        self._set(best=rival.best)
+
+    def continued(self, problem: DesignProblem, run: Run, named: Mapping[str, Any]) -> "Incumbent":
+        """The controller as the result of a search over the plant's `named` parameters too."""
+        assert self.best is not None and problem.plants == self.problem.plants
+        best = replace(self.best, parameters={**named, **self.best.parameters})
+        return Incumbent(problem, run, best)
 
     def offer(
         self, K: System, parameters: Mapping[str, Any] | None = None, *, chosen: bool = False
@@ -137,7 +166,7 @@ class Incumbent:
     def keep(self, found: Verified | None) -> None:
         """Keep a verified controller if it is the best."""
         if found is not None and found.claims is not None and found.value < self.value:
-            self.best = found
+            self._set(best=found)
             self.run.record(self.iterations, self.bound, self.value)
 
     def verify(
@@ -171,7 +200,7 @@ class Incumbent:
                 return None
             if not exact:
                 return self._screened(K)
-            if self._looks_stable(K):
+            if looks_stable(self.problem.generalized, K):
                 found = filter(None, map(self._claims, self.problem.exact_variants(K)))
                 return min((max(claims.values) for claims in found), default=None)
         return None
@@ -180,11 +209,11 @@ class Incumbent:
         problem, seconds = self.problem, min(PROOF_SECONDS, self.run.remaining + 0.2)
         deadline = self.run.deadline + 1.0
         try:
-            return claims_of(
-                problem.plants, K, problem.channel, problem.requirements, seconds, deadline
-            )
+            return claims_of(problem.specification, K, seconds, deadline)
         except Unproved as failure:
-            self._failed(1, 0, f"on the plant's own numbers, the best one gives {failure}")
+            self._failed(
+                Failure(UNPROVED, 0, f"on the plant's own numbers, the best one gives {failure}")
+            )
             return None
 
     def _has_few_digits(self, K: System, value: float) -> bool:
@@ -195,85 +224,23 @@ class Incumbent:
         counts = range(problem.digits, problem.digits + IN_A_ROW)
         if all(survives(problem.plants, K, problem.channel, value, count) for count in counts):
             return True
-        self._failed(1, -1, f"the controllers found need more digits than {problem.digits}")
+        self._failed(
+            Failure(UNPROVED, -1, f"the controllers found need more digits than {problem.digits}")
+        )
         return False
 
-    def _looks_stable(self, K: System) -> bool:
-        """Whether the loop's poles, as anyone would compute them, are stable."""
-        loops = (plant.close(K).A for plant in self.problem.generalized)
-        poles = [np.linalg.eigvals(M) for A in loops for M in (A, A.T)[: 1 + (len(A) <= 40)]]
-        return bool(distance_inside(np.concatenate(poles), K.dt).min(initial=1) > 0)
-
     def _screened(self, K: System, steady_below: float = -math.inf) -> float | None:
-        """The value in floating point. One below `steady_below` must not hang on rounding."""
-        problem = self.problem
-        loops = [balanced_loop(plant, K) for plant in problem.generalized]
-        poles = [np.linalg.eigvals(loop.A).astype(complex) for loop in loops]
-        if not all(map(is_stable, loops, poles)):
-            worst = abscissa_or_radius(np.concatenate(poles), problem.dt)
-            name = "radius" if problem.dt else "abscissa"
-            self._failed(2, worst, f"the closest loop has the spectral {name} {worst:.4g}")
+        found = screened(self.problem, K, steady_below, self.negligible)
+        if isinstance(found, Failure):
+            self._failed(found)
             return None
-        own = poles
-        if (problem.requirements.on_poles or problem.models or not problem.channel) and (
-            inner := problem.feedback_plants
-        ):
-            own = [np.linalg.eigvals(balanced_loop(plant, K).A).astype(complex) for plant in inner]
-        checks = problem.requirements.checks(
-            np.concatenate(own),
-            np.linalg.eigvals(K.A),
-            problem.dt,
-            lambda channel: max(map(channel.measure, loops)),
-        )
-        broken = [check for check in checks if not check.met]
-        if broken:
-            size = sum(
-                abs(check.value - check.limit) / (abs(check.limit) + 1e-9) for check in broken
-            )
-            self._failed(0, size, "the closest stable loop has " + "; ".join(map(str, broken)))
-            return None
-        channel = problem.channel
-        value = (
-            max(map(channel.measure, loops))
-            if channel
-            else abscissa_or_radius(np.concatenate(own), K.dt)
-        )
-        if value == math.inf:
-            self._failed(1, 1, "the stable loops that were found have an infinite norm")
-            return None
-        shown = own if problem.models else poles
-        if not self._looks_stable(K) or (
-            value < steady_below and not self._is_steady(K, loops, shown, value)
-        ):
-            self._failed(1, 0, FRAGILE)
-            return None
-        return value
+        return found
 
-    def _is_steady(self, K: System, loops: list[System], poles: list[Any], value: float) -> bool:
-        """Whether the result survives errors in the last digits of the controller."""
-        noise = 1 + JITTER * np.cos(np.arange(K.matrix.size) ** 2.0).reshape(K.matrix.shape)
-        shaken = System.from_matrix(K.matrix * noise, K.order, K.dt)
-        channel = self.problem.channel
-        for plant, loop, own in zip(self.problem.generalized, loops, poles, strict=True):
-            other = balanced_loop(plant, shaken)
-            if not is_stable(other, np.linalg.eigvals(other.A)):
-                return False
-            if channel is None or not 0 < loop.order <= LARGEST_SHAKEN:
-                continue
-            if channel.norm == "h2":
-                change = abs(channel.measure(loop) - channel.measure(other))
-            else:
-                rates = np.abs(continuous_poles(own, 1 if K.dt else 0))
-                omega = np.geomspace(rates.min(), rates.max(), 4)
-                omega = omega if self.problem.models else np.append(0, omega)  # or a weight's pole
-                first, second = (Response(channel.of(each)).gains(omega) for each in (loop, other))
-                change = np.abs(first - second).max()
-            if not change <= STEADY * max(value, 100 * self.negligible):
-                return False
-        return True
+    def _failed(self, failure: Failure) -> None:
+        self._set(nearest=min(self.nearest, failure))
 
-    def _failed(self, kind: int, size: float, words: str) -> None:
-        self.nearest = min(self.nearest, (kind, size, words))
+    def _set(self, **fields: Any) -> None:
+        vars(self).update(fields)
 
 
 def _padded(K: System, order: int) -> System:
@@ -289,9 +256,5 @@ def _padded(K: System, order: int) -> System:
 
 def _admissible(K: System, problem: DesignProblem) -> bool:
     """Whether K obeys the mask, the bounds and the fixed entries. A formula does so by itself."""
-    boxes = [
-        parametrization.box
-        for parametrization in problem.parametrizations
-        if isinstance(parametrization, FreeEntries)
-    ]
+    boxes = [tunable.box for tunable in problem.alternatives if isinstance(tunable, FreeEntries)]
     return not boxes or any(np.all((low <= K.matrix) & (K.matrix <= high)) for low, high in boxes)

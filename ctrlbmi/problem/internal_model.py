@@ -14,9 +14,9 @@ import numpy as np
 from flint import fmpq_poly
 from scipy.linalg import block_diag, lstsq, qr
 
+from ctrlbmi.analysis.channels import Channel
 from ctrlbmi.analysis.checked_loop import ALWAYS_EXACT
 from ctrlbmi.analysis.poles import describe_modes
-from ctrlbmi.analysis.requirements import Channel
 from ctrlbmi.models.balancing import transformed
 from ctrlbmi.models.plant import Plant
 from ctrlbmi.models.system import System
@@ -51,12 +51,12 @@ class InternalModel:
                 return _transposed(self._imposed(_transposed(K))) if self.dual else self._imposed(K)
         return None
 
-    def pinned(self, parametrization: FreeEntries) -> FreeEntries | None:
+    def pinned(self, tunable: FreeEntries) -> FreeEntries | None:
         """The form with the model's entries fixed, if it allows them."""
-        r, n = len(self.A), parametrization.order
+        r, n = len(self.A), tunable.order
         if r > n or self.on_control.any():
             return None
-        low, high = (side.copy() for side in parametrization.box)
+        low, high = (side.copy() for side in tunable.box)
         below, above = (side.T if self.dual else side for side in (low, high))
         ends, signals = np.nonzero(self.on_error)
         states: list[int] = []  # a mask lets each state read only some of the signals
@@ -70,7 +70,7 @@ class InternalModel:
         if np.any((rows < below[states]) | (rows > above[states])):
             return None
         below[states] = above[states] = rows
-        return FreeEntries(n, parametrization.dt, low, high, parametrization.cancel)
+        return FreeEntries(n, tunable.dt, low, high, tunable.cancel)
 
     def _imposed(self, K: System) -> System:
         """Find the combinations T x that come nearest to the model, and make them states."""

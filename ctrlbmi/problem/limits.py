@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ctrlbmi.analysis.requirements import NORM_NAMES, Channel
+from ctrlbmi.analysis.channels import NORM_NAMES, Channel
 from ctrlbmi.models.plant import Plant
 from ctrlbmi.runtime.arguments import choice, number
 from ctrlbmi.runtime.errors import InputError

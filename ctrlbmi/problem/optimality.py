@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ctrlbmi.analysis.channels import Channel
 from ctrlbmi.analysis.poles import continuous_poles
-from ctrlbmi.analysis.requirements import Channel
 from ctrlbmi.analysis.response import largest_singular_values
 from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.models.plant import Plant, for_searches

@@ -8,14 +8,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ctrlbmi.analysis.channels import NORM_NAMES, Channel
 from ctrlbmi.analysis.checked_loop import CheckedLoop, Proof
-from ctrlbmi.analysis.requirements import NORM_NAMES, Channel, Check, Requirements
 from ctrlbmi.analysis.verification import PROOFS, describe_poles, named_loop
 from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.models.plant import Plant, named_controller
 from ctrlbmi.models.rounding import ALL_DIGITS
 from ctrlbmi.models.system import System
 from ctrlbmi.models.weighted import feedback_plant, unity_feedback
+from ctrlbmi.problem.criteria.criterion import Check
+from ctrlbmi.problem.criteria.requirements import Requirements
 from ctrlbmi.problem.digits import USUAL_DIGITS, needed_digits, survives
 from ctrlbmi.proofs.given import LoopShaping
 from ctrlbmi.runtime.arrays import Array

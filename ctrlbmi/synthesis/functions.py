@@ -1,39 +1,18 @@
 """The design functions."""
 
-from typing import Any
+from typing import Any, Unpack
 
-from ctrlbmi.runtime.arguments import known_keywords
 from ctrlbmi.synthesis.design import Design
+from ctrlbmi.synthesis.keywords import LoopKeywords, NormKeywords, with_keywords
 from ctrlbmi.synthesis.solving import synthesize
 
 
-@known_keywords
+@with_keywords
 def hinfsyn(
     plant: Any,
     nmeas: int | None = None,
     ncon: int | None = None,
-    *,
-    order: int | None = None,
-    mask: Any = None,
-    bounds: Any = None,
-    structure: Any = None,
-    decay: float = 0.0,
-    damping: float = 0.0,
-    max_pole: float | None = None,
-    limits: Any = (),
-    inputs: Any = None,
-    outputs: Any = None,
-    method: str = "auto",
-    tol: float = 0.003,
-    digits: int | None = None,
-    abs_gap: float | None = None,
-    rel_gap: float | None = None,
-    initial: Any = None,
-    starts: int | None = None,
-    time_limit: float | None = 60,
-    seed: int = 0,
-    n_jobs: int = 1,
-    progress: bool | None = None,
+    **options: Unpack[NormKeywords],
 ) -> Design:
     """Find a controller, u = +K y, that minimizes the H-infinity norm from w to z.
 
@@ -75,7 +54,8 @@ def hinfsyn(
     initial : system, gain, Design or dict, optional
         A start for the search: a controller, or a structure's parameters by name.
     starts : int, optional
-        How many independent searches to run. By default they go on until they agree.
+        How many independent searches to run, each from random starting points of its own. The best
+        result is returned, and they stop once no other could gain. By default the method decides.
     time_limit : float or None
         Seconds. At the limit, or on Ctrl-C, the best verified design so far is returned.
     seed : int
@@ -105,36 +85,15 @@ def hinfsyn(
     >>> round(design.value, 3), round(design.lower_bound, 3)
     (0.362, 0.361)
     """
-    return synthesize("hinf", locals())
+    return synthesize("hinf", {"plant": plant, "nmeas": nmeas, "ncon": ncon, **options})
 
 
-@known_keywords
+@with_keywords
 def h2syn(
     plant: Any,
     nmeas: int | None = None,
     ncon: int | None = None,
-    *,
-    order: int | None = None,
-    mask: Any = None,
-    bounds: Any = None,
-    structure: Any = None,
-    decay: float = 0.0,
-    damping: float = 0.0,
-    max_pole: float | None = None,
-    limits: Any = (),
-    inputs: Any = None,
-    outputs: Any = None,
-    method: str = "auto",
-    tol: float = 0.003,
-    digits: int | None = None,
-    abs_gap: float | None = None,
-    rel_gap: float | None = None,
-    initial: Any = None,
-    starts: int | None = None,
-    time_limit: float | None = 60,
-    seed: int = 0,
-    n_jobs: int = 1,
-    progress: bool | None = None,
+    **options: Unpack[NormKeywords],
 ) -> Design:
     """Find a controller, u = +K y, that minimizes the H2 norm from w to z.
 
@@ -152,34 +111,15 @@ def h2syn(
     >>> round(cb.h2syn(plant, order=0).value, 2)
     1.0
     """
-    return synthesize("h2", locals())
+    return synthesize("h2", {"plant": plant, "nmeas": nmeas, "ncon": ncon, **options})
 
 
-@known_keywords
+@with_keywords
 def stabilize(
     plant: Any,
     nmeas: int | None = None,
     ncon: int | None = None,
-    *,
-    order: int | None = None,
-    mask: Any = None,
-    bounds: Any = None,
-    structure: Any = None,
-    decay: float | str = 0.0,
-    damping: float = 0.0,
-    max_pole: float | None = None,
-    limits: Any = (),
-    method: str = "auto",
-    tol: float = 0.003,
-    digits: int | None = None,
-    abs_gap: float | None = None,
-    rel_gap: float | None = None,
-    initial: Any = None,
-    starts: int | None = None,
-    time_limit: float | None = 60,
-    seed: int = 0,
-    n_jobs: int = 1,
-    progress: bool | None = None,
+    **options: Unpack[LoopKeywords],
 ) -> Design:
     """Find a controller, u = +K y, that makes the loop stable.
 
@@ -204,4 +144,4 @@ def stabilize(
     >>> cb.stabilize(cb.examples.helicopter(), order=0, decay=0.1).value <= -0.1
     True
     """
-    return synthesize("stabilize", locals())
+    return synthesize("stabilize", {"plant": plant, "nmeas": nmeas, "ncon": ncon, **options})

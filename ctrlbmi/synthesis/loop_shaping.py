@@ -5,12 +5,11 @@ McFarlane and Glover, "A loop shaping design procedure using H-infinity synthesi
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from ctrlbmi.analysis.poles import is_stable
-from ctrlbmi.analysis.requirements import Requirements
 from ctrlbmi.methods.applicability import METHODS
 from ctrlbmi.methods.riccati.optimum import Optimum
 from ctrlbmi.models.balancing import scale_states
@@ -18,16 +17,20 @@ from ctrlbmi.models.plant import Plant, for_searches, made_from
 from ctrlbmi.models.system import System
 from ctrlbmi.models.weighted import four_block, has_boundary_poles, inverse, series, system_of
 from ctrlbmi.models.weights import Weight, check_signals, diagonal, is_absent, read_weight
-from ctrlbmi.problem.claims import Claims, Unproved, claims_of
-from ctrlbmi.problem.design_problem import DesignProblem, read_problem
+from ctrlbmi.problem.claims import Claims, claims_of
+from ctrlbmi.problem.criteria.criterion import Unproved
+from ctrlbmi.problem.design_problem import DesignProblem
 from ctrlbmi.problem.incumbent import Incumbent
+from ctrlbmi.problem.specification import Specification
 from ctrlbmi.proofs.given import Given, LoopShaping
-from ctrlbmi.runtime.arguments import choice, known_keywords
+from ctrlbmi.runtime.arguments import choice
 from ctrlbmi.runtime.errors import InfeasibleError, InputError, NotFoundError
 from ctrlbmi.runtime.run import Run, running
 from ctrlbmi.synthesis.design import Design
+from ctrlbmi.synthesis.keywords import OF_A_RUN, NormKeywords, with_keywords
 from ctrlbmi.synthesis.mixed import read_models
-from ctrlbmi.synthesis.solving import OPEN_GAP, SHARED, finished, solve_problem
+from ctrlbmi.synthesis.reading import read_problem
+from ctrlbmi.synthesis.solving import OPEN_GAP, finished, solve_problem
 
 ON_CONTROLLER = ("order", "mask", "bounds", "structure", "initial")
 PRODUCT = (
@@ -37,33 +40,12 @@ PRODUCT = (
 )
 
 
-@known_keywords
+@with_keywords
 def ncfsyn(
     G: Any,
     w1: Any = None,
     w2: Any = None,
-    *,
-    order: int | None = None,
-    mask: Any = None,
-    bounds: Any = None,
-    structure: Any = None,
-    decay: float = 0.0,
-    damping: float = 0.0,
-    max_pole: float | None = None,
-    limits: Any = (),
-    inputs: Any = None,
-    outputs: Any = None,
-    method: str = "auto",
-    tol: float = 0.003,
-    digits: int | None = None,
-    abs_gap: float | None = None,
-    rel_gap: float | None = None,
-    initial: Any = None,
-    starts: int | None = None,
-    time_limit: float | None = 60,
-    seed: int = 0,
-    n_jobs: int = 1,
-    progress: bool | None = None,
+    **options: Unpack[NormKeywords],
 ) -> Design:
     """Find a controller that keeps the loop shape ``Gs = w2 G w1`` and makes it robustly stable.
 
@@ -95,9 +77,9 @@ def ncfsyn(
     >>> sorted(cb.ncfsyn(G, w1, structure=cb.PI()).parameters)
     ['ki', 'kp']
     """
-    given = dict(locals())
-    method = choice("method", method, METHODS)
-    with running("ncfsyn", *(given[name] for name in SHARED)) as run:
+    given: dict[str, Any] = dict(options)
+    method = choice("method", options["method"], METHODS)
+    with running("ncfsyn", *(given[name] for name in OF_A_RUN)) as run:
         models = read_models(G, *(w for w in (w1, w2) if not is_absent(w)))
         before, after = _weights(w1, w2, models[0][0])
         obstacle = _obstacle("w1", before) or _obstacle("w2", after)
@@ -107,7 +89,7 @@ def ncfsyn(
                 f"{obstacle}, so {asked[0]}= cannot describe the controller w1 Ks w2; leave it "
                 "out, or design Ks by passing w2 * G * w1 as the plant"
             )
-        if obstacle and digits is not None:
+        if obstacle and options["digits"] is not None:
             raise InputError(
                 f"{obstacle}, so the norm of a rounded w1 Ks w2 cannot be checked; leave digits= "
                 "out, or design Ks by passing w2 * G * w1 as the plant"
@@ -130,7 +112,7 @@ def ncfsyn(
 
 def of_product(design: Design, claims: Claims) -> Claims:
     """The claims about Ks, once it is checked that the controller stabilizes G, or `Unproved`."""
-    claims_of(design._around, design._K, None, Requirements())
+    claims_of(Specification.of_plants(design._around, None), design._K)
     return replace(claims, proof="floating-point", notes=(*claims.notes, PRODUCT))
 
 
@@ -244,7 +226,7 @@ def _around_plant(
     if inner.lower_bound is not None:
         incumbent.raise_bound(inner.lower_bound, inner._scope)
     causes = (note.removeprefix(OPEN_GAP) for note in inner.notes if note.startswith(OPEN_GAP))
-    incumbent.cause = next(causes, "")
+    incumbent.explain_gap(next(causes, ""))
     K = series(_own(w2), inner._K, _own(w1))
     incumbent.keep(incumbent.verify(K))
     if not (incumbent.closed or incumbent.value <= inner.value * (1 + problem.tol)):

@@ -1,7 +1,7 @@
 """Mixed-sensitivity design, and its weights."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from ctrlbmi.proofs.given import Given, MixedSensitivity, differentiated, exactl
 from ctrlbmi.runtime.arguments import integer, known_keywords, number
 from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.synthesis.design import Design
+from ctrlbmi.synthesis.keywords import NormKeywords, with_keywords
 from ctrlbmi.synthesis.solving import synthesize
 
 if TYPE_CHECKING:
@@ -24,34 +25,13 @@ if TYPE_CHECKING:
 HIGHEST_ORDER = 20  # of `makeweight`
 
 
-@known_keywords
+@with_keywords
 def mixsyn(
     G: Any,
     w1: Any = None,
     w2: Any = None,
     w3: Any = None,
-    *,
-    order: int | None = None,
-    mask: Any = None,
-    bounds: Any = None,
-    structure: Any = None,
-    decay: float = 0.0,
-    damping: float = 0.0,
-    max_pole: float | None = None,
-    limits: Any = (),
-    inputs: Any = None,
-    outputs: Any = None,
-    method: str = "auto",
-    tol: float = 0.003,
-    digits: int | None = None,
-    abs_gap: float | None = None,
-    rel_gap: float | None = None,
-    initial: Any = None,
-    starts: int | None = None,
-    time_limit: float | None = 60,
-    seed: int = 0,
-    n_jobs: int = 1,
-    progress: bool | None = None,
+    **options: Unpack[NormKeywords],
 ) -> Design:
     """Find a controller that minimizes the H-infinity norm of ``[w1 S; w2 K S; w3 T]``.
 
@@ -80,7 +60,6 @@ def mixsyn(
     >>> design.value < 1, sorted(design.parameters)
     (True, ['ki', 'kp'])
     """
-    given = dict(locals())
     if all(map(is_absent, (w1, w2, w3))):
         raise InputError("mixsyn needs at least one of the weights w1, w2 and w3")
     models = read_models(G, *(w for w in (w1, w2, w3) if not is_absent(w)))
@@ -98,7 +77,7 @@ def mixsyn(
             )
         source = MixedSensitivity(own, own1, own2, own3, on_boundary)
         plants.append(made_from(source, mixed_sensitivity(system, weights, controls)))
-    design = synthesize("hinf", given | {"plant": plants})
+    design = synthesize("hinf", {"plant": plants, **options})
     return replace(design, _weights=tuple(w.system if w else None for w in weights))
 
 

@@ -5,13 +5,13 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from ctrlbmi.problem.design_problem import read_problem
 from ctrlbmi.runtime.arguments import choice, integer, known_keywords, number
 from ctrlbmi.runtime.errors import NotFoundError
 from ctrlbmi.runtime.hooks import hook
 from ctrlbmi.runtime.run import Run, running
 from ctrlbmi.runtime.summary import Summarized
 from ctrlbmi.synthesis.design import Design
+from ctrlbmi.synthesis.reading import read_problem
 from ctrlbmi.synthesis.solving import solve_problem
 
 DEFAULT_ORDERS = 8

@@ -9,15 +9,16 @@ from flint import acb, acb_mat
 
 from ctrlbmi.analysis.checked_loop import balanced_loop
 from ctrlbmi.analysis.poles import distance_inside
-from ctrlbmi.analysis.requirements import Check
 from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.methods.riccati.optimum import Optimum
 from ctrlbmi.models.plant import Plant, for_searches, generalized_plant
 from ctrlbmi.models.system import same_time_base
 from ctrlbmi.models.weighted import has_boundary_poles
-from ctrlbmi.problem.claims import Claims, Undecided, Unproved, claims_of
+from ctrlbmi.problem.claims import Claims, claims_of
+from ctrlbmi.problem.criteria.criterion import Check, Undecided, Unproved
 from ctrlbmi.problem.obstacles import fixed_abscissa_or_radius
 from ctrlbmi.problem.optimality import DEFAULT_GAP, is_optimal, negligible_norm
+from ctrlbmi.problem.specification import Specification
 from ctrlbmi.proofs.arithmetic import identity, precision
 from ctrlbmi.proofs.given import exactly
 from ctrlbmi.runtime.errors import InputError
@@ -45,7 +46,8 @@ def checked_again(design: Design) -> Design:
     with one_blas_thread():
         try:
             K = design._Ks or design._K
-            claims = claims_of(design.plants, K, design._channel, design._requirements)
+            wanted = Specification.of_plants(design.plants, design._channel, design._requirements)
+            claims = claims_of(wanted, K)
             claims = of_product(design, claims) if design._Ks else claims
             design = _corrected(design, claims)
         except Undecided as failure:

@@ -8,14 +8,15 @@ from ctrlbmi.core.bmi import methods
 from ctrlbmi.methods.applicability import METHODS
 from ctrlbmi.methods.routes import solve
 from ctrlbmi.problem.blocks.formulas import LeadLagFormula, PidFormula
-from ctrlbmi.problem.design_problem import DesignProblem, read_problem
+from ctrlbmi.problem.design_problem import DesignProblem
 from ctrlbmi.problem.incumbent import Incumbent
 from ctrlbmi.runtime.arguments import choice
 from ctrlbmi.runtime.run import Run, running
 from ctrlbmi.runtime.status import Status
 from ctrlbmi.synthesis.design import Design
+from ctrlbmi.synthesis.keywords import OF_A_RUN
+from ctrlbmi.synthesis.reading import read_problem
 
-SHARED = ("time_limit", "seed", "n_jobs", "progress")
 FORMULAS: dict[type, str] = {PidFormula: "pid", LeadLagFormula: "lead-lag"}
 OPEN_GAP = "the gap is open because "
 NAMES = {"hinf": "hinfsyn", "h2": "h2syn", "stabilize": "stabilize"}
@@ -24,7 +25,7 @@ NAMES = {"hinf": "hinfsyn", "h2": "h2syn", "stabilize": "stabilize"}
 def synthesize(objective: str, given: Mapping[str, Any]) -> Design:
     """Run a design function on its arguments."""
     method = choice("method", given["method"], METHODS)
-    with running(NAMES[objective], *(given[name] for name in SHARED)) as run:
+    with running(NAMES[objective], *(given[name] for name in OF_A_RUN)) as run:
         return solve_problem(read_problem(objective, given), method, run)
 
 
@@ -41,12 +42,12 @@ def finished(incumbent: Incumbent, method: str) -> Design:
         incumbent.drop_bound()
     is_small = problem.channel is not None and best.K.order and best.value <= incumbent.negligible
     if best.value > 0 and (incumbent.is_zero or is_small):
-        incumbent.notes.append(
+        incumbent.note(
             "the norm tends to zero as the gains grow, so the problem needs a weight on u or "
             "noise on y"
         )
     elif incumbent.cause and not incumbent.closed:
-        incumbent.notes.append(OPEN_GAP + incumbent.cause)
+        incumbent.note(OPEN_GAP + incumbent.cause)
     bound = min(incumbent.bound, best.value)
     run.record(incumbent.iterations, bound, best.value)
     if problem.channel is None and not problem.fastest:
@@ -76,5 +77,5 @@ def finished(incumbent: Incumbent, method: str) -> Design:
         _scope=incumbent.scope,
         _requirements=problem.requirements,
         _gap=problem.gap,
-        _formula=FORMULAS.get(type(problem.parametrizations[0])),
+        _formula=FORMULAS.get(type(problem.alternatives[0])),
     )

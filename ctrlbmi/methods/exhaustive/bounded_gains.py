@@ -6,11 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ctrlbmi.analysis.poles import boundary_for_decay
-from ctrlbmi.analysis.requirements import Requirements
 from ctrlbmi.core.branch_and_bound import Box, Estimate, Gap, Parts, branch_and_bound
 from ctrlbmi.methods.exhaustive.vertex_bound import VertexBound, by_sensitivity
-from ctrlbmi.methods.nonsmooth.cost import Cost, Goal
-from ctrlbmi.methods.nonsmooth.descent import goal_of, scales_of
+from ctrlbmi.methods.nonsmooth.cost import Cost, Target
+from ctrlbmi.methods.nonsmooth.descent import scales_of, target_of
 from ctrlbmi.methods.nonsmooth.local_run import LocalRun
 from ctrlbmi.problem.blocks.scales import Scales
 from ctrlbmi.problem.design_problem import DesignProblem
@@ -43,36 +42,33 @@ class _FromCentre:
     """Descends from the centre of a box, when that is already better than the best."""
 
     problem: DesignProblem
-    goal: Goal
+    target: Target
     scales: Scales
 
     def __call__(self, box: Box, estimate: Estimate, best: float, run: Run) -> _Ranked | None:
         worth = min(best, math.inf if self.problem.channel else -self.problem.requirements.decay)
         if estimate.detail is None or not estimate.detail < worth - 1e-6 * min(abs(worth), 1e300):
             return None
-        parametrization, incumbent = (
-            self.problem.parametrizations[0],
-            Incumbent(self.problem, Run()),
-        )
-        if incumbent.offer(parametrization.controller(box.centre)) is None:
+        tunable, incumbent = self.problem.alternatives[0], Incumbent(self.problem, Run())
+        if incumbent.offer(tunable.controller(box.centre)) is None:
             return None
         local_run = LocalRun(
-            Cost(self.goal, parametrization, self.scales.rate, self.scales.fastest),
+            Cost(self.target, tunable, self.scales.rate, self.scales.fastest),
             box.centre,
             box.widths,
         )
         local_run.advance(POLISH, run)
         if local_run.trail:
-            incumbent.offer(parametrization.controller(local_run.trail[-1][1]))
+            incumbent.offer(tunable.controller(local_run.trail[-1][1]))
         return _ranked(self.problem, incumbent.best)
 
 
 def by_vertices(incumbent: Incumbent, run: Run) -> None:
     """Close the gap over the box by branch and bound, or prove that the box holds no design."""
-    problem, parametrization = incumbent.problem, incumbent.problem.entries
-    assert parametrization is not None
+    problem, tunable = incumbent.problem, incumbent.problem.entries
+    assert tunable is not None
     scales = scales_of(problem)
-    goal, decay = goal_of(incumbent, scales), problem.requirements.decay
+    target, decay = target_of(incumbent, scales), problem.requirements.decay
     if problem.channel is not None:
         gap, known = problem.gap, incumbent.bound
     else:
@@ -83,19 +79,17 @@ def by_vertices(incumbent: Incumbent, run: Run) -> None:
         )
         known = -math.inf
     parts = Parts(
-        VertexBound(goal, parametrization), _FromCentre(problem, goal, scales), by_sensitivity
+        VertexBound(problem.specification, tunable),
+        _FromCentre(problem, target, scales),
+        by_sensitivity,
     )
-    root = Box(np.array(parametrization.lower), np.array(parametrization.upper))
+    root = Box(np.array(tunable.lower), np.array(tunable.upper))
     searching = run if problem.channel is not None or not problem.dt else run.part()
     tree = branch_and_bound(parts, root, gap, searching, _ranked(problem, incumbent.best), known)
-    incumbent.iterations = tree.splits
+    incumbent.count(tree.splits)
     incumbent.keep(tree.best and tree.best.verified)
     if incumbent.best is None and tree.lower_bound >= gap.ceiling:
-        wanted = (
-            "meets the requirements"
-            if problem.requirements != Requirements()
-            else "stabilizes the plant"
-        )
+        wanted = "meets the requirements" if problem.requirements else "stabilizes the plant"
         raise InfeasibleError(f"it is proved that no static gain within the bounds {wanted}")
     bound = tree.least_box_bound  # not cut down to the best value, so that a wrong one shows
     bound = bound if problem.channel else boundary_for_decay(-bound, problem.dt)

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -20,8 +20,9 @@ from ctrlbmi.methods.riccati.optimum import Optimum
 from ctrlbmi.models.balancing import state_scales, transformed
 from ctrlbmi.models.conditioning import condition
 from ctrlbmi.models.family import Family
+from ctrlbmi.models.plant import Plant
 from ctrlbmi.models.system import System
-from ctrlbmi.problem.design_problem import DesignProblem, read_problem
+from ctrlbmi.problem.design_problem import DesignProblem
 from ctrlbmi.problem.incumbent import Incumbent
 from ctrlbmi.runtime.arrays import Array, largest_gain
 from ctrlbmi.runtime.run import Run
@@ -45,16 +46,16 @@ class _Expired(Exception):
 
 @dataclass
 class Chooser:
-    """Turns points of a family into verified designs. `given` holds the user's keywords."""
+    """Turns points of a family into verified designs. `problem_of` states a plant's problem."""
 
     family: Family
-    given: Mapping[str, Any]
+    problem_of: Callable[[Plant], DesignProblem]
     gap: Gap
     evaluations: int = field(default=0, init=False)
 
     def problem(self, point: Array) -> DesignProblem:
         """The design problem at a point."""
-        return read_problem("hinf", {**self.given, "plant": self.family.plant_at(point)})
+        return self.problem_of(self.family.plant_at(point))
 
     def level(self, point: Array, accuracy: float, run: Run) -> float:
         """The best full-order norm at a point, by Riccati equations."""

@@ -24,9 +24,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ctrlbmi.analysis.channels import Channel
 from ctrlbmi.analysis.modes import Modes
 from ctrlbmi.analysis.poles import abscissa_or_radius, continuous_poles
-from ctrlbmi.analysis.requirements import Channel
 from ctrlbmi.analysis.response import boundary_points
 from ctrlbmi.core.branch_and_bound import Box, Estimate, relative_widths
 from ctrlbmi.methods.exhaustive.vertex_margins import Margins, Ratios, unit_rows
@@ -40,12 +40,13 @@ from ctrlbmi.methods.exhaustive.vertex_rounding import (
     determinants,
     polynomials,
 )
-from ctrlbmi.methods.nonsmooth.cost import Goal
 from ctrlbmi.models.generalized import EPS, shift
 from ctrlbmi.models.system import System
 from ctrlbmi.problem.blocks.parametrization import FreeEntries
 from ctrlbmi.problem.evaluation.modal import ModalResponse
 from ctrlbmi.problem.evaluation.peaks import PeakTracker
+from ctrlbmi.problem.specification import Specification
+from ctrlbmi.problem.views import FEEDBACK, WHOLE
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
 
@@ -55,31 +56,35 @@ OFFSETS = np.array([0.02, 0.3, 1.0, 4.0]) * 2 ** (1 / 64)
 
 
 class VertexBound:
-    """Bounds the goal's H-infinity norm or, if it has no objective, the growth rate."""
+    """Bounds the objective, an H-infinity norm, or if there is none the growth rate."""
 
-    def __init__(self, goal: Goal, parametrization: FreeEntries) -> None:
-        self.goal, self.parametrization = goal, parametrization
-        plants = goal.plants if goal.objective else goal.unweighted or goal.plants
-        self._plants = [(plant, plant.system.matrix) for plant in plants]
-        unweighted = goal.unweighted if goal.requirements.decay else None
-        self._unweighted = [(plant, plant.system.matrix) for plant in unweighted or ()]
-        self._signs = np.array(
-            list(itertools.product((-0.5, 0.5), repeat=len(parametrization.lower)))
+    def __init__(self, specification: Specification, tunable: FreeEntries) -> None:
+        self.objective, self.wanted, self.tunable = (
+            specification.channel,
+            specification.hard,
+            tunable,
         )
+        whole, feedback = (specification.views[k] for k in (WHOLE, FEEDBACK))
+        apart = feedback if feedback is not whole and self.wanted.decay else ()
+        self._plants, self._unweighted = (
+            [(view.plant, view.plant.system.matrix) for view in views]
+            for views in (whole if self.objective else feedback, apart)
+        )
+        self._signs = np.array(list(itertools.product((-0.5, 0.5), repeat=len(tunable.lower))))
 
     def __call__(self, box: Box, target: float, run: Run) -> Estimate:
         """The estimate's `detail` is a quick value of the box's centre."""
         gains = self._gains(box)
         with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             loops = [CentreLoop(plant, matrix, gains) for plant, matrix in self._plants]
-            if self.goal.objective is None and target == 0 and self._is_hopeless(box, loops):
+            if self.objective is None and target == 0 and self._is_hopeless(box, loops):
                 return Estimate(0.0)
-            if self.goal.objective is None:
+            if self.objective is None:
                 return self._growth(loops, target)
             if target == np.inf and self._is_hopeless(box, loops):
                 return Estimate(np.inf)
             inner = [CentreLoop(plant, matrix, gains) for plant, matrix in self._unweighted]
-            return self._norm(loops, inner or loops, target, self.goal.objective)
+            return self._norm(loops, inner or loops, target, self.objective)
         return Estimate()
 
     def _is_hopeless(self, box: Box, loops: list[CentreLoop]) -> bool:
@@ -87,32 +92,26 @@ class VertexBound:
 
         Such a plant's integrators put a loop on the boundary, where no rounded test can decide.
         """
-        is_root = np.array_equal(
-            [box.lower, box.upper], [self.parametrization.lower, self.parametrization.upper]
-        )
+        is_root = np.array_equal([box.lower, box.upper], [self.tunable.lower, self.tunable.upper])
         return is_root and any(each.dt and each.is_ruled_out(0.0) for each in loops)
 
     def _gains(self, box: Box) -> GainBox:
-        """A box that holds every gain that the form makes of these parameters."""
-        parametrization, widths = self.parametrization, np.zeros(self.parametrization.free.shape)
-        widths[parametrization.free] = box.widths
-        if parametrization.cancel is not None:
-            places, projector, _ = parametrization.cancel
+        """A box that holds every gain that these parameters give."""
+        tunable, widths = self.tunable, np.zeros(self.tunable.free.shape)
+        widths[tunable.free] = box.widths
+        if tunable.cancel is not None:
+            places, projector, _ = tunable.cancel
             widths.flat[places] = abs(projector) @ widths.flat[places]
         steps = np.zeros((len(self._signs), *widths.shape))
-        steps[:, parametrization.free] = self._signs * widths[parametrization.free]
-        ends = (
-            None
-            if parametrization.cancel
-            else (parametrization.matrix(box.lower), parametrization.matrix(box.upper))
-        )
-        return GainBox(parametrization.matrix(box.centre), widths / 2, steps, ends)
+        steps[:, tunable.free] = self._signs * widths[tunable.free]
+        ends = None if tunable.cancel else (tunable.matrix(box.lower), tunable.matrix(box.upper))
+        return GainBox(tunable.matrix(box.centre), widths / 2, steps, ends)
 
     def _norm(
         self, loops: list[CentreLoop], inner: list[CentreLoop], target: float, channel: Channel
     ) -> Estimate:
         """The poles of the `inner` loops are those that must decay."""
-        wanted = self.goal.requirements
+        wanted = self.wanted
         parts, tests, centre = [], [], 0.0
         for each, own in zip(loops, inner, strict=True):
             modes, dt = Modes(each.A), each.dt
@@ -122,9 +121,9 @@ class VertexBound:
             tests.append(found)
             too_slow = continuous_poles(poles, dt).real.max(initial=-np.inf) >= -wanted.decay
             centre = np.inf if too_slow else max(centre, peak)
-            for limited, level in wanted.limits:
-                if limited.norm == "hinf":
-                    parts.append(_gain_tests(each, modes, limited)[0].margins(level))
+            for norm in wanted.norms:
+                if norm.has_peaks:
+                    parts.append(_gain_tests(each, modes, norm.channel)[0].margins(norm.limit))
         forbidden, joint = Margins.joined(parts), Ratios.joined(tests)
         if forbidden.prove():
             return Estimate(np.inf)

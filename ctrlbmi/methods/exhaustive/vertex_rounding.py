@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ctrlbmi.analysis.requirements import Channel
+from ctrlbmi.analysis.channels import Channel
 from ctrlbmi.models.generalized import EPS, GeneralizedPlant, effective_gain
 from ctrlbmi.models.system import System
 from ctrlbmi.proofs.gain_box import is_never_stable

@@ -1,9 +1,8 @@
 """Routes for fixed order through matrix inequalities: reciprocal matrices, and the BMI solvers."""
 
 import contextlib
-import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,6 +56,20 @@ def maximize_decay(incumbent: Incumbent, attempt: Callable[[float], object], run
 def by_reciprocal(incumbent: Incumbent, method: str, run: Run) -> None:
     """Find a stabilizing pair; then lower the level, or raise the decay, by bisection."""
     search = _PairSearch(incumbent, method, run)
+    for _ in _starts(incumbent, run):
+        _bisect(search, run)
+
+
+def _starts(incumbent: Incumbent, run: Run) -> Iterator[int]:
+    """The numbers of the independent searches, for as long as another could gain."""
+    for index in range(incumbent.problem.starts or 1):
+        if index and (incumbent.satisfied or run.expired):
+            return
+        yield index
+
+
+def _bisect(search: "_PairSearch", run: Run) -> None:
+    incumbent = search.incumbent
     decay = incumbent.problem.requirements.decay
     if incumbent.problem.fastest:
         maximize_decay(incumbent, lambda rate: search.attempt(rate, None), run)
@@ -92,8 +105,9 @@ class _PairSearch:
         scaled = image.plant if level is None else scaled_for_lmis(image.plant, level / image.gain)
         augmented = scaled.augmented(problem.order)
         goal = boundary_for_decay(decay, problem.dt)
-        restarts = problem.starts or (RESTARTS if incumbent.best is None else 2)
-        for margin in itertools.islice(itertools.cycle(MARGINS), restarts):
+        restarts = 1 if problem.starts else RESTARTS if incumbent.best is None else 2
+        for index in range(restarts):
+            margin = MARGINS[(self._attempts if problem.starts else index) % len(MARGINS)]
 
             def inequalities(X: Matrix, Y: Matrix, margin: float = margin) -> list[Inequality]:
                 return projection.projected_inequalities(augmented, Y, X, 1.0, margin)
@@ -103,7 +117,7 @@ class _PairSearch:
             )
             self._attempts += 1
             for X, Y in reciprocal.iterates(self.method, inequalities, start, self.run):
-                incumbent.iterations += 1
+                incumbent.count()
                 self._rebuild(image, scaled, decay, X, Y)
                 if incumbent.best and (
                     incumbent.value <= level
@@ -126,9 +140,19 @@ class _PairSearch:
 
 def by_bmi(incumbent: Incumbent, method: str, run: Run) -> None:
     """Solve the builder's BMI in the gain and the Lyapunov matrix by one of the core's methods."""
-    problem, solver = incumbent.problem, _GainSolver(incumbent, method, run)
-    if problem.initial is not None:
-        incumbent.offer(problem.initial)
+    if incumbent.problem.initial is not None:
+        incumbent.offer(incumbent.problem.initial)
+    for index in _starts(incumbent, run) if method in methods.LOCAL else [0]:
+        own = incumbent.rival(run.part()) if index else incumbent
+        _solve_in_turn(_GainSolver(own, method, run.part() if index else run, index))
+        if index:
+            incumbent.count(own.iterations)
+            incumbent.keep(own.best)
+
+
+def _solve_in_turn(solver: "_GainSolver") -> None:
+    """First for stability, and then for the norm."""
+    incumbent, problem, run = solver.incumbent, solver.incumbent.problem, solver.run
     if problem.fastest:
         maximize_decay(incumbent, lambda decay: solver.solve(None, decay, share=0.25), run)
         return
@@ -146,8 +170,8 @@ def by_bmi(incumbent: Incumbent, method: str, run: Run) -> None:
 class _GainSolver:
     """The BMI lives on the conditioned plant. Several plants share the first one's units."""
 
-    def __init__(self, incumbent: Incumbent, method: str, run: Run) -> None:
-        self.incumbent, self.method, self.run = incumbent, method, run
+    def __init__(self, incumbent: Incumbent, method: str, run: Run, start: int) -> None:
+        self.incumbent, self.method, self.run, self._start = incumbent, method, run, start
         problem = incumbent.problem
         assert problem.entries is not None
         self.image = condition(problem.objective_plants[0])
@@ -182,9 +206,7 @@ class _GainSolver:
             exact = gain_problem(inner, order, self.box, None, decay=rate)
             self._run(exact, "local", methods.Settings(initial=outcome.best.x), self.run.part())
             if incumbent.best is not None:
-                incumbent.notes.append(
-                    "no population was stable; the local method went on from one"
-                )
+                incumbent.note("no population was stable; the local method went on from one")
         return outcome
 
     def _settings(self, norm: str | None) -> methods.Settings:
@@ -197,12 +219,16 @@ class _GainSolver:
         if start is not None and start.order == problem.order:
             start = around_feedthrough(start, -problem.generalized[0].blocks["D22"])
             initial = (start.matrix / self.units).ravel()
+        if self._start and incumbent.best is None:
+            rng = self.run.rng(2, self._start)
+            gain = rng.normal(size=self.units.shape) * 10 ** rng.uniform(-0.5, 1.5)
+            initial = np.clip(gain, *self.box).ravel()
         populations = problem.starts or methods.Settings.populations
         return methods.Settings(gap, initial, populations=populations, watch=self._offer)
 
     def _run(self, bmi: Problem, method: str, settings: methods.Settings, run: Run) -> Outcome:
         outcome = methods.run_method(bmi, method, settings, run)[1]
-        self.incumbent.iterations += outcome.iterations
+        self.incumbent.count(outcome.iterations)
         if outcome.best is not None:
             self._offer(outcome.best.x)
         return outcome

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ctrlbmi.methods.nonsmooth.cost import Cost, Goal
+from ctrlbmi.methods.nonsmooth.cost import Cost, Target
 from ctrlbmi.methods.nonsmooth.local_run import LocalRun
 from ctrlbmi.models.system import System
 from ctrlbmi.problem.blocks.parametrization import Parametrization
 from ctrlbmi.problem.blocks.scales import Scale, Scales
+from ctrlbmi.problem.views import FEEDBACK, WHOLE
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
 
@@ -25,7 +26,7 @@ BATCH_SECONDS = 0.06  # for one evaluation by every run: large plants get small 
 class Batch:
     """The best run of one batch: its admissible points, the best last, and where it ended."""
 
-    parametrization: Parametrization
+    tunable: Parametrization
     trail: list[tuple[float, Array]]
     last: Array
     rank: tuple[bool, float]  # orders the batches that found no admissible point
@@ -40,21 +41,22 @@ class Batch:
 
 @dataclass(frozen=True)
 class Multistart:
-    """`parametrizations` are alternatives; `seeds` are controllers worth starting from."""
+    """`alternatives` are alternatives; `seeds` are controllers worth starting from."""
 
-    goal: Goal
-    parametrizations: Sequence[Parametrization]
+    target: Target
+    alternatives: Sequence[Parametrization]
     scales: Scales
     seeds: Sequence[System] = ()
     initial: Sequence[Array] = ()
-    cost: type[Cost] = Cost
 
     @property
     def seconds_per_evaluation(self) -> float:
         """A cost model. Effort is counted by it, not by the clock, so that a seed repeats."""
         total = 0.0
-        for plant in self.goal.plants:
-            n, signals = plant.order + self.parametrizations[0].order, min(plant.nw, plant.nz, 40)
+        wanted = self.target.specification
+        views = wanted.distinct([WHOLE, *range(FEEDBACK + 1, len(wanted.views))])
+        for plant in (view.plant for k in views for view in wanted.views[k]):
+            n, signals = plant.order + self.alternatives[0].order, min(plant.nw, plant.nz, 40)
             total += 3e-4 + 5e-7 * n**2 + 2e-9 * n**3 + 4e-6 * signals**2
         return total
 
@@ -62,47 +64,41 @@ class Multistart:
 def run_batch(search: Multistart, leader: Batch | None, index: int, run: Run) -> Batch:
     """Descend from a few starts. Batches of even index vary the `leader`, if there is one."""
     parent = leader if index % 2 == 0 else None
-    parametrization = (
-        parent.parametrization
+    tunable = (
+        parent.tunable
         if parent
-        else search.parametrizations[(index + 1) // 2 % len(search.parametrizations)]
+        else search.alternatives[(index + 1) // 2 % len(search.alternatives)]
     )
     rng = run.rng(index)
-    everyone = local_runs = _starts(search, parametrization, parent, index, rng)
-    lap, enough = 16 + 4 * len(parametrization.lower), search.goal.enough
+    everyone = runs = _starts(search, tunable, parent, index, rng)
+    lap, enough = 16 + 4 * len(tunable.lower), search.target.enough
     followers: list[tuple[LocalRun, LocalRun]] = []
     for laps, keep in STAGES:
-        for local_run in local_runs:
-            local_run.advance(laps * lap, run)
-            if 0 < local_run.value < NEARLY * enough:  # it may spare all the others their work
-                local_run.advance(4 * lap, run)
-            if local_run.done and local_run.value <= max(enough, search.goal.good):
-                local_runs = [local_run]
+        for each in runs:
+            each.advance(laps * lap, run)
+            if 0 < each.value < NEARLY * enough:  # it may spare all the others their work
+                each.advance(4 * lap, run)
+            if each.done and each.value <= max(enough, search.target.good):
+                runs = [each]
                 break
-        local_runs = _distinct(sorted(local_runs, key=lambda local_run: local_run.rank), followers)[
-            :keep
-        ]
+        runs = _distinct(sorted(runs, key=lambda each: each.rank), followers)[:keep]
     for scale in search.scales.choices[4::4]:
-        theta = (
-            parametrization.revived(local_runs[0].theta, scale, rng)
-            if local_runs[0].trail
-            else None
-        )
-        if theta is not None and local_runs[0].value > enough:
-            everyone = [*everyone, _local_run(search, parametrization, theta, scale)]
+        theta = tunable.revived(runs[0].theta, scale, rng) if runs[0].trail else None
+        if theta is not None and runs[0].value > enough:
+            everyone = [*everyone, _local_run(search, tunable, theta, scale)]
             everyone[-1].advance(12 * lap, run)
-            local_runs = sorted([local_runs[0], everyone[-1]], key=lambda local_run: local_run.rank)
-    winner = min(everyone, key=lambda local_run: (local_run.value, local_run.rank))
+            runs = sorted([runs[0], everyone[-1]], key=lambda each: each.rank)
+    winner = min(everyone, key=lambda each: (each.value, each.rank))
     winner.finish(4 * lap, run)
     led = dict(followers)
-    ends = [led.get(local_run, local_run) for local_run in everyone]
+    ends = [led.get(each, each) for each in everyone]
     return Batch(
-        parametrization=parametrization,
+        tunable=tunable,
         trail=winner.trail,
         last=winner.theta,
         rank=(not winner.stable, winner.merit),
-        evaluations=sum(local_run.evaluations for local_run in everyone),
-        finishers=[local_run.value for local_run in ends if local_run.done and local_run.trail],
+        evaluations=sum(each.evaluations for each in everyone),
+        finishers=[each.value for each in ends if each.done and each.trail],
         fresh=parent is None,
     )
 
@@ -110,18 +106,18 @@ def run_batch(search: Multistart, leader: Batch | None, index: int, run: Run) ->
 def _distinct(ranked: list[LocalRun], followers: list[tuple[LocalRun, LocalRun]]) -> list[LocalRun]:
     """Drop each run that is very near a better one, and note whom it follows."""
     leaders: list[LocalRun] = []
-    for local_run in ranked:
-        leader = next((other for other in leaders if local_run.follows(other)), None)
+    for each in ranked:
+        leader = next((other for other in leaders if each.follows(other)), None)
         if leader is None:
-            leaders.append(local_run)
+            leaders.append(each)
         else:
-            followers.append((local_run, leader))
+            followers.append((each, leader))
     return leaders
 
 
 def _starts(
     search: Multistart,
-    parametrization: Parametrization,
+    tunable: Parametrization,
     parent: Batch | None,
     index: int,
     rng: np.random.Generator,
@@ -129,32 +125,30 @@ def _starts(
     """A batch's runs: the user's start, seeds and random draws, or variations of a parent."""
     given = search.initial if index == 0 else []
     count = min(
-        3 + len(parametrization.lower),
+        3 + len(tunable.lower),
         8,
         max(2, int(BATCH_SECONDS / search.seconds_per_evaluation)),
     )
     seeds = [search.seeds[i] for i in rng.permutation(len(search.seeds))] if index else search.seeds
-    local_runs = []
+    runs = []
     for k in range(count):
         scale = search.scales.draw(rng)
         theta: Array | None = None
         if parent is not None:
             theta = parent.trail[-1][1] if parent.trail else parent.last
             goes_on = k == 0 and index % LATER_ROUNDS == FIRST_ROUND  # once in each round
-            theta = theta if goes_on else parametrization.vary(theta, scale, rng)
+            theta = theta if goes_on else tunable.vary(theta, scale, rng)
         elif k < len(given):
             theta = given[k]
         elif k - len(given) < min(len(seeds), count // 2 if index < FIRST_ROUND else 1):
-            theta = parametrization.fit(seeds[k - len(given)], scale, rng)
-        warm = theta is None and rng.random() < (
-            0.5 if len(parametrization.lower) > 2 or index else 0.2
-        )
-        theta = parametrization.sample(scale, rng) if theta is None else theta
+            theta = tunable.fit(seeds[k - len(given)], scale, rng)
+        warm = theta is None and rng.random() < (0.5 if len(tunable.lower) > 2 or index else 0.2)
+        theta = tunable.sample(scale, rng) if theta is None else theta
         boldness, patience = 10 ** rng.uniform(0.5, 2), 3 if parent and k == 0 else 1
-        local_runs.append(
+        runs.append(
             _local_run(
                 search,
-                parametrization,
+                tunable,
                 theta,
                 scale,
                 boldness=boldness,
@@ -162,11 +156,11 @@ def _starts(
                 warm=warm,
             )
         )
-    return local_runs
+    return runs
 
 
 def _local_run(
-    search: Multistart, parametrization: Parametrization, theta: Array, scale: Scale, **options: Any
+    search: Multistart, tunable: Parametrization, theta: Array, scale: Scale, **options: Any
 ) -> LocalRun:
-    cost = search.cost(search.goal, parametrization, search.scales.rate, search.scales.fastest)
-    return LocalRun(cost, theta, parametrization.typical(scale), **options)
+    cost = Cost(search.target, tunable, search.scales.rate, search.scales.fastest)
+    return LocalRun(cost, theta, tunable.typical(scale), **options)

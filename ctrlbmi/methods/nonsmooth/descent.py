@@ -10,7 +10,7 @@ import numpy as np
 
 from ctrlbmi.methods.full_order import stabilizing_controllers
 from ctrlbmi.methods.nonsmooth.batch import Batch, Multistart
-from ctrlbmi.methods.nonsmooth.cost import Goal
+from ctrlbmi.methods.nonsmooth.cost import Target
 from ctrlbmi.methods.nonsmooth.multistart import batches
 from ctrlbmi.methods.riccati.optimum import Optimum
 from ctrlbmi.models.reduction import reduced
@@ -25,7 +25,7 @@ SEEDED_ORDER = 60  # on larger plants, full-order designs cost more than they he
 WORTH_BACKING_OFF = 5.0  # the gains must shrink by this factor
 
 
-def goal_of(incumbent: Incumbent, scales: Scales) -> Goal:
+def target_of(incumbent: Incumbent, scales: Scales) -> Target:
     """The problem as the tuner sees it, and the value at which it may stop."""
     problem, wanted = incumbent.problem, incumbent.problem.requirements
     if problem.channel is not None:
@@ -34,21 +34,13 @@ def goal_of(incumbent: Incumbent, scales: Scales) -> Goal:
         good = incumbent.bound * (1 + problem.gap.relative) + problem.gap.absolute * (
             not problem.gap.relative
         )
-        return Goal(
-            problem.generalized, problem.channel, wanted, enough, good, problem.feedback_plants
-        )
+        return Target(problem.specification, enough, good)
     if problem.fastest:
         rate = math.log(max(incumbent.bound, 1e-6)) / problem.dt if problem.dt else incumbent.bound
         enough = max(rate * (1 - problem.tol), -1e4 * scales.fastest)
     else:
         enough = -1.05 * wanted.decay - 0.02 * scales.rate  # with room, if it is to be had
-    return Goal(
-        problem.generalized,
-        None,
-        replace(wanted, decay=0.0),
-        enough,
-        unweighted=problem.feedback_plants,
-    )
+    return Target(replace(problem.specification, hard=wanted.beyond_decay), enough)
 
 
 def by_descent(
@@ -57,7 +49,7 @@ def by_descent(
     """Descend from many starts, verify the best, and back off from needlessly large gains."""
     problem = incumbent.problem
     scales = scales_of(problem)
-    initial = [problem.parametrizations[0].from_named(problem.initial_values or {})]
+    initial = [problem.alternatives[0].from_named(problem.initial_values or {})]
     seeds = seeds_for(problem, optima, run) if problem.entries is not None else []
     seeds = [incumbent.best.K, *seeds] if incumbent.best else seeds
     if problem.initial is not None and problem.entries is not None:
@@ -65,13 +57,13 @@ def by_descent(
         if incumbent.satisfied:
             return
         initial = [problem.entries.fit(problem.initial, scales.choices[4], run.rng(0))]
-    parametrizations = _with_internal_models(problem)
-    if parametrizations[0] is not problem.parametrizations[0]:
+    alternatives = _with_internal_models(problem)
+    if alternatives[0] is not problem.alternatives[0]:
         seeds = [problem.exact_variants(K)[0] for K in filter(None, [problem.initial, *seeds])]
         initial = []
     search = Multistart(
-        goal_of(incumbent, scales),
-        parametrizations,
+        target_of(incumbent, scales),
+        alternatives,
         scales,
         seeds,
         [t for t in initial if t is not None],
@@ -80,7 +72,7 @@ def by_descent(
     searching = run.part(max(0.6, 1 - verification_seconds(problem) / max(run.remaining, 1e-9)))
     with contextlib.closing(batches(search, searching, problem.starts or starts)) as results:
         for batch in results:
-            incumbent.iterations += batch.evaluations
+            incumbent.count(batch.evaluations)
             before = incumbent.best
             for theta in [theta for _, theta in batch.trail[::-1]] or [batch.last]:
                 if (
@@ -90,9 +82,7 @@ def by_descent(
                 ):
                     break
                 if (
-                    incumbent.offer(
-                        batch.parametrization.controller(theta), batch.parametrization.named(theta)
-                    )
+                    incumbent.offer(batch.tunable.controller(theta), batch.tunable.named(theta))
                     or run.expired
                 ):
                     break
@@ -100,36 +90,33 @@ def by_descent(
             run.record(incumbent.iterations, incumbent.bound, incumbent.value, "evaluations")
             if incumbent.satisfied:
                 break
-    incumbent.cut_short |= searching.expired
+    incumbent.note_time_out(incumbent.cut_short or searching.expired)
     if winner is not None and problem.channel is not None and not searching.expired:
         _back_off(incumbent, winner)
 
 
 def scales_of(problem: DesignProblem) -> Scales:
     """The scales of the first plant, to which poles moved off the boundary add nothing."""
-    return Scales.of(problem.generalized[0], len(problem.models[0].A) if problem.models else 0)
+    return Scales.of(
+        problem.generalized[0], len(problem.internal_models[0].A) if problem.internal_models else 0
+    )
 
 
 def _with_internal_models(problem: DesignProblem) -> Sequence[Parametrization]:
-    """The forms with each internal model that they can hold, and as they are if G may hold it."""
-    if not problem.models or problem.entries is None:
-        return problem.parametrizations
-    parametrizations = [
-        parametrization
-        for parametrization in problem.parametrizations
-        if isinstance(parametrization, FreeEntries)
-    ]
+    """The alternatives with each internal model that they can hold; as they are if G may too."""
+    if not problem.internal_models or problem.entries is None:
+        return problem.alternatives
+    alternatives = [tunable for tunable in problem.alternatives if isinstance(tunable, FreeEntries)]
     pinned = [
-        [model.pinned(parametrization) for parametrization in parametrizations]
-        for model in problem.models
+        [model.pinned(tunable) for tunable in alternatives] for model in problem.internal_models
     ]
     poles = np.linalg.eigvals((problem.feedback_plants or problem.generalized)[0].system.A)
-    wanted = np.linalg.eigvals(problem.models[0].A)
+    wanted = np.linalg.eigvals(problem.internal_models[0].A)
     if any(pinned[0]) and not np.isclose(poles[:, None], wanted, 1e-6, 1e-7).any():
-        return [parametrization for parametrization in pinned[0] if parametrization]
+        return [tunable for tunable in pinned[0] if tunable]
     return [
-        *(parametrization for each in pinned for parametrization in each if parametrization),
-        *parametrizations,
+        *(tunable for each in pinned for tunable in each if tunable),
+        *alternatives,
     ]
 
 
@@ -146,19 +133,17 @@ def _back_off(incumbent: Incumbent, batch: Batch) -> None:
     """Prefer an earlier, much smaller controller that is within the tolerance."""
     problem, best = incumbent.problem, incumbent.value
     ceiling = min(best, incumbent.bound if incumbent.satisfied else best) * (1 + problem.tol)
-    sizes = [np.abs(batch.parametrization.matrix(theta)).max(initial=0) for _, theta in batch.trail]
+    sizes = [np.abs(batch.tunable.matrix(theta)).max(initial=0) for _, theta in batch.trail]
     for (value, theta), size in zip(batch.trail, sizes, strict=True):
         if value <= ceiling and WORTH_BACKING_OFF * size < sizes[-1]:
-            rival = Incumbent(
-                problem, Run(), bound=incumbent.bound, negligible=incumbent.negligible
-            )
-            rival.offer(batch.parametrization.controller(theta), batch.parametrization.named(theta))
+            rival = incumbent.rival(Run())
+            rival.offer(batch.tunable.controller(theta), batch.tunable.named(theta))
             start = problem.initial and incumbent.verify(problem.initial)
             if (
                 rival.value <= min(ceiling, start.value if start else math.inf)
                 and rival.closed >= incumbent.closed
             ):
-                incumbent.best = rival.best
+                incumbent.prefer(rival)
             return
 
 

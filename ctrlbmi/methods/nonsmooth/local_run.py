@@ -45,7 +45,7 @@ class LocalRun:
     ) -> None:
         self.cost, self.theta = (
             cost,
-            np.clip(theta, cost.parametrization.lower, cost.parametrization.upper),
+            np.clip(theta, cost.tunable.lower, cost.tunable.upper),
         )
         self.trail: list[tuple[float, Array]] = []
         self.evaluations, self.stable, self.done, self.merit = 0, False, False, math.inf
@@ -56,7 +56,7 @@ class LocalRun:
             warm,
         )
         self._descent: Descent | None = None
-        self._scaling = VariableScaling(cost.parametrization, self.theta, typical, curved=False)
+        self._scaling = VariableScaling(cost.tunable, self.theta, typical, curved=False)
         self._misses = self._restarts = 0
         self._true: Array | None = None  # the last point whose norms were confirmed
         self._merits: list[float] = []  # since the last restart
@@ -70,7 +70,7 @@ class LocalRun:
     @property
     def rank(self) -> tuple[bool, float]:
         """Lower is more promising. Merits of different sharpness do not compare, but norms do."""
-        is_norm = self.trail and self.cost.goal.objective
+        is_norm = self.trail and self.cost.soft
         return not self.stable, math.log(self.value + 1e-300) if is_norm else self.merit
 
     def follows(self, other: "LocalRun") -> bool:
@@ -100,7 +100,7 @@ class LocalRun:
                     self._descent.value,
                 )
                 self._merits.append(self.merit)
-                if self.value <= self.cost.goal.enough:
+                if self.value <= self.cost.target.enough:
                     self.done = self._confirmed()
                 elif not self.stable and self.merit < 0 and self._has_room(moved):
                     self._begin_again()
@@ -109,7 +109,7 @@ class LocalRun:
 
     def finish(self, evaluations: int, run: Run) -> None:
         """Try the other variable scaling once more, and make sure that `value` is a true norm."""
-        if self.done and len(self.theta) > 2 and self.value > self.cost.goal.good:
+        if self.done and len(self.theta) > 2 and self.value > self.cost.target.good:
             self.done, self._descent, self._patience = False, None, max(self._patience, 2)
             self._warm = not self.stable
             self.advance(4 * evaluations, run)
@@ -145,12 +145,12 @@ class LocalRun:
 
     def _yardstick(self, merit: float) -> float:
         """The size of a large change in merit: a norm's is a logarithm, a growth rate's is not."""
-        return 1.0 if self.stable and self.cost.goal.objective else 3 * min(abs(merit), 1e100)
+        return 1.0 if self.stable and self.cost.soft else 3 * min(abs(merit), 1e100)
 
     def _stalled(self) -> bool:
         window = (6 + len(self.theta)) * self._patience
         gained = self._merits[-window - 1] - self.merit if len(self._merits) > window else math.inf
-        is_soft = self.stable and self.cost.goal.objective is not None
+        is_soft = self.stable and bool(self.cost.soft)
         haste = 1 + 300 / self.cost.sharpness if is_soft else 1  # a sharper merit will follow
         return gained < STALL * self._yardstick(self.merit) * haste
 
@@ -204,7 +204,7 @@ class LocalRun:
         self.merit = math.inf if self._descent is None else self._descent.value
         self._merits = [self.merit]
         self.done = self._descent is None or (
-            self.value <= self.cost.goal.enough and self._confirmed()
+            self.value <= self.cost.target.enough and self._confirmed()
         )
 
     def _new_descent(self, measure: Measure, accuracy: Callable[[float], float]) -> Descent | None:
@@ -212,7 +212,7 @@ class LocalRun:
         self._restarts += 1
         curved = self.stable and self._restarts % 2 == 0  # each frees what the other stalls
         self._scaling = scaling = VariableScaling(
-            self.cost.parametrization, self.theta, self._typical, curved
+            self.cost.tunable, self.theta, self._typical, curved
         )
         x = scaling.coordinates(self.theta)
         merit, gradient = self._function(measure)(x, math.inf)

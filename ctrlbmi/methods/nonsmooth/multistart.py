@@ -20,9 +20,9 @@ MOST_BATCHES, EFFORT_SECONDS, LEAST_EVALUATIONS = 44, 14.0, 8000
 
 
 def batches(search: Multistart, run: Run, count: int | None = None) -> Generator[Batch, None, None]:
-    """Yield each batch's best run: `count` of them, or as many as the problem seems to need."""
+    """Yield each batch's best run, until `count` fresh ones have run, or as many as seem needed."""
     done: list[Batch] = []
-    start, total = 0, count or MOST_BATCHES
+    start, total = 0, max(count, 2 * count - FIRST_ROUND) if count else MOST_BATCHES
     while start < total and not run.expired:
         stop = min(total, start + (LATER_ROUNDS if start else FIRST_ROUND))
         leader = min(done, key=lambda batch: (batch.value, batch.rank), default=None)
@@ -32,9 +32,9 @@ def batches(search: Multistart, run: Run, count: int | None = None) -> Generator
                 yield batch
                 done.append(batch)
                 settled = count is None and (
-                    batch.value <= search.goal.good or _settled(search, done)
+                    batch.value <= search.target.good or _settled(search, done)
                 )
-                if settled or batch.value <= search.goal.enough:
+                if settled or batch.value <= search.target.enough:
                     return
         start = stop
 
@@ -51,15 +51,15 @@ def _settled(search: Multistart, done: list[Batch]) -> bool:
         return True
     if best == math.inf:
         return False
-    near, size, goal = (
+    near, size, target = (
         best + AGREEMENT * abs(best),
-        len(search.parametrizations[0].lower),
-        search.goal,
+        len(search.alternatives[0].lower),
+        search.target,
     )
     agreeing = [batch.value <= near for batch in done]
     fresh = [batch.value <= near for batch in done if batch.fresh]
     finishers = [value <= near for batch in done if batch.fresh for value in batch.finishers]
-    if size <= 4 and best <= CLOSE * goal.good and sum(fresh) >= 2:
+    if size <= 4 and best <= CLOSE * target.good and sum(fresh) >= 2:
         return True  # another valley could gain little, and with few parameters it would show
     if size <= 2:
         enough_finishers = sum(finishers) >= 2 + size // 2
@@ -68,8 +68,8 @@ def _settled(search: Multistart, done: list[Batch]) -> bool:
     else:
         enough_finishers = size <= 6 and sum(fresh) >= 2 and sum(finishers) >= 4
     # Far above the bound there may be a much better valley, so agreement alone is not enough.
-    is_peaky = goal.objective is not None and goal.objective.norm == "hinf" and size > 4
-    if is_peaky and best > FAR * goal.good and len(fresh) < (5 if all(fresh) else 8):
+    is_peaky = size > 4 and any(each.has_peaks for each in target.specification.soft)
+    if is_peaky and best > FAR * target.good and len(fresh) < (5 if all(fresh) else 8):
         return False
     patience = 3 if sum(fresh) >= 2 else 6 if sum(agreeing) > 2 else 12
     return enough_finishers or len(done) - 1 - agreeing.index(True) >= patience

@@ -17,13 +17,13 @@ class VariableScaling:
     """
 
     def __init__(
-        self, parametrization: Parametrization, theta: Array, typical: Array, curved: bool
+        self, tunable: Parametrization, theta: Array, typical: Array, curved: bool
     ) -> None:
-        self._lower, self._upper = parametrization.lower, parametrization.upper
-        self._bounded = bool(np.isfinite([parametrization.lower, parametrization.upper]).any())
+        self._lower, self._upper = tunable.lower, tunable.upper
+        self._bounded = bool(np.isfinite([tunable.lower, tunable.upper]).any())
         self._curved = curved
         size = np.maximum(np.abs(theta), typical * (1e-2 if curved else 1))
-        size = np.minimum(size, parametrization.upper - parametrization.lower)
+        size = np.minimum(size, tunable.upper - tunable.lower)
         self._unit = np.where(size > 0, size, 1) * (KNEE if curved else 1)
 
     def coordinates(self, theta: Array) -> Array:

@@ -48,7 +48,7 @@ class Scales:
         omega = np.geomspace(rates.min() / 3, rates.max() * (1 if dt else 3), 9)
         points = omega * np.exp(1.2j)  # off the axis, so that no resonance sets the scale
         responses = response.at(np.exp(points * dt) if dt else points)
-        choices = tuple(map(_scale, omega, responses))
+        choices = tuple(map(scale_of, omega, responses))
         return cls(float(np.exp(np.log(rates).mean())), float(rates.max()), choices)
 
     def draw(self, rng: np.random.Generator) -> Scale:
@@ -56,7 +56,8 @@ class Scales:
         return self.choices[rng.integers(len(self.choices))]
 
 
-def _scale(omega: float, response: Array) -> Scale:
+def scale_of(omega: float, response: Array) -> Scale:
+    """The scale of a plant with this response near the frequency."""
     size = np.abs(response)
     size = size + 1e-8 * size.max() if size.any() else size + 1
     inputs = np.ones(len(size))

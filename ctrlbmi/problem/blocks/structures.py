@@ -102,17 +102,17 @@ class FixedOrder(Structure):
                 ) from None
         if np.isinf(values).any():
             raise InputError("fixed has an infinite entry")
-        parametrizations: list[Parametrization] = []
+        alternatives: list[Parametrization] = []
         for allowed in _layouts(socket.mask, k):
             allowed[k:, k:] &= not self._strictly_proper
             if np.any(np.nan_to_num(values)[~allowed]):
                 continue
             pinned = np.where(allowed, values, 0.0)
             low, high = (np.where(np.isnan(pinned), side, pinned) for side in (lower, upper))
-            parametrizations.append(FreeEntries(k, socket.dt, low, high))
-        if not parametrizations:
+            alternatives.append(FreeEntries(k, socket.dt, low, high))
+        if not alternatives:
             raise InputError("fixed sets an entry that the mask or strictly_proper makes zero")
-        return parametrizations
+        return alternatives
 
 
 def _layouts(mask: Array, order: int) -> list[Array]:

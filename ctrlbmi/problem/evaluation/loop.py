@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ctrlbmi.analysis.channels import Channel
 from ctrlbmi.analysis.modes import Modes
 from ctrlbmi.analysis.poles import continuous_poles
-from ctrlbmi.analysis.requirements import Channel
 from ctrlbmi.models.generalized import GeneralizedPlant, effective_gain
 from ctrlbmi.models.system import System
 from ctrlbmi.runtime.arrays import Array

@@ -1,0 +1,87 @@
+"""The H-infinity or H2 norm of a channel."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ctrlbmi.analysis.channels import NORM_NAMES, Channel
+from ctrlbmi.analysis.norms import peak_gain
+from ctrlbmi.models.balancing import scale_states
+from ctrlbmi.problem.criteria.criterion import Criterion, Evidence, decided
+from ctrlbmi.problem.evaluation.iterate import Iterate, Term, plain
+from ctrlbmi.problem.evaluation.loop import Loop
+from ctrlbmi.problem.evaluation.modal import ModalResponse
+from ctrlbmi.problem.evaluation.peaks import PeakTracker
+from ctrlbmi.problem.views import WHOLE
+from ctrlbmi.proofs.norms import Enclosure
+
+
+@dataclass(frozen=True, kw_only=True)
+class Norm(Criterion):
+    """The norm of a channel."""
+
+    channel: Channel
+    view: int = WHOLE
+
+    @property
+    def name(self) -> str:
+        return NORM_NAMES[self.channel.norm] + self.channel.label
+
+    @property
+    def has_peaks(self) -> bool:  # type: ignore[override]
+        return self.channel.norm == "hinf"
+
+    def terms(self, at: Iterate, ceiling: float, sharpness: float) -> list[Term]:
+        loops = at.loops(self.view)
+        return [
+            self._term(loop, tracker, ceiling, sharpness)
+            for loop, tracker in zip(loops, self._trackers(at), strict=True)
+        ]
+
+    def confirm(self, at: Iterate) -> bool:
+        right = True
+        for loop, tracker in zip(at.loops(self.view), self._trackers(at), strict=True):
+            if self.has_peaks:
+                system = self.channel.of(loop.system)
+                exact, omega = peak_gain(scale_states(system))
+                if exact > tracker.highest(ModalResponse(system, loop.modes), math.inf)[1] * (
+                    1 + 2e-5
+                ):
+                    tracker.add_missed(omega)
+                    right = False
+        return right
+
+    def measure(self, evidence: Evidence) -> list[Enclosure]:
+        c = self.channel
+        loops = evidence.loops(self.view)
+        return [decided(loop.norm(c.norm, c.inputs, c.outputs), "a norm") for loop in loops]
+
+    def _trackers(self, at: Iterate) -> list[PeakTracker]:
+        if id(self) not in at.memory:
+            at.memory[id(self)] = [PeakTracker() for _ in at.loops(self.view)]
+        return at.memory[id(self)]
+
+    def _term(self, loop: Loop, tracker: PeakTracker, ceiling: float, sharpness: float) -> Term:
+        channel, unit = self.channel, math.log(self.limit)
+        whole = (len(channel.outputs), len(channel.inputs)) == loop.system.D.shape
+        response = ModalResponse(loop.system if whole else channel.of(loop.system), loop.modes)
+        if channel.norm == "h2":
+            soft, G = response.h2_gradient()
+            norm = soft
+        else:
+            level = math.exp(min(ceiling + unit, 700))
+            omega, norm = tracker.highest(response, level, 6 / sharpness)
+            if norm > level or norm < 1e-100:
+                return plain(
+                    math.log(max(norm, 1e-100)) - unit, lambda: loop.in_gain(0 * loop.matrix)
+                )
+            rivals = [where for where, gain in tracker.peaks if gain > norm * (1 - 12 / sharpness)]
+            soft, G = response.gain_gradient(rivals or [omega], sharpness)
+        if not soft > 0:
+            raise np.linalg.LinAlgError("the norm has no digits left")
+        return Term(
+            math.log(soft) - unit,
+            math.log(norm) - unit,
+            lambda: loop.in_gain(G / soft if whole else loop.of_channel(channel, G / soft)),
+        )
