@@ -1,0 +1,66 @@
+"""Guesses for the bounds on mu, with a complex scalar block for each loop. They decide nothing."""
+
+import numpy as np
+from scipy.optimize import minimize
+
+from ctrlbmi.runtime.arrays import Array
+
+SWEEPS = 30
+
+
+def scaled_norm(M: Array, d: Array) -> Array:
+    """The largest singular value of ``D M inv(D)``, for a matrix or a stack of them."""
+    return np.asarray(np.linalg.svd(M * (d[:, None] / d), compute_uv=False)[..., 0])
+
+
+def best_scaling(M: Array, enough: float = 0.0) -> Array:
+    """The diagonal of a D with the least `scaled_norm`, or with one under `enough`."""
+    M = M / (abs(M).max() + 1e-300) if not enough else M / enough
+    squares = abs(M) ** 2 * (1 - np.eye(len(M))) + 1e-40 * (abs(M).max() ** 2 + 1e-200)
+    d = np.ones(len(M))
+    for _ in range(1 if len(M) == 2 else SWEEPS):  # Osborne's iteration, which is exact for two
+        before = d.copy()
+        for i in range(len(M)):
+            others = np.arange(len(M)) != i
+            d[i] = (squares[others, i] @ d[others] ** 2 / (squares[i] @ (others / d**2))) ** 0.25
+        if np.allclose(d, before, rtol=1e-2, atol=0):
+            break
+    if len(M) == 2 or not M.any() or (enough and scaled_norm(M, d) < 1):
+        return d
+
+    def cost(x: Array) -> tuple[float, Array]:
+        e = np.exp(np.clip(x, -100, 100))
+        U, gains, Vh = np.linalg.svd(M * (e[:, None] / e))
+        return np.log(gains[0]), abs(U[:, 0]) ** 2 - abs(Vh[0]) ** 2
+
+    found = minimize(cost, np.log(d), jac=True, method="BFGS", options={"gtol": 1e-7})
+    return np.asarray(np.exp(np.clip(found.x, -100, 100)))
+
+
+def amplified_vectors(M: Array) -> list[Array]:
+    """Vectors v for which the least ``|(M v)[i] / v[i]|``, a lower bound on mu, should be large.
+
+    They are eigenvectors of M times a diagonal unitary matrix that maximizes its spectral radius.
+    """
+    d = best_scaling(M)
+    scaled = M * (d[:, None] / d)
+    U, gains, Vh = np.linalg.svd(scaled)
+    if not gains[0]:
+        return []
+
+    def cost(phases: Array) -> tuple[float, Array]:
+        values, V = np.linalg.eig(np.exp(1j * phases)[:, None] * scaled)
+        k = np.argmax(abs(values))
+        return -np.log(abs(values[k]) + 1e-300), (np.linalg.pinv(V)[k] * V[:, k]).imag
+
+    random = np.random.default_rng(0).uniform(-np.pi, np.pi, (4, len(M)))
+    vectors = list(np.eye(len(M)))
+    for phases in [-np.angle(Vh[0] * U[:, 0]), *random]:
+        if np.exp(-cost(phases)[0]) < gains[0] * (1 - 1e-9):
+            phases = minimize(cost, phases, jac=True, method="BFGS", options={"gtol": 1e-7}).x
+        values, V = np.linalg.eig(np.exp(1j * phases)[:, None] * scaled)
+        v = V[:, np.argmax(abs(values))]
+        vectors += [v * (abs(v) > small) / d for small in (0, 1e-9, 1e-5)]
+        if abs(values).max() >= gains[0] * (1 - 1e-7) or len(M) > 8:
+            break
+    return vectors
