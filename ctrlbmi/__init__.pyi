@@ -11,6 +11,14 @@ from .core.modeling.cvxpy_method import strict as strict
 from .core.modeling.solve import solve as solve
 from .files.designs import load_design as load_design
 from .files.plants import load as load
+from .models.diagrams.functions import (
+    delay as delay,
+    feedback as feedback,
+    interconnect as interconnect,
+    ss as ss,
+    tf as tf,
+)
+from .models.diagrams.model import Model as Model, Tunable as Tunable
 from .models.parameters import Parameter as Parameter
 from .models.plant import Plant as Plant
 from .problem.blocks.structures import (

@@ -18,13 +18,18 @@ def as_system(value: Any, name: str, *, gains: bool = False, dt: float = 0) -> S
 
 
 def read_system(
-    value: Any, name: str, *, gains: bool = False, dt: float = 0
+    value: Any, name: str, *, gains: bool = False, dt: float = 0, delays: bool = False
 ) -> tuple[System, Given]:
     """Convert and check a system, and keep the user's own numbers for the checker.
 
     With `gains`, a number or a matrix is a static system. `dt` is the time base of what the system
-    is connected to, which it takes if it leaves its own open.
+    is connected to, which it takes if it leaves its own open. With `delays`, a model may have
+    some: the matrices are then an approximation, and only the `Given` is true.
     """
+    if is_model(value):
+        from ctrlbmi.models.diagrams.closing import read_network
+
+        return read_network(value._network, name, dt, delays=delays)
     control = sys.modules.get("control")  # without it, `value` is none of its objects
     if control and isinstance(value, control.TransferFunction):
         from ctrlbmi.models.transfer import realize
@@ -49,10 +54,24 @@ def read_system(
         system = System.from_matrix(gain, 0, dt)
     else:
         raise InputError(
-            f"{name} must be a python-control state-space system or transfer function, "
+            f"{name} must be a python-control state-space system or transfer function, a cb.Model, "
             f"{'a gain, ' if gains else ''}or a tuple (A, B, C, D), not {type(value).__name__}"
         )
     return system, matrices_of(system)
+
+
+def is_model(value: Any) -> bool:
+    """Whether `value` is a `Model`. It imports nothing to find out."""
+    return hasattr(value, "_network")
+
+
+def is_improper_model(value: Any) -> bool:
+    """Whether `value` is a `Model` with an improper part, which only `coefficients_of` reads."""
+    if not is_model(value):
+        return False
+    from ctrlbmi.models.diagrams.leaves import is_improper
+
+    return any(map(is_improper, value._network.blocks))
 
 
 def matrices_of(system: System) -> Matrices:
@@ -101,7 +120,14 @@ def _is_numbers(value: Any) -> bool:
 
 
 def coefficients_of(value: Any, name: str, *, proper: bool = True) -> Transfer:
-    """The checked coefficients of a python-control transfer function."""
+    """The checked coefficients of a python-control transfer function.
+
+    Without `proper`, a model that has no delay gives its exact ones.
+    """
+    if is_model(value) and not proper:
+        from ctrlbmi.models.diagrams.ratios import read_transfer
+
+        return read_transfer(value._network, name)
     transfer = Transfer([[] for _ in value.num], [[] for _ in value.num])
     for i, j in np.ndindex(value.noutputs, value.ninputs):
         entry = name if value.issiso() else f"{name}[{i}, {j}]"

@@ -6,6 +6,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.linalg import block_diag
 
+from ctrlbmi.models.diagrams.closing import FIRST_ORDER, realized
+from ctrlbmi.models.diagrams.pade import approximated
 from ctrlbmi.models.plant import Plant, made_from
 from ctrlbmi.models.realization import distinct
 from ctrlbmi.models.system import System
@@ -48,8 +50,10 @@ def system_of(given: Given, dt: float) -> System:
     """The searches' realization of a system that a user gave."""
     if isinstance(given, Transfer):
         return realize(given, dt)[0]
-    assert isinstance(given, Matrices)
-    return System(given.A, given.B, given.C, given.D, dt)
+    if isinstance(given, Matrices):
+        return System(given.A, given.B, given.C, given.D, dt)
+    system, delays, _ = realized(given, dt)
+    return approximated(system, delays, FIRST_ORDER)
 
 
 def series(*systems: System) -> System:

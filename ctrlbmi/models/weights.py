@@ -10,7 +10,7 @@ from flint import fmpq_poly
 from scipy.linalg import block_diag
 
 from ctrlbmi.models.blocks import count
-from ctrlbmi.models.realization import coefficients_of, matrices_of, read_system
+from ctrlbmi.models.realization import coefficients_of, is_improper_model, matrices_of, read_system
 from ctrlbmi.models.system import System, describe_time_base, same_time_base
 from ctrlbmi.models.transfer import cascade, realize, section_of
 from ctrlbmi.proofs.arithmetic import nearest_floats, rational
@@ -53,7 +53,8 @@ def is_absent(value: Any) -> bool:
 def read_weight(name: str, value: Any, size: int, G: System, *, improper: bool = False) -> Weight:
     """Check a weight on `size` signals of G. A scalar one is repeated for each."""
     control = sys.modules.get("control")
-    if improper and control and isinstance(value, control.TransferFunction):
+    is_transfer = control and isinstance(value, control.TransferFunction)
+    if improper and (is_transfer or is_improper_model(value)):
         weight, dt = _split(coefficients_of(value, name, proper=False), G.dt), value.dt
         dt = G.dt if dt is None else dt
     else:

@@ -4,6 +4,7 @@ import contextlib
 import math
 import threading
 from collections.abc import Callable, Iterator
+from fractions import Fraction
 from typing import Any, TypeVar
 
 import numpy as np
@@ -43,9 +44,9 @@ def decided(
     return None
 
 
-def rational(value: float) -> fmpq:
-    """A finite float, exactly."""
-    return fmpq(*float(value).as_integer_ratio())
+def rational(value: float | Fraction) -> fmpq:
+    """A finite float or a fraction, exactly."""
+    return fmpq(*(value if isinstance(value, Fraction) else float(value)).as_integer_ratio())
 
 
 def rational_matrix(matrix: Array) -> fmpq_mat:

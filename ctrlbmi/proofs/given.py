@@ -1,11 +1,12 @@
 """A system as the user gave it, in plain floats, and the exact system that those floats define."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
 from flint import fmpq_mat, fmpq_poly
 
 from ctrlbmi.proofs.arithmetic import identity, rational, rational_matrix
+from ctrlbmi.proofs.delayed import Delayed
 from ctrlbmi.proofs.rational import (
     Rational,
     in_series,
@@ -15,6 +16,7 @@ from ctrlbmi.proofs.rational import (
     selection,
     side_by_side,
 )
+from ctrlbmi.proofs.wiring import wired
 from ctrlbmi.runtime.arrays import Array
 
 
@@ -32,12 +34,30 @@ class Transfer(NamedTuple):
     """A transfer matrix. ``num[i][j]`` and ``den[i][j]`` have the highest power first.
 
     `surplus` counts its stable poles that the searches' realization lacks, being mere copies.
-    Only the w3 of a `MixedSensitivity` may be improper.
+    Only the w3 of a `MixedSensitivity` may be improper. A coefficient that was computed from the
+    user's floats, and is no float itself, is a `Fraction`.
     """
 
     num: list[list[list[float]]]
     den: list[list[list[float]]]
     surplus: int = 0
+
+
+class Delay(NamedTuple):
+    """A delay of one signal, in units of time. In a sampled system it is the nearest whole number
+    of samples, and at least one."""
+
+    time: float
+
+
+class Connection(NamedTuple):
+    """A block diagram: ``[parts' inputs; outputs] = wiring [parts' outputs; inputs]``.
+
+    The wiring holds integers.
+    """
+
+    parts: "tuple[Given, ...]"
+    wiring: Array
 
 
 class Channels(NamedTuple):
@@ -77,21 +97,31 @@ class LoopShaping(NamedTuple):
 
 
 Weighted: TypeAlias = MixedSensitivity | LoopShaping
-Given: TypeAlias = Matrices | Transfer | Channels | Weighted
+Given: TypeAlias = Matrices | Transfer | Delay | Connection | Channels | Weighted
 
 
 def is_rounded(given: Given) -> bool:
     """Whether some part is only an approximation of the user's numbers."""
-    if isinstance(given, Matrices):
-        return given.rounded
-    return any(is_rounded(part) for part in given if isinstance(part, Given))
+    return any(isinstance(leaf, Matrices) and leaf.rounded for leaf in _leaves(given))
+
+
+def has_delay(given: Given | None) -> bool:
+    """Whether some part is a delay."""
+    return given is not None and any(isinstance(leaf, Delay) for leaf in _leaves(given))
 
 
 def surplus_of(given: Given) -> int:
     """How many more states the exact system has than the searches' realization."""
-    if isinstance(given, Transfer):
-        return given.surplus
-    return sum(surplus_of(part) for part in given if isinstance(part, Given))
+    return sum(leaf.surplus for leaf in _leaves(given) if isinstance(leaf, Transfer))
+
+
+def _leaves(given: Given) -> Iterator[Matrices | Transfer | Delay]:
+    if isinstance(given, Matrices | Transfer | Delay):
+        yield given
+        return
+    for part in given.parts if isinstance(given, Connection) else given:
+        if isinstance(part, Given):
+            yield from _leaves(part)
 
 
 def most_states(transfer: Transfer) -> int:
@@ -100,22 +130,39 @@ def most_states(transfer: Transfer) -> int:
 
 
 def exactly(given: Given) -> Rational:
-    """The exact system. A transfer matrix gets a minimal realization."""
-    if isinstance(given, Matrices):
-        return Rational(*map(rational_matrix, given[:4]))
-    if isinstance(given, Transfer):
-        return _realized(given)
+    """The exact system, which must have no delay. A transfer matrix gets a minimal realization."""
+    if has_delay(given):
+        raise TypeError("a system with a delay is not rational")
+    return delayed(given, 0).system
+
+
+def delayed(given: Given, dt: float) -> Delayed:
+    """The exact system, with a state for each delay."""
+    if isinstance(given, Matrices | Transfer):
+        if isinstance(given, Transfer):
+            system = _realized(given)
+        else:
+            system = Rational(*map(rational_matrix, given[:4]))
+        return Delayed(system, (0.0,) * system.order, dt)
+    if isinstance(given, Delay):
+        length = float(max(round(given.time / dt), 1)) if dt else given.time
+        return Delayed(Rational(*(fmpq_mat([[k]]) for k in (0, 1, 1, 0))), (length,), dt)
+    if isinstance(given, Connection):
+        parts = [delayed(part, dt) for part in given.parts]
+        system = wired([part.system for part in parts], given.wiring)
+        return Delayed(system, sum((part.delays for part in parts), ()), dt)
     if isinstance(given, Channels):
-        return exactly(given.system).channel(given.inputs, given.outputs)
-    return _weighted(given) if isinstance(given, MixedSensitivity) else _four_block(given)
+        return delayed(given.system, dt).channel(given.inputs, given.outputs)
+    return _weighted(given, dt) if isinstance(given, MixedSensitivity) else _four_block(given, dt)
 
 
 def boundary_polynomial(given: Weighted, discrete: bool) -> fmpq_poly:
     """The part of the weights' characteristic polynomial whose roots have mirror images in it.
 
-    For weights with no unstable pole, those are the poles on the boundary.
+    For weights with no unstable pole, those are the poles on the boundary. They have no delay.
     """
-    own = exactly(given).A.charpoly() // exactly(given.G).A.charpoly()
+    whole, G = (delayed(each, discrete).system for each in (given, given.G))
+    own = whole.A.charpoly() // G.A.charpoly()
     terms = own.coeffs()
     mirrored = terms[::-1] if discrete else [c * (-1) ** k for k, c in enumerate(terms)]
     return own.gcd(fmpq_poly(mirrored))
@@ -133,15 +180,21 @@ def polynomial_part(weight: Given | None) -> list[fmpq_mat]:
     return [fmpq_mat([[entry[k] for entry in row] for row in rows]) for k in range(1, degree + 1)]
 
 
-def differentiated(weight: Given | None, G: Rational) -> tuple[fmpq_mat, fmpq_mat] | None:
-    """C and D of G times a weight's `polynomial_part`; None if that product is improper."""
+def differentiated(
+    weight: Given | None, G: Rational, delays: Sequence[float] = ()
+) -> tuple[fmpq_mat, fmpq_mat] | None:
+    """C and D of G times a weight's `polynomial_part`.
+
+    None if that product is improper, or needs the derivative of a delay's output.
+    """
+    late = selection((k for k, delay in enumerate(delays) if delay), G.order).transpose()
     powers = polynomial_part(weight)
     if powers[0].ncols() != G.D.nrows():
         powers = [identity(G.D.nrows()) * power[0, 0] for power in powers]
     C, D = 0 * powers[0] * G.C, 0 * powers[0] * G.D
     for power in powers[::-1]:  # Horner's rule
         C, D = C + power * G.C, D + power * G.D
-        if any(D.entries()):
+        if any(D.entries()) or any((C * late).entries()):
             return None
         C, D = C * G.A, C * G.B
     return C, D
@@ -189,39 +242,43 @@ def _companion(tops: list[fmpq_poly], bottom: fmpq_poly) -> Rational:
     return Rational(fmpq_mat(n, n, A), B, C, fmpq_mat([[(top // bottom)[0]] for top in tops]))
 
 
-def _weighted(given: MixedSensitivity) -> Rational:
-    G = exactly(given.G)
+def _weighted(given: MixedSensitivity, dt: float) -> Delayed:
+    G, own, _ = delayed(given.G, dt)
     n, p, m = G.order, G.D.nrows(), G.D.ncols()
     error = (-G.C, joined([[identity(p), -G.D]]))
     control = (fmpq_mat(m, n), joined([[fmpq_mat(m, p), identity(m)]]))
     output = (G.C, joined([[fmpq_mat(p, p), G.D]]))
-    signals, weights = [], []
+    signals, weights, delays = [], [], own
     for weight, signal in zip(given[1:4], (error, control, output), strict=True):
         if weight is not None:
-            exact = exactly(weight)
+            exact = delayed(weight, dt)
+            copies = signal[0].nrows() // exact.system.D.ncols()
             signals.append(signal)
-            weights += [exact] * (signal[0].nrows() // exact.D.ncols())
+            weights += [exact.system] * copies
+            delays += exact.delays * copies
     signals.append(error)
     weights.append(_wire(p))
     C, D = (joined([[signal[k]] for signal in signals]) for k in range(2))
     plain = Rational(G.A, joined([[fmpq_mat(n, p), G.B]]), C, D)
     plant = in_series(plain, side_by_side(weights))
     if not polynomial_part(given.w3):
-        return plant
-    if (extra := differentiated(given.w3, G)) is None:
+        return Delayed(plant, delays, dt)
+    if (extra := differentiated(given.w3, G, own)) is None:
         raise ValueError("w3 G is improper")
     rows, columns = plant.D.nrows(), plant.D.ncols()
     z3 = selection(range(rows - p - extra[0].nrows(), rows - p), rows).transpose()
-    return plant._replace(
+    plant = plant._replace(
         C=plant.C + z3 * extra[0] * selection(range(n), plant.order),
         D=plant.D + z3 * extra[1] * selection(range(p, columns), columns),
     )
+    return Delayed(plant, delays, dt)
 
 
-def _four_block(given: LoopShaping) -> Rational:
-    G, w1, w2 = map(exactly, given[:3])
-    w1 = side_by_side([w1] * (G.D.ncols() // w1.D.nrows()))
-    w2 = side_by_side([w2] * (G.D.nrows() // w2.D.ncols()))
+def _four_block(given: LoopShaping, dt: float) -> Delayed:
+    (G, own, _), (w1, first, _), (w2, second, _) = (delayed(part, dt) for part in given[:3])
+    copies = G.D.ncols() // w1.D.nrows(), G.D.nrows() // w2.D.ncols()
+    w1, w2 = side_by_side([w1] * copies[0]), side_by_side([w2] * copies[1])
+    first, second = first * copies[0], second * copies[1]
     if given.shaped:
         G = in_series(in_series(w1, G), w2)
     n, p, m = G.order, G.D.nrows(), G.D.ncols()
@@ -233,9 +290,10 @@ def _four_block(given: LoopShaping) -> Rational:
         joined([error, [fmpq_mat(m, p), fmpq_mat(m, m), identity(m)], error]),
     )
     if given.shaped:
-        return plant
+        return Delayed(plant, first + own + second, dt)
     before, after = side_by_side([inverse(w2), w1, _wire(m)]), [w2, inverse(w1), _wire(p)]
-    return in_series(in_series(before, plant), side_by_side(after))
+    plant = in_series(in_series(before, plant), side_by_side(after))
+    return Delayed(plant, second + first + own + second + first, dt)
 
 
 def _wire(size: int) -> Rational:

@@ -12,6 +12,7 @@ from ctrlbmi.models.blocks import SYSTEM, describe_shape, fit_system
 from ctrlbmi.models.plant import read_block
 from ctrlbmi.models.system import System
 from ctrlbmi.problem.blocks.formulas import LeadLagFormula, PidFormula, UserFormula
+from ctrlbmi.problem.blocks.members import member, sides_of
 from ctrlbmi.problem.blocks.parametrization import FreeEntries, Parametrization
 from ctrlbmi.runtime.arguments import integer, known_keywords
 from ctrlbmi.runtime.arrays import Array, real_array, real_bounds
@@ -35,6 +36,17 @@ class Structure(ABC):
     @abstractmethod
     def _parametrizations(self, socket: Socket) -> list[Parametrization]:
         """The family's members that fit a plant, as one or more parametrizations."""
+
+    @property
+    def _shape(self) -> tuple[int | None, int | None]:
+        """The numbers of outputs and of inputs, where the arguments fix them."""
+        return None, None
+
+    def _member(
+        self, name: str, shape: tuple[int, int], dt: float, values: Mapping[str, Any]
+    ) -> System:
+        """The member whose parameters have these values."""
+        return member(self._parametrizations(Socket(np.ones(shape, bool), dt))[0], name, values)
 
     def __repr__(self) -> str:
         given = (
@@ -85,6 +97,11 @@ class FixedOrder(Structure):
         if fixed is not None and not (isinstance(fixed, Mapping) and set(fixed) <= set(SYSTEM)):
             raise InputError("fixed must be a dict whose keys are among 'A', 'B', 'C' and 'D'")
         self._fixed = fixed
+
+    @property
+    def _shape(self) -> tuple[int | None, int | None]:
+        B, C, D = (sides_of((self._fixed or {}).get(name), 2) for name in "BCD")
+        return D[0] or C[0], D[1] or B[1]
 
     def _parametrizations(self, socket: Socket) -> list[Parametrization]:
         k = self._order
@@ -169,6 +186,10 @@ class PID(Structure):
     ) -> None:
         self._kp, self._ki, self._kd, self._tf, self._diagonal = kp, ki, kd, tf, bool(diagonal)
 
+    @property
+    def _shape(self) -> tuple[int | None, int | None]:
+        return max((sides_of(gain, 2) for gain in (self._kp, self._ki, self._kd)), key=any)
+
     def _parametrizations(self, socket: Socket) -> list[Parametrization]:
         mask = socket.mask & _diagonal(socket, "diagonal=True") if self._diagonal else socket.mask
         ranges = {
@@ -241,6 +262,10 @@ class LeadLag(Structure):
     def __init__(self, gain: Any = None, lead: Any = None, lag: Any = None) -> None:
         self._gain, self._lead, self._lag = gain, lead, lag
 
+    @property
+    def _shape(self) -> tuple[int | None, int | None]:
+        return max((sides_of(each, 1) for each in (self._gain, self._lead, self._lag)), key=any)
+
     def _parametrizations(self, socket: Socket) -> list[Parametrization]:
         if not socket.mask[_diagonal(socket, "LeadLag")].all():
             raise InputError("the mask forbids a loop of the LeadLag structure")
@@ -274,6 +299,10 @@ class Form(Structure):
     def __init__(self, A: Any = None, B: Any = None, C: Any = None, D: Any = None) -> None:
         given = zip(SYSTEM, (A, B, C, D), strict=True)
         self._system = fit_system({k: read_block(k, v) for k, v in given if v is not None}, 0)
+
+    @property
+    def _shape(self) -> tuple[int | None, int | None]:
+        return self._system.D.shape[0], self._system.D.shape[1]
 
     def __repr__(self) -> str:
         return f"Form({', '.join(f'{k}={getattr(self._system, k).tolist()}' for k in SYSTEM)})"

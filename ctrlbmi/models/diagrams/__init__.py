@@ -1,0 +1,1 @@
+"""Block diagrams with named signals, delays and tunable blocks."""

@@ -1,0 +1,322 @@
+"""The public type of a block diagram."""
+
+import functools
+import numbers
+import sys
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ctrlbmi.models.blocks import count, describe_shape
+from ctrlbmi.models.diagrams import algebra
+from ctrlbmi.models.diagrams.closing import delay_system, response
+from ctrlbmi.models.diagrams.discretization import discretized
+from ctrlbmi.models.diagrams.leaves import TunableBlock, is_improper
+from ctrlbmi.models.diagrams.naming import (
+    Names,
+    inner_names,
+    name_list,
+    places,
+    renamed,
+    with_default_labels,
+)
+from ctrlbmi.models.diagrams.network import Labels, Network
+from ctrlbmi.models.diagrams.reading import is_operand, network_of, states_in
+from ctrlbmi.models.diagrams.sizing import is_unsized, widened
+from ctrlbmi.models.diagrams.substitution import substituted
+from ctrlbmi.models.system import describe_time_base
+from ctrlbmi.runtime.arguments import known_keywords, number
+from ctrlbmi.runtime.errors import InputError
+
+if TYPE_CHECKING:
+    import control
+
+Operation = Callable[[Network, Network], Network]
+
+
+def _operator(operation: Operation, *, reflected: bool = False) -> Callable[[Any, Any], "Model"]:
+    def method(self: "Model", other: Any) -> "Model":
+        if not is_operand(other):
+            return NotImplemented
+        operands = self._network, network_of(other, "an operand")
+        return Model(operation(*(operands[::-1] if reflected else operands)))
+
+    return method
+
+
+def _difference(first: Network, second: Network) -> Network:
+    return algebra.total(first, algebra.negative(second))
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Model:
+    """A block diagram of linear systems, delays and tunable blocks, with named signals.
+
+    `tf`, `ss`, `delay`, `Tunable`, `feedback` and `interconnect` make one. It is immutable, keeps
+    its parts as they were given, and is accepted wherever a system is. It combines with numbers,
+    arrays, python-control's systems and other models by ``+ - * /`` and whole powers.
+    ``G[i, j]`` picks outputs and inputs by number or name, and ``G(1j * omega)`` is the response.
+
+    Examples
+    --------
+    >>> import ctrlbmi as cb
+    >>> G = cb.tf(2, [5, 1], inputs="u", outputs="y") * cb.delay(1.5)
+    >>> cb.feedback(G * cb.Tunable("C", cb.PI(), inputs="e"))
+    <Model from u[0] to y: 1 state, 1 delay, tunable C, inner signals u e, continuous>
+    """
+
+    _network: Network
+    __array_ufunc__ = None  # so that an array's operators defer to a model's
+    __iter__ = None
+
+    def __init__(self, system: Any) -> None:
+        network = system if isinstance(system, Network) else network_of(system, "system")
+        self.__dict__["_network"] = network
+        _defer_to_models()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if "control" in sys.modules:
+            _defer_to_models()
+
+    @property
+    def ninputs(self) -> int:
+        """The number of inputs."""
+        return len(self._network.inputs)
+
+    @property
+    def noutputs(self) -> int:
+        """The number of outputs."""
+        return len(self._network.outputs)
+
+    @property
+    def input_labels(self) -> list[str]:
+        """The inputs' names: u[0], u[1] and so on, where they have none."""
+        return list(map(str, with_default_labels(self._network).inputs))
+
+    @property
+    def output_labels(self) -> list[str]:
+        """The outputs' names: y[0], y[1] and so on, where they have none."""
+        return list(map(str, with_default_labels(self._network).outputs))
+
+    @property
+    def input_index(self) -> dict[str, int]:
+        """The number of each input, by its label."""
+        return {label: k for k, label in enumerate(self.input_labels)}
+
+    @property
+    def output_index(self) -> dict[str, int]:
+        """The number of each output, by its label."""
+        return {label: k for k, label in enumerate(self.output_labels)}
+
+    @property
+    def dt(self) -> float | None:
+        """0 if continuous, the sampling period or True if discrete, and None if either will do."""
+        return self._network.dt
+
+    @known_keywords
+    def named(self, inputs: Names | None = None, outputs: Names | None = None) -> "Model":
+        """Return the model with other names. One name, "u", stands for u[0], u[1] and so on.
+
+        Examples
+        --------
+        >>> import ctrlbmi as cb
+        >>> cb.ss(-1, [[1, 2]], 1, 0).named(inputs="u", outputs="level")
+        <Model from u[0] u[1] to level: 1 state, continuous>
+        """
+        network = self._network
+        if is_unsized(network) and any(isinstance(x, list | tuple) for x in (inputs, outputs)):
+            p, m = (len(x) if isinstance(x, list | tuple) else 1 for x in (outputs, inputs))
+            network = widened(network, max(p, 1), max(m, 1))
+        return Model(renamed(network, inputs, outputs))
+
+    @property
+    def nominal(self) -> "control.StateSpace | Model":
+        """The model as a ``control.StateSpace``, unless it has a delay or a tunable part."""
+        network = self._network
+        if network.free or network.delays or any(map(is_improper, network.blocks)):
+            return self
+        system = replace(delay_system(network, network.dt or 0).system, dt=network.dt)  # type: ignore[arg-type]
+        return system.to_control(self.input_labels, self.output_labels)
+
+    def at(self, /, **values: Any) -> "control.StateSpace | Model":
+        """Return the model with values for some parameters and tunable blocks, by name.
+
+        A block takes a system, a gain, or a mapping of its parameters, which may also be given as
+        in ``design.parameters``. The result is a ``control.StateSpace`` if nothing else is left.
+
+        Examples
+        --------
+        >>> import ctrlbmi as cb
+        >>> T = cb.feedback(cb.tf(1, [1, 0]) * cb.Tunable("C", cb.P()))
+        >>> T.at(C=3).A, T.at(**{"C.kp": 4}).A
+        (array([[-3.]]), array([[-4.]]))
+        """
+        return Model(substituted(self._network, values)).nominal
+
+    def discretize(self, dt: float) -> "Model":
+        """Return the exact samples of a continuous model whose inputs are held for `dt`.
+
+        Delays need not be whole numbers of samples, but must lie outside feedback loops. The
+        result has whole delays, and the names of the inputs and outputs.
+
+        Examples
+        --------
+        >>> import ctrlbmi as cb
+        >>> cb.tf(1, [1, 1], delay=0.25).discretize(0.1)
+        <Model from u[0] to y[0]: 1 state, 2 delays, discrete with dt = 0.1>
+        """
+        return Model(discretized(self._network, number("dt", dt, above=0)))
+
+    def feedback(self, other: Any = 1, sign: int = -1) -> "Model":
+        """Return ``cb.feedback(self, other, sign)``."""
+        if not isinstance(sign, numbers.Real) or sign not in (1, -1):
+            raise InputError(f"sign must be 1 or -1, not {sign!r}")
+        return Model(algebra.closed(self._network, network_of(other, "sys2"), int(sign)))
+
+    def __call__(self, x: Any, squeeze: bool | None = None) -> Any:
+        """The response at complex points, s or z, with python-control's shapes."""
+        points = np.asarray(x)
+        if points.dtype.kind not in "iufc" or points.ndim > 1:
+            raise InputError("a model is evaluated at a complex number or a 1-D array of them")
+        values = response(self._network, np.atleast_1d(points).astype(complex)).transpose(1, 2, 0)
+        values = values if points.ndim else values[..., 0]
+        if squeeze:
+            return values.squeeze()[()]
+        return values[0, 0] if squeeze is None and self._network.shape == (1, 1) else values
+
+    def __getitem__(self, key: Any) -> "Model":
+        if not isinstance(key, tuple) or len(key) != 2:
+            raise InputError("a model is indexed by its outputs and its inputs, as G[0, 1]")
+        labelled = with_default_labels(self._network)
+        rows = _chosen(key[0], labelled.outputs, "outputs")
+        return Model(
+            algebra.selected(self._network, rows, _chosen(key[1], labelled.inputs, "inputs"))
+        )
+
+    __add__, __radd__ = _operator(algebra.total), _operator(algebra.total, reflected=True)
+    __sub__, __rsub__ = _operator(_difference), _operator(_difference, reflected=True)
+    __mul__, __rmul__ = _operator(algebra.product), _operator(algebra.product, reflected=True)
+    __truediv__ = _operator(algebra.quotient)
+    __rtruediv__ = _operator(algebra.quotient, reflected=True)
+
+    def __neg__(self) -> "Model":
+        return Model(algebra.negative(self._network))
+
+    def __pos__(self) -> "Model":
+        return self
+
+    def __pow__(self, exponent: int) -> "Model":
+        if not isinstance(exponent, numbers.Real) or not float(exponent).is_integer():
+            raise InputError(f"a model's power must be a whole number, not {exponent!r}")
+        return Model(algebra.power(self._network, int(exponent)))
+
+    def __repr__(self) -> str:
+        network, inputs, outputs = self._network, self.input_labels, self.output_labels
+        inner = [
+            name for name in dict.fromkeys(inner_names(network)) if name not in inputs + outputs
+        ]
+        facts = [
+            "improper"
+            if any(map(is_improper, network.blocks))
+            else count(states_in(network), "state"),
+            network.delays and count(len(network.delays), "delay"),
+            network.free and f"tunable {' '.join(network.free)}",
+            inner and f"inner signals {' '.join(inner)}",
+            network.dt is not None and describe_time_base(network.dt),
+        ]
+        told = ", ".join(str(fact) for fact in facts if fact)
+        return f"<Model from {' '.join(inputs)} to {' '.join(outputs)}: {told}>"
+
+
+class Tunable(Model):
+    """A block whose parameters `tune` chooses. It may occur more than once in a diagram.
+
+    Parameters
+    ----------
+    name : str
+        Its key in ``design.blocks``, and the start of its keys in ``design.parameters``.
+    structure : PID, PI, P, LeadLag, FixedOrder or Form
+    inputs, outputs : str or list of str, optional
+        A list fixes the number of signals. Otherwise that comes from the structure, or from the
+        systems that the block is connected to; alone, it is one.
+
+    Examples
+    --------
+    >>> import ctrlbmi as cb
+    >>> cb.Tunable("C", cb.PI(), inputs=["r", "y"], outputs="u")
+    <Model from r y to u: 0 states, tunable C>
+    """
+
+    @known_keywords
+    def __init__(
+        self, name: str, structure: Any, inputs: Names | None = None, outputs: Names | None = None
+    ) -> None:
+        if not isinstance(name, str) or not name or "." in name:
+            raise InputError(f"a tunable block's name must be a string with no dot, not {name!r}")
+        if isinstance(structure, type) or not hasattr(structure, "_parametrizations"):
+            raise InputError(
+                f"the structure of {name!r} must be one like cb.PID() or cb.FixedOrder(2), "
+                f"not {structure!r}"
+            )
+        listed = _size("outputs", outputs), _size("inputs", inputs)
+        sizes = [own or given for own, given in zip(structure._shape, listed, strict=True)]
+        shape = sizes[0] or 1, sizes[1] or 1
+        if any(given and given != size for given, size in zip(listed, shape, strict=True)):
+            raise InputError(
+                f"the structure of {name!r} is {describe_shape(shape)}, which does not fit "
+                f"outputs={outputs!r} and inputs={inputs!r}"
+            )
+        unsized = not sizes[0], not sizes[1]
+        block = TunableBlock(name, structure, shape, uuid.uuid4().hex, unsized)
+        super().__init__(renamed(Network.of(block), inputs, outputs))
+
+
+def _size(argument: str, names: Any) -> int | None:
+    if names is None or isinstance(names, str):
+        return None
+    size = int(names) if isinstance(names, numbers.Integral) else len(name_list(argument, names))
+    if size < 1:
+        raise InputError(f"a tunable block needs at least one of its {argument}")
+    return size
+
+
+def _chosen(key: Any, labels: Labels, noun: str) -> list[int]:
+    chosen: list[int] = []
+    for each in key if isinstance(key, list | tuple | np.ndarray) else [key]:
+        if isinstance(each, str):
+            chosen += places(each, labels, "the index", noun)
+        elif isinstance(each, slice):
+            chosen += range(len(labels))[each]
+        elif isinstance(each, numbers.Integral) and -len(labels) <= int(each) < len(labels):
+            chosen.append(int(each) % len(labels))
+        else:
+            raise InputError(
+                f"the index is {each!r}, but the model has {count(len(labels), noun[:-1])}"
+            )
+    if not chosen:
+        raise InputError(f"the index {key!r} picks none of the model's {noun}")
+    return chosen
+
+
+@functools.cache
+def _defer_to_models() -> None:
+    """Make python-control's operators return NotImplemented for a model, and for nothing else.
+
+    Some of them raise instead, so that Python would never try the model's reflected operator.
+    """
+    import control
+
+    def deferring(method: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+        @functools.wraps(method)
+        def operator(self: Any, other: Any) -> Any:
+            return NotImplemented if isinstance(other, Model) else method(self, other)
+
+        return operator
+
+    for kind in (control.TransferFunction, control.StateSpace):
+        for name in ("__add__", "__sub__", "__mul__", "__truediv__"):
+            setattr(kind, name, deferring(getattr(kind, name)))

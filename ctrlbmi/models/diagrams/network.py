@@ -1,0 +1,220 @@
+"""Blocks and their wiring, and the one operation that joins diagrams."""
+
+import functools
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ctrlbmi.models.blocks import check_size, describe_shape
+from ctrlbmi.models.diagrams.leaves import Leaf, Parametric, Signal, TimeDelay, TunableBlock
+from ctrlbmi.models.system import describe_time_base, same_time_base
+from ctrlbmi.runtime.arrays import Array
+from ctrlbmi.runtime.errors import InputError
+
+if TYPE_CHECKING:
+    from ctrlbmi.models.parameters import Parameter
+
+Labels: TypeAlias = tuple[str | None, ...]
+
+WHOLE = 1e-9  # how near, for its size, a delay must be to a whole number of samples
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Blocks with stacked inputs v and outputs y, and integer matrices that connect them.
+
+    ``v = inner y + into u``, and the diagram's outputs are ``out y``. A label is None where an
+    input or output has no name, and `dt` is None where any time base will do.
+    """
+
+    blocks: tuple[Leaf, ...]
+    inner: Array
+    into: Array
+    out: Array
+    inputs: Labels
+    outputs: Labels
+    dt: float | None
+
+    @classmethod
+    def of(cls, leaf: Leaf, dt: float | None = None) -> "Network":
+        """One block alone."""
+        p, m = leaf.shape
+        return cls((leaf,), zeros(m, p), eye(m), eye(p), (None,) * m, (None,) * p, dt)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.outputs), len(self.inputs)
+
+    @functools.cached_property
+    def block_inputs(self) -> list[range]:
+        """Each block's places in v."""
+        return spans(block.shape[1] for block in self.blocks)
+
+    @functools.cached_property
+    def block_outputs(self) -> list[range]:
+        """Each block's places in y."""
+        return spans(block.shape[0] for block in self.blocks)
+
+    @property
+    def wiring(self) -> Array:
+        """The matrix from (y, u) to (v, outputs)."""
+        return np.block([[self.inner, self.into], [self.out, zeros(*self.shape)]])
+
+    @property
+    def tunables(self) -> dict[str, TunableBlock]:
+        """The tunable blocks, by name."""
+        return {block.name: block for block in self.blocks if isinstance(block, TunableBlock)}
+
+    @property
+    def parameters(self) -> "tuple[Parameter, ...]":
+        """The parameters in the blocks, sorted by name."""
+        found = [
+            p for block in self.blocks if isinstance(block, Parametric) for p in block.parameters
+        ]
+        if not found:
+            return ()
+        from ctrlbmi.models.parameters import parameters_in
+
+        return parameters_in(found)
+
+    @property
+    def free(self) -> list[str]:
+        """The names of all that has no value yet."""
+        return [*self.tunables, *(parameter.name for parameter in self.parameters)]
+
+    @property
+    def delays(self) -> list[float]:
+        """The time of each delay."""
+        return [block.time for block in self.blocks if isinstance(block, TimeDelay)]
+
+
+def zeros(rows: int, columns: int) -> Array:
+    """An integer matrix of zeros."""
+    return np.zeros((rows, columns), int)
+
+
+def eye(rows: int, columns: int | None = None, k: int = 0) -> Array:
+    """An integer matrix with ones on a diagonal."""
+    return np.eye(rows, columns, k, dtype=int)
+
+
+def spans(sizes: Iterable[int]) -> list[range]:
+    """Consecutive ranges of the given lengths."""
+    return list(itertools.starmap(range, itertools.pairwise([0, *itertools.accumulate(sizes)])))
+
+
+def connected(parts: Sequence[Network], inner: Array | None, into: Array, out: Array) -> Network:
+    """Diagrams wired as if they were blocks. The result's inputs and outputs have no names."""
+    check_size("the diagram's wiring", (sum(max(part.inner.shape) for part in parts),))
+    own, read, written = (
+        block_diag(*(getattr(part, name) for part in parts)) for name in ("inner", "into", "out")
+    )
+    network = Network(
+        sum((part.blocks for part in parts), ()),
+        own if inner is None else own + _product(read, inner, written),
+        _product(read, into),
+        _product(out, written),
+        (None,) * into.shape[1],
+        (None,) * len(out),
+        common_time_base(parts),
+    )
+    check_blocks(network)
+    return network
+
+
+def stacked(parts: Sequence[Network]) -> Network:
+    """Diagrams side by side, with their labels."""
+    inputs, outputs = (sum((getattr(p, side) for p in parts), ()) for side in ("inputs", "outputs"))
+    network = connected(parts, None, eye(len(inputs)), eye(len(outputs)))
+    return replace(network, inputs=inputs, outputs=outputs)
+
+
+def wires(names: Iterable[str | None]) -> Network:
+    """Signals side by side."""
+    blocks = tuple(map(Signal, names))
+    n = len(blocks)
+    return Network(blocks, zeros(n, n), eye(n), eye(n), (None,) * n, (None,) * n, None)
+
+
+def with_blocks(network: Network, new: Mapping[int, Network]) -> Network:
+    """The diagram with other diagrams in place of some blocks, by number."""
+    parts = [new.get(k) or Network.of(block, network.dt) for k, block in enumerate(network.blocks)]
+    result = connected(parts, network.inner, network.into, network.out)
+    dt = common_time_base([network, result])
+    return replace(result, inputs=network.inputs, outputs=network.outputs, dt=dt)
+
+
+def common_time_base(parts: Sequence[Network]) -> float | None:
+    """The time base of diagrams that are connected: None joins any, and True any period."""
+    stated = [(part, part.dt) for part in parts if part.dt is not None]
+    if not stated:
+        return None
+    first, dt = min(stated, key=lambda pair: pair[1] is True)
+    for part, own in stated:
+        if not same_time_base(own, dt):
+            raise InputError(
+                f"{describe(first)} is {describe_time_base(dt)}, but {describe(part)} is "
+                f"{describe_time_base(own)}; connected systems need one time base, and "
+                "G.discretize(dt) samples a continuous model"
+            )
+    return dt
+
+
+def check_blocks(network: Network) -> None:
+    """Refuse blocks that cannot be in one diagram."""
+    first: dict[str, TunableBlock] = {}
+    for block in network.blocks:
+        if isinstance(block, TunableBlock):
+            other = first.setdefault(block.name, block)
+            if other.identity != block.identity:
+                raise InputError(
+                    f"two different tunable blocks are named {block.name!r}; rename one, or use "
+                    "the same Tunable in both places"
+                )
+            if other.shape != block.shape:
+                raise InputError(
+                    f"the tunable block {block.name!r} is {describe_shape(other.shape)} in one "
+                    f"place and {describe_shape(block.shape)} in another"
+                )
+    for parameter in network.parameters:
+        if parameter.name in first:
+            raise InputError(f"a parameter and a tunable block are both named {parameter.name!r}")
+    if network.dt is not True:  # which may yet take a period
+        check_samples(network.delays, network.dt)
+
+
+def check_samples(delays: Iterable[float], dt: float | None) -> None:
+    """Refuse a delay that is no whole number of samples."""
+    for time in delays if dt else ():
+        samples = time / (dt or 1)
+        if abs(samples - round(samples)) > WHOLE * samples:
+            raise InputError(
+                f"a delay of {time:g} is {samples:.10g} samples, but a sampled model takes only "
+                "whole ones; build the continuous model with its delay and call "
+                "G.discretize(dt), which is exact for any delay"
+            )
+
+
+def describe(network: Network) -> str:
+    """A diagram by its signals, for a message."""
+    ends = [
+        f"{word} {listed(labels)}"
+        for word, labels in (("from", network.inputs), ("to", network.outputs))
+        if any(labels)
+    ]
+    return " ".join(["the system", *ends]) if ends else f"a {describe_shape(network.shape)} system"
+
+
+def listed(names: Iterable[Any], most: int = 12) -> str:
+    """Names for a message, each once."""
+    shown = [repr(name) for name in dict.fromkeys(names) if name]
+    return ", ".join(shown[:most] + ["..."] * (len(shown) > most))
+
+
+def _product(*matrices: Array) -> Array:
+    """numpy multiplies integers slowly, and floats hold these exactly."""
+    return functools.reduce(np.matmul, (M.astype(float) for M in matrices)).astype(int)

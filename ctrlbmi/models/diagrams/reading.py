@@ -1,0 +1,214 @@
+"""Numbers, arrays, systems and coefficients as diagrams, with delays for their entries."""
+
+import sys
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from ctrlbmi.models.blocks import describe_shape
+from ctrlbmi.models.diagrams.leaves import (
+    Linear,
+    Parametric,
+    Polynomials,
+    Signal,
+    TimeDelay,
+    gain_leaf,
+    is_static,
+    leaf_of,
+    part_of,
+)
+from ctrlbmi.models.diagrams.network import Labels, Network, check_blocks, connected, eye
+from ctrlbmi.models.plant import read_block
+from ctrlbmi.models.realization import as_system, coefficients_of, is_model
+from ctrlbmi.models.system import System, sampling_period
+from ctrlbmi.proofs.given import Transfer
+from ctrlbmi.runtime.arrays import Array, holds_symbols, real_array
+from ctrlbmi.runtime.errors import InputError
+
+
+def is_operand(value: Any) -> bool:
+    """Whether `value` is of a type that a model combines with."""
+    return is_model(value) or _is_system(value) or _is_gain(value)
+
+
+def network_of(value: Any, name: str) -> Network:
+    """A model, a python-control system, a tuple of matrices or a gain."""
+    if is_model(value):
+        network: Network = value._network
+        return network
+    if _is_gain(value):
+        gain = np.atleast_2d(read_block(name, value))
+        if gain.ndim > 2 or not gain.size:
+            raise InputError(f"{name} must be a matrix, but it is {describe_shape(gain.shape)}")
+        return Network.of(gain_leaf(gain))
+    source: System | Transfer
+    if _is_system(value) and hasattr(value, "den"):
+        source = coefficients_of(value, name, proper=False)
+    else:
+        source = as_system(value, name)
+    dt = time_base(value.dt if hasattr(value, "dt") else (*value, 0)[4])
+    network = Network.of(leaf_of(source, dt), dt)
+    if 0 in network.shape:
+        raise InputError(f"{name} has no input or no output")
+    p, m = network.shape
+    return replace(
+        network, inputs=_labels(value, "input", "u", m), outputs=_labels(value, "output", "y", p)
+    )
+
+
+def time_base(dt: Any) -> float | None:
+    """A checked `dt`, which may be None."""
+    return None if dt is None else sampling_period(dt)
+
+
+def transfer_from(num: Any, den: Any) -> Transfer:
+    """Coefficients as python-control takes them. One denominator may serve every entry."""
+    tops, bottoms = _polynomials("num", num), _polynomials("den", den)
+    shape, other = ((len(side), len(side[0])) for side in (tops, bottoms))
+    if other == (1, 1):
+        bottoms = [[bottoms[0][0]] * shape[1]] * shape[0]
+    elif other != shape:
+        raise InputError(f"num is {describe_shape(shape)}, but den is {describe_shape(other)}")
+    return Transfer(tops, bottoms)
+
+
+def delay_times(delay: Any, shape: tuple[int, int]) -> Array:
+    """The delay of each entry of a transfer matrix."""
+    if holds_symbols(delay):
+        raise InputError("a delay must be a number; it cannot be a Parameter")
+    times = real_array("delay", delay)
+    if np.any(times < 0):
+        raise InputError(f"a delay cannot be negative, but one is {times.min():g}")
+    try:
+        return np.broadcast_to(times[:, None] if times.ndim == 1 == shape[1] else times, shape)
+    except ValueError:
+        raise InputError(
+            f"delay is {describe_shape(times.shape)}, but the system is {describe_shape(shape)}; "
+            "give a number, one for each input, or one for each entry"
+        ) from None
+
+
+def with_delays(network: Network, delay: Any) -> Network:
+    """A system with a delay for each entry.
+
+    Delays go to the inputs and outputs if they can, so that the system stays whole. Otherwise it
+    is split into columns or rows, whichever repeats fewer states.
+    """
+    times = delay_times(delay, network.shape)
+    if not times.any():
+        return network
+    result = _at_the_ends(network, times) or _split(network, times)
+    check_blocks(result)
+    return replace(result, inputs=network.inputs, outputs=network.outputs)
+
+
+def delay_bank(times: Array) -> Network:
+    """A delay for each of several signals."""
+    parts = [Network.of(TimeDelay(float(time)) if time else Signal()) for time in times]
+    return connected(parts, None, eye(len(parts)), eye(len(parts)))
+
+
+def _at_the_ends(network: Network, times: Array) -> Network | None:
+    """The system between delays whose sums are exactly these, if there are such."""
+    p, m = times.shape
+    least_in, least_out = times.min(axis=0), times.min(axis=1)
+    options = [(least_in, (times - least_in)[:, 0]), ((times.T - least_out)[:, 0], least_out)]
+    for before, after in sorted(options, key=lambda pair: np.count_nonzero(np.r_[pair])):
+        sums = (Fraction(before[j]) + Fraction(after[i]) for i, j in np.ndindex(p, m))
+        if all(total == time for total, time in zip(sums, times.flat, strict=True)):
+            for side, lengths in enumerate((before, after)):
+                network = _delayed_side(network, lengths, at_outputs=bool(side))
+            return network
+    return None
+
+
+def _delayed_side(network: Network, times: Array, *, at_outputs: bool) -> Network:
+    (p, m), late = network.shape, np.flatnonzero(times)
+    if not (k := len(late)):
+        return network
+    inner, into, out = np.zeros((m + k, p + k), int), eye(m + k, m), eye(p, p + k)
+    for n, j in enumerate(late):
+        if at_outputs:
+            out[j, j], inner[m + n, j], out[j, p + n] = 0, 1, 1
+        else:
+            into[j, j], into[m + n, j], inner[j, p + n] = 0, 1, 1
+    return connected([network, delay_bank(times[late])], inner, into, out)
+
+
+def _split(network: Network, times: Array) -> Network:
+    leaf, (p, m) = network.blocks[0], network.shape
+    if len(network.blocks) > 1 or not isinstance(leaf, Linear | Parametric):
+        raise InputError(
+            "only a single system takes a delay for each entry; multiply a diagram by cb.delay"
+        )
+    options = []
+    for pieces in (
+        [(list(range(p)), [j]) for j in range(m)],
+        [([i], list(range(m))) for i in range(p)],
+    ):
+        parts, into, out = [], [], []
+        for rows, columns in pieces:
+            part = Network.of(leaf_of(part_of(leaf.source, rows, columns), network.dt), network.dt)
+            own = times[np.ix_(rows, columns)]
+            is_column = len(columns) == 1 and np.ptp(own) > 0
+            parts.append(
+                _delayed_side(part, own.ravel(), at_outputs=is_column)
+                if np.ptp(own)
+                else _at_the_ends(part, own) or part
+            )
+            into.append(eye(m)[columns])
+            out.append(eye(p)[:, rows])
+        options.append(connected(parts, None, np.vstack(into), np.hstack(out)))
+    return min(options, key=lambda each: (states_in(each), len(each.delays)))
+
+
+def states_in(network: Network) -> int:
+    """The order of the blocks that have one."""
+    return sum(system.order for b in network.blocks if (system := getattr(b, "system", None)))
+
+
+def default_time_base(source: System | Transfer) -> float | None:
+    """As in python-control: a gain joins any time base, and all else is continuous."""
+    return None if is_static(source) else 0
+
+
+def _is_system(value: Any) -> bool:
+    control = sys.modules.get("control")
+    return bool(control) and isinstance(value, control.StateSpace | control.TransferFunction)  # type: ignore[union-attr]
+
+
+def _is_gain(value: Any) -> bool:
+    sympy = sys.modules.get("sympy")
+    is_symbolic = sympy and isinstance(value, sympy.Expr | sympy.MatrixBase)
+    return bool(is_symbolic) or isinstance(
+        value, int | float | complex | Fraction | list | np.ndarray | np.number
+    )
+
+
+def _labels(system: Any, kind: str, letter: str, size: int) -> Labels:
+    """python-control's default labels are no names."""
+    names = {k: name for name, k in getattr(system, f"{kind}_index", {}).items()}
+    if all(name == f"{letter}[{k}]" for k, name in names.items()):
+        return (None,) * size
+    return tuple(names.get(k) or None for k in range(size))
+
+
+def _polynomials(name: str, value: Any) -> Polynomials:
+    def is_list(x: Any) -> bool:
+        return isinstance(x, list | tuple) or (isinstance(x, np.ndarray) and x.ndim > 0)
+
+    def coefficients(x: Any) -> list[Any]:
+        array = read_block(name, x if is_list(x) else [x])
+        if array.ndim != 1:
+            raise InputError(f"{name} is nested too deeply")
+        return [c if holds_symbols(c) else float(c) for c in array]
+
+    if not is_list(value) or not any(map(is_list, value)):
+        return [[coefficients(value)]]
+    if not all(is_list(row) and len(row) == len(value[0]) > 0 for row in value):
+        raise InputError(f"{name} has rows of different lengths")
+    if len(value) == 1 and not any(map(is_list, value[0])):
+        return [[coefficients(value[0])]]  # as scipy.signal writes a SISO numerator
+    return [list(map(coefficients, row)) for row in value]
