@@ -8,19 +8,30 @@ import numpy as np
 
 from ctrlbmi.analysis.channels import NORM_NAMES, Channel
 from ctrlbmi.core.branch_and_bound import Gap
+from ctrlbmi.files.models import transfer_from, transfer_record, wiring_from, wiring_record
 from ctrlbmi.models.blocks import PLANT, SYSTEM, fit_system
 from ctrlbmi.models.plant import Plant, made_from
 from ctrlbmi.models.realization import matrices_of
 from ctrlbmi.models.system import System, sampling_period
 from ctrlbmi.problem.criteria.criterion import Check
 from ctrlbmi.problem.criteria.requirements import Requirements
-from ctrlbmi.proofs.given import Channels, Given, LoopShaping, Matrices, MixedSensitivity, Transfer
+from ctrlbmi.proofs.given import (
+    Channels,
+    Connection,
+    Delay,
+    Given,
+    LoopShaping,
+    Matrices,
+    MixedSensitivity,
+    Transfer,
+)
 from ctrlbmi.runtime.arguments import choice, integer, number
 from ctrlbmi.runtime.arrays import real_array
 from ctrlbmi.runtime.status import Status, Step
 from ctrlbmi.synthesis.design import Design
 
 FORMAT_VERSION = 2
+KINDS = ("matrices", "transfer", "delay", "connection", "channels", "mixed", "loop-shaping")
 STATUSES = (Status.OPTIMAL, Status.LOCAL, Status.FEASIBLE, Status.LIMIT)
 
 
@@ -89,7 +100,12 @@ def _given_record(given: Given | None) -> dict[str, Any] | None:
         blocks = {name: block.tolist() for name, block in zip(SYSTEM, given[:4], strict=True)}
         return {"kind": "matrices", **blocks, "rounded": given.rounded}
     if isinstance(given, Transfer):
-        return {"kind": "transfer", **given._asdict()}
+        return {"kind": "transfer", **transfer_record(given), "surplus": given.surplus}
+    if isinstance(given, Delay):
+        return {"kind": "delay", "time": given.time}
+    if isinstance(given, Connection):
+        parts = list(map(_given_record, given.parts))
+        return {"kind": "connection", "parts": parts, "wiring": wiring_record(given.wiring)}
     if isinstance(given, Channels):
         return {"kind": "channels", **given._asdict(), "system": _given_record(given.system)}
     if given is None:
@@ -105,17 +121,15 @@ def _given_record(given: Given | None) -> dict[str, Any] | None:
 def _given(record: dict[str, Any] | None) -> Any:
     if record is None:
         return None
-    kind = choice(
-        "kind", record["kind"], ("matrices", "transfer", "channels", "mixed", "loop-shaping")
-    )
+    kind = choice("kind", record["kind"], KINDS)
     if kind == "matrices":
         return matrices_of(_system(record | {"dt": 0}))._replace(rounded=bool(record["rounded"]))
     if kind == "transfer":
-        return Transfer(
-            [[real_array("num", p).tolist() for p in row] for row in record["num"]],
-            [[real_array("den", p).tolist() for p in row] for row in record["den"]],
-            integer("surplus", record["surplus"], 0),
-        )
+        return transfer_from(record)._replace(surplus=integer("surplus", record["surplus"], 0))
+    if kind == "delay":
+        return Delay(number("a delay", record["time"], above=0))
+    if kind == "connection":
+        return Connection(tuple(map(_given, record["parts"])), wiring_from(record["wiring"]))
     if kind == "channels":
         return Channels(_given(record["system"]), record["inputs"], record["outputs"])
     parts, on_boundary = list(map(_given, record["parts"])), bool(record.get("on_boundary"))
