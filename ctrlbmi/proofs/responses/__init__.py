@@ -1,0 +1,1 @@
+"""Step and impulse responses, enclosed for all time."""
