@@ -6,6 +6,9 @@ from scipy.linalg import block_diag
 from scipy.signal import tf2ss
 
 from ctrlbmi.models.system import System
+from ctrlbmi.proofs.arithmetic import rational_matrix
+from ctrlbmi.proofs.delayed import Delayed
+from ctrlbmi.proofs.rational import Rational
 
 
 def lag(num, den, delay=0.0):
@@ -86,3 +89,11 @@ def by_laplace(system, delays, t, signal="step"):
         float(mpmath.invertlaplace(lambda s, k=k: transform(s, k), t, method="dehoog"))
         for k in range(len(system.C))
     ]
+
+
+def exact(system, delays):
+    """The checker's form."""
+    matrices = (
+        rational_matrix(np.array(M, float)) for M in (system.A, system.B, system.C, system.D)
+    )
+    return Delayed(Rational(*matrices), tuple(delays), system.dt)

@@ -10,13 +10,14 @@ from scipy.linalg import expm
 from ctrlbmi.models.balancing import state_scales
 from ctrlbmi.models.system import System
 from ctrlbmi.proofs.responses.collocation import (
+    DEGREE,
     Equations,
     Piece,
     Weights,
     basis,
     equations,
-    estimated_gains,
     march,
+    sampled_transfer,
 )
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InputError
@@ -145,10 +146,13 @@ def _with_delays(system: System, lags: Array, end: float) -> tuple[Array, Array]
     n, matrix = int((lags == 0).sum()), system.matrix.astype(float)
     matrix[:n, :n] -= bool(system.dt) * np.eye(n)
     model = equations(matrix, n, lags[n:].tolist(), bool(system.dt))
-    gains, sizes = estimated_gains(model, 1 / (end or 1))
-    scale = TOLERANCE * np.where(sizes > 0, sizes, np.inf)[:, None]
-    weights = Weights(*((each / scale).max(axis=0) for each in gains))
-    steps = itertools.islice(march(model, np.zeros(system.order), weights), 1, MOST_STEPS)
+    rates, G = sampled_transfer(model, 1 / (end or 1))
+    sizes = abs(G @ model.forcing).max(axis=0)
+    gains = abs(G / np.where(sizes > 0, TOLERANCE * sizes, np.inf)[:, None]).max(axis=1)
+    l2, sup = (gains * np.sqrt(rates)[:, None]).max(axis=0), gains.max(axis=0)
+    l2[system.order :], sup[:n] = 0, 0
+    rest = Piece(-max(model.delays), max(model.delays), np.zeros((DEGREE + 1, len(matrix))))
+    steps = itertools.islice(march(model, [rest], Weights(l2, sup)), MOST_STEPS)
     pieces = list(itertools.takewhile(lambda piece: piece.start * model.tick <= end, steps))
     return _sampled(model, pieces, end)
 

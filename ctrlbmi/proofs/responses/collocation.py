@@ -19,7 +19,7 @@ from scipy.linalg import lapack
 from ctrlbmi.runtime.arrays import Array
 
 DEGREE = 10
-NOISE = 16 * float(np.finfo(float).eps)  # a residual this small beside its terms is accepted
+NOISE = 4 * float(np.finfo(float).eps)  # of a residual, relative to its terms
 LARGEST = 1e120
 
 _ORDERS = np.arange(DEGREE + 1)
@@ -65,10 +65,10 @@ def equations(matrix: Array, order: int, delays: Sequence[float], discrete: bool
     return Equations(matrix[:, :-1], matrix[:, -1], order, ticks, tick, discrete)
 
 
-def estimated_gains(system: Equations, slowest: float) -> tuple[Weights, Array]:
-    """Rough gains from the residuals to each output, and the rough size of each output.
+def sampled_transfer(system: Equations, slowest: float) -> tuple[Array, Array]:
+    """Rates from `slowest` upwards, and the transfer from each row's residual to the outputs.
 
-    They are read from the transfer functions on a ray, from the rate `slowest` upwards.
+    It is taken on a ray beside the frequency axis, for rough sizes.
     """
     n, size = system.order, system.matrix.shape[1]
     delays = np.array(system.delays, float) * system.tick
@@ -80,10 +80,7 @@ def estimated_gains(system: Equations, slowest: float) -> tuple[Weights, Array]:
     matrices = system.matrix * lags[:, None, :]
     left = np.hstack([np.tile(np.expm1(s) if system.discrete else s, n), np.ones_like(lags[:, n:])])
     G = matrices[:, size:] @ np.linalg.inv(left[:, None] * np.eye(size) - matrices[:, :size])
-    G = np.concatenate([G, np.tile(np.eye(G.shape[1]), (len(s), 1, 1))], axis=2)
-    l2, sup = (abs(G) * np.sqrt(rates)[:, None, None]).max(axis=0), abs(G).max(axis=0)
-    l2[:, size:], sup[:, :n] = 0, 0
-    return Weights(l2, sup), abs(G @ system.forcing).max(axis=0)
+    return rates, np.concatenate([G, np.tile(np.eye(G.shape[1]), (len(s), 1, 1))], axis=2)
 
 
 def basis(points: Array) -> Array:
@@ -104,33 +101,34 @@ def rate_matrix(system: Equations, width: int) -> Array:
     return matrix
 
 
-def march(system: Equations, initial: Array, weights: Weights) -> Iterator[Piece]:
-    """Pieces until they overflow, each with a weighted residual below one if rounding allows.
+def march(system: Equations, past: list[Piece], weights: Weights) -> Iterator[Piece]:
+    """Pieces until they overflow, each with a weighted residual below one, or the rounding so far.
 
-    `initial` is x at time zero, and then the constant value of v before it. The first piece holds
-    that past. Steps end at the sums of delays that matter, and may be far longer than the delays.
+    `past` covers the longest delay and ends at time zero. Steps end at the sums of delays that
+    matter, and may be far longer than the delays.
     """
-    n, size, longest = system.order, len(initial), max(system.delays, default=1)
-    past = np.zeros((DEGREE + 1, len(system.matrix)))
-    past[0, :size] = initial
-    pieces, starts = [Piece(-longest, longest, past)], [-longest, 0]
-    yield pieces[0]
+    n, pieces, starts = system.order, list(past), [*(piece.start for piece in past), 0]
     step_of = functools.lru_cache(64)(functools.partial(_Step, system, weights))
     channels = {d: np.flatnonzero([d == each for each in system.delays]) for d in system.delays}
-    shortest, breaks, x = DEGREE if system.discrete else 1, {0}, initial[:n]
+    shortest, breaks = DEGREE if system.discrete else 1, set(starts)
+    x = past[-1].coefficients[:, :n].sum(axis=0)
     width = proposed = _rounded(max(min(system.delays, default=2**52), shortest))
+    rounding = 0.0  # the largest weighted rounding error of a step so far
     source = None  # the piece whose start, delayed, is where this step is to end
     while True:
         step = step_of(width)
         windows = [_Window(system, pieces, starts, width, *each) for each in channels.items()]
-        coefficients, error, misfit, worst = step.solve(x, windows)
+        coefficients, error, misfit, worst, noise = step.solve(x, windows)
         if not (abs(coefficients).max() < LARGEST and error + misfit < math.inf):
             return
+        noise = max(noise, rounding)
+        error, misfit = (max(each - noise, 0) / max(noise, 1) for each in (error, misfit))
         factor = 0.8 * (error + misfit + 1e-30) ** (-1 / DEGREE)
         if error + misfit <= 1 or width <= shortest:
             pieces.append(Piece(starts[-1], width, coefficients))
             starts.append(starts[-1] + width)
             yield pieces[-1]
+            rounding = noise
             x, proposed = coefficients[:, :n].sum(axis=0), int(width * min(max(factor, 1), 4))
             if source is not None:
                 proposed = 2 * (pieces[source].width if source < len(pieces) - 1 else width)
@@ -205,11 +203,11 @@ class _Window:
         self.known = fit[:, :count] @ self._past
         self.own = None if self._now is None else fit[:, count:] @ self._now
 
-    def misfit(self, w: Array, v: Array, noise: Array, weights: Weights) -> tuple[float, float]:
+    def misfit(self, w: Array, v: Array, weights: Weights) -> tuple[float, float]:
         """The weighted distance of w from the delayed v, and the time at which it is largest."""
         k = self.channels
         exact = self._past if self._now is None else np.vstack([self._past, self._now @ v[:, k]])
-        gaps = np.maximum(abs(self._here @ w[:, k] - exact) - noise[k], 0)
+        gaps = abs(self._here @ w[:, k] - exact)
         total = np.sqrt(self._weights @ gaps**2) @ weights.l2[k] + gaps.max(axis=0) @ weights.sup[k]
         return total, self.times.flat[np.argmax(gaps @ (weights.l2[k] + weights.sup[k]))]
 
@@ -235,10 +233,10 @@ class _Step:
         self._factors = lapack.dgetrf(pencil)[:2] if n else None
         offsets, shares = _quadrature(np.array([float(width)]), system.discrete)
         self._norm = np.sqrt(shares[0] * system.tick)[:, None] * basis(offsets[0] * 2 / width - 1)
-        self._root = math.sqrt(width * system.tick)
+        self._noise = NOISE * (weights.l2 * math.sqrt(width * system.tick) + weights.sup)
 
-    def solve(self, x: Array, windows: list[_Window]) -> tuple[Array, float, float, float]:
-        """The coefficients, the weighted errors of x and of w, and where that of w is largest."""
+    def solve(self, x: Array, windows: list[_Window]) -> tuple[Array, float, float, float, float]:
+        """Coefficients, weighted errors of x and w, where that of w peaks, and rounding."""
         n, size = self._system.order, self._sizes.shape[1]
         w = np.zeros((DEGREE + 1, size - n))
         own = np.zeros((*w.shape, *w.shape)) if any(e.own is not None for e in windows) else None
@@ -252,16 +250,13 @@ class _Step:
             loop = np.eye(w.size) - own @ self._coupling
             w = w + lapack.dgesv(loop, own @ rows[:, n:size].ravel())[2].reshape(w.shape)
             both, rows = self._driven(x, w)
-        magnitudes = abs(both).sum(axis=0)
-        noise = NOISE * (self._sizes @ magnitudes + abs(self._system.forcing))
         residual = self._norm @ (self._rate @ both[:, :n] - rows[:, :n])
-        error = (
-            np.maximum(np.sqrt((residual**2).sum(axis=0)) - noise[:n] * self._root, 0) @ self._l2
-        )
-        floor = noise[n:size] + NOISE * magnitudes[n:]
-        misfits = [window.misfit(w, rows[:, n:size], floor, self._delayed) for window in windows]
+        error = np.sqrt((residual**2).sum(axis=0)) @ self._l2
+        misfits = [window.misfit(w, rows[:, n:size], self._delayed) for window in windows]
+        misfit, worst = sum(each for each, _ in misfits), max(misfits, default=(0, 0))[1]
+        noise = self._noise @ (self._sizes @ abs(both).sum(axis=0) + abs(self._system.forcing))
         rows[:, :n] = both[:, :n]
-        return rows, error, sum(each for each, _ in misfits), max(misfits, default=(0, 0))[1]
+        return rows, error, misfit, worst, noise
 
     def _driven(self, x: Array, w: Array) -> tuple[Array, Array]:
         """The coefficients of (x, w) and of the right-hand side, from x at the start."""
