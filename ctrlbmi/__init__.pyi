@@ -1,4 +1,4 @@
-from . import builders as builders, examples as examples
+from . import builders as builders, examples as examples, goals as goals
 from .analysis.verification import (
     Verification as Verification,
     h2_norm as h2_norm,
@@ -48,5 +48,7 @@ from .synthesis.lpv import (
 )
 from .synthesis.mixed import makeweight as makeweight, mixsyn as mixsyn
 from .synthesis.orders import OrderSweep as OrderSweep, order_sweep as order_sweep
+from .synthesis.pid import pidtune as pidtune
+from .synthesis.tune import tune as tune
 
 __version__: str

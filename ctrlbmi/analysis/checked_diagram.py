@@ -32,7 +32,7 @@ class CheckedDiagram:
         self.dt, self.deadline = loop.dt, deadline
         self.proof: Proof = "exact"
         self.notes: list[str] = []
-        self._loop = loop
+        self.exact = loop
         self._counted = loop if counted is None else on_states(loop, sorted(set(counted)))
         self._channels: dict[tuple[tuple[int, ...], ...], Channel] = {}
 
@@ -110,8 +110,8 @@ class CheckedDiagram:
     def _channel(self, inputs: Sequence[int], outputs: Sequence[int]) -> Channel:
         key = tuple(inputs), tuple(outputs)
         if key not in self._channels:
-            is_stable = self._counted is self._loop and vars(self).get("stable") is True
-            self._channels[key] = Channel(self._loop.channel(*key), self.deadline, is_stable)
+            is_stable = self._counted is self.exact and vars(self).get("stable") is True
+            self._channels[key] = Channel(self.exact.channel(*key), self.deadline, is_stable)
         return self._channels[key]
 
     @functools.cached_property

@@ -272,10 +272,12 @@ def named_loop(plant: Plant, K: System) -> "control.StateSpace":
     return loop.to_control(plant.inputs[: -plant.ncon], plant.outputs[: -plant.nmeas])
 
 
-def describe_poles(poles: Array, dt: float) -> str:
-    """One line on a loop's poles."""
+def describe_poles(poles: Array, dt: float, is_endless: bool = False) -> str:
+    """One line on a loop's poles. If their number `is_endless`, these are only the rightmost."""
     if len(poles) == 0:
-        return "none"
+        return "not found" if is_endless else "none"
+    if is_endless:
+        return f"abscissa {abscissa_or_radius(poles, dt):.4g}"
     return (
         f"{'radius' if dt else 'abscissa'} {abscissa_or_radius(poles, dt):.4g}, "
         f"least damping {damping_ratios(poles, dt).min():.3g}"

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ from ctrlbmi.analysis.poles import abscissa_or_radius
 from ctrlbmi.models.realization import matrices_of
 from ctrlbmi.models.system import System
 from ctrlbmi.models.weighted import has_boundary_poles
-from ctrlbmi.problem.criteria.criterion import Check, Evidence, Undecided, Unproved
+from ctrlbmi.problem.criteria.criterion import Check, Criterion, Evidence, Undecided, Unproved
 from ctrlbmi.problem.specification import Specification
 from ctrlbmi.problem.views import FEEDBACK, WHOLE, PlantSource
 from ctrlbmi.proofs.norms import Enclosure
@@ -25,14 +26,16 @@ TIGHT = 1 + 2e-6  # of an enclosure that is wider, only the safe end is given as
 class Claims:
     """Every loop is stable and has its entry of `values`, and every one of `checks` is met.
 
-    `ratios` has the safe end of each soft criterion, then of each hard one, on each model.
+    `ratios` has the worst model's safe end for each soft criterion, then for each hard one.
+    `safe_values` are like `values`, but from the safe ends alone.
     """
 
     values: tuple[float, ...]
     checks: tuple[Check, ...]
     proof: Proof
     notes: tuple[str, ...]
-    ratios: tuple[tuple[float, ...], ...] = ()
+    ratios: tuple[float, ...] = ()
+    safe_values: tuple[float, ...] = ()
 
 
 class Unmet(Unproved):
@@ -64,22 +67,33 @@ def claims_of(
     evidence = Evidence(K, loops, functools.partial(_own_poles, K))
     soft = [(each, each.measure(evidence)) for each in specification.soft]
     values = [abscissa_or_radius(loop.poles, K.dt) for loop in loops(FEEDBACK) if not soft]
-    if soft:
-        ratios = [[each.ratio(_value(one)) for one in found] for each, found in soft]
-        values = np.max(ratios, axis=0).tolist()
+    values = _worst(soft, len(loops(WHOLE)), _value) if soft else values
     if max(values) == math.inf:
         raise Unproved("an infinite norm" + _cause_of_infinity(specification))
-    hard = [(each, each.measure(evidence)) for each in specification.hard]
+    measured = {id(each): found for each, found in soft}
+    hard = [(each, measured.get(id(each)) or each.measure(evidence)) for each in specification.hard]
     claims = Claims(
         tuple(values),
         tuple(each.check(found) for each, found in hard),
         "exact" if all(loop.proof == "exact" for loop in checked.values()) else "floating-point",
         tuple(dict.fromkeys(note for loop in checked.values() for note in loop.notes)),
-        tuple(tuple(each.ratio(one.upper) for one in found) for each, found in soft + hard),
+        tuple(max(each.ratio(one.upper) for one in found) for each, found in soft + hard),
+        tuple(_worst(soft, len(values), lambda found: found.upper)),
     )
     if not all(check.met for check in claims.checks):
         raise Unmet(claims)
     return claims
+
+
+def _worst(
+    soft: list[tuple[Criterion, list[Enclosure]]], count: int, end: Callable[[Enclosure], float]
+) -> list[float]:
+    """The largest ratio on each model."""
+    values = [0.0] * count
+    for criterion, found in soft:
+        for model, each in zip(criterion.models or range(count), found, strict=True):
+            values[model] = max(values[model], criterion.ratio(end(each)))
+    return values
 
 
 def _value(found: Enclosure) -> float:

@@ -2,12 +2,9 @@
 
 import functools
 import time
-from collections.abc import Sequence
 
 import numpy as np
 
-from ctrlbmi.analysis.channels import Channel
-from ctrlbmi.models.plant import Plant
 from ctrlbmi.models.rounding import rounded
 from ctrlbmi.models.system import System
 from ctrlbmi.problem.claims import claims_of
@@ -20,28 +17,22 @@ RISE = 0.02  # of the norm, that rounding may cause
 IN_A_ROW = 3  # roundings that must pass, so that a lucky one does not count
 
 
-def survives(
-    plants: Sequence[Plant], K: System, objective: Channel | None, value: float, digits: int
-) -> bool:
+def survives(wanted: Specification, K: System, value: float, digits: int) -> bool:
     """Whether the checker finds K, rounded, to be stabilizing and about as good as its `value`."""
     short = rounded(K, digits)
     if np.array_equal(short.matrix, K.matrix):
         return True
     try:
         with one_blas_thread(), np.errstate(all="ignore"):
-            claims = claims_of(
-                Specification.of_plants(plants, objective), short, 2.0, time.monotonic() + 5
-            )
+            claims = claims_of(wanted, short, 2.0, time.monotonic() + 5)
     except (Unproved, np.linalg.LinAlgError):
         return False
-    return objective is None or max(claims.values) <= value * (1 + RISE)
+    return not wanted.soft or max(claims.values) <= value * (1 + RISE)
 
 
-def needed_digits(
-    plants: Sequence[Plant], K: System, objective: Channel | None, value: float
-) -> int:
+def needed_digits(wanted: Specification, K: System, value: float) -> int:
     """The fewest digits that K `survives`, together with the next few, searched for from six."""
-    passes = functools.cache(functools.partial(survives, plants, K, objective, value))
+    passes = functools.cache(functools.partial(survives, wanted, K, value))
     digits = USUAL_DIGITS
     while not all(map(passes, range(digits, digits + IN_A_ROW))):
         digits += 1

@@ -12,12 +12,13 @@ from ctrlbmi.models.controller_forms import loop_balanced, tidied
 from ctrlbmi.models.rounding import rounded
 from ctrlbmi.models.system import System
 from ctrlbmi.problem.blocks.parametrization import FreeEntries
-from ctrlbmi.problem.claims import Claims, claims_of
+from ctrlbmi.problem.claims import Claims, Unmet, claims_of
 from ctrlbmi.problem.criteria.criterion import Unproved
+from ctrlbmi.problem.criteria.requirements import Requirements
 from ctrlbmi.problem.design_problem import DesignProblem
 from ctrlbmi.problem.digits import IN_A_ROW, survives
 from ctrlbmi.problem.optimality import is_optimal
-from ctrlbmi.problem.screening import UNPROVED, Failure, looks_stable, screened
+from ctrlbmi.problem.screening import UNMET, UNPROVED, Failure, looks_stable, screened
 from ctrlbmi.runtime.run import Run
 
 PROOF_SECONDS = 5.0  # the most that settling a doubt about one candidate may take
@@ -52,6 +53,7 @@ class Incumbent:
     cut_short: bool = False  # whether a search ran out of its share of the time
     notes: tuple[str, ...] = ()
     nearest: Failure = Failure()  # noqa: RUF009  (it is a tuple)
+    closest: Claims | None = None  # those of `nearest`, if `judge` found it
 
     @property
     def value(self) -> float:
@@ -192,6 +194,28 @@ class Incumbent:
                 return Verified(K, max(claims.values), parameters, claims)
         return None
 
+    def judge(self, K: System, parameters: Mapping[str, Any]) -> Claims | None:
+        """Have a tuned controller checked as it is, and keep it if it is the best.
+
+        The claims are those of any stable loops, even if some requirement is not met.
+        """
+        try:
+            claims = claims_of(
+                self.problem.specification, K, PROOF_SECONDS, self.run.deadline + 1.0
+            )
+        except Unmet as failure:
+            excess = max(failure.claims.ratios[len(self.problem.specification.soft) :])
+            if Failure(UNMET, excess) < self.nearest:
+                self._set(nearest=Failure(UNMET, excess, str(failure)), closest=failure.claims)
+            return failure.claims
+        except (Unproved, np.linalg.LinAlgError) as failure:
+            self._failed(
+                Failure(UNPROVED, 0, f"the best tuning gives {str(failure) or 'an ill-posed loop'}")
+            )
+            return None
+        self.keep(Verified(K, max(claims.values), parameters, claims))
+        return claims
+
     def estimate(self, K: System, *, exact: bool = False) -> float | None:
         """The value that a controller should have; None if it should be rejected."""
         K = System(K.A, K.B, K.C, K.D, self.problem.dt)
@@ -222,7 +246,8 @@ class Incumbent:
         if problem.digits is None:
             return True
         counts = range(problem.digits, problem.digits + IN_A_ROW)
-        if all(survives(problem.plants, K, problem.channel, value, count) for count in counts):
+        wanted = replace(problem.specification, hard=Requirements())
+        if all(survives(wanted, K, value, count) for count in counts):
             return True
         self._failed(
             Failure(UNPROVED, -1, f"the controllers found need more digits than {problem.digits}")

@@ -47,3 +47,9 @@ class Specification:
     def distinct(self, views: Sequence[int]) -> list[int]:
         """Some places in `views`, without those that repeat another."""
         return list({id(self.views[k]): k for k in views}.values())
+
+    def augmented(self, order: int) -> list[list[View]]:
+        """The views on which blocks of this order are a static gain."""
+        distinct = dict.fromkeys(view for views in self.views for view in views)
+        augmented = {view: view.augmented(order) for view in distinct}
+        return [[augmented[view] for view in views] for views in self.views]

@@ -76,6 +76,13 @@ class Run:
         deadline = min(self.deadline, time.monotonic() + share * self.remaining)
         return replace(self, deadline=deadline, history=[], silent=True)
 
+    def show(self, iteration: int, estimate: float, unit: str) -> None:
+        """Put a value that is not verified yet on the progress line, and not in the history."""
+        self._call.latest, self._call.unit = (
+            Step(self.seconds, iteration, -math.inf, estimate),
+            unit,
+        )
+
     def record(
         self, iteration: int, lower_bound: float, upper_bound: float, unit: str = "iterations"
     ) -> None:

@@ -3,7 +3,7 @@
 import functools
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from ctrlbmi.models.weighted import feedback_plant, unity_feedback
 from ctrlbmi.problem.criteria.criterion import Check
 from ctrlbmi.problem.criteria.requirements import Requirements
 from ctrlbmi.problem.digits import USUAL_DIGITS, needed_digits, survives
+from ctrlbmi.problem.specification import Specification
 from ctrlbmi.proofs.given import LoopShaping
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.hooks import hook
@@ -29,6 +30,11 @@ if TYPE_CHECKING:
     import control
 
 QUICKLY_COUNTED = 40  # states of a loop
+FAR = 0.5  # a gap of more than this share says more about the bound than about the design
+MEANINGS = {
+    Status.LOCAL: "no small change improves it; a quite different design may, or may not",
+    Status.LIMIT: "the search was cut short, and this is its best so far; more time may improve it",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,7 +60,7 @@ class Design(Summarized):
     status : Status
         "optimal" (the gap is closed), "local", "feasible", or "limit" (the best so far).
     objective : str
-        "hinf", "h2" or "stabilize".
+        "hinf", "h2", "stabilize", "tune" or "pidtune".
     method : str
     iterations : int
         Splits in a branch and bound, evaluations in a descent, and otherwise steps.
@@ -99,10 +105,10 @@ class Design(Summarized):
     proof: Proof
     _parameters: Mapping[str, Any]
     _K: System
-    _channel: Channel | None  # that of the objective
-    _scope: str  # which designs the lower bound is for
-    _requirements: Requirements
-    _gap: Gap | None  # within which it is optimal; files of format 1 do not say
+    _channel: Channel | None = None  # that of the objective
+    _scope: str = "any controller"  # which designs the lower bound is for
+    _requirements: Requirements = field(default_factory=Requirements)
+    _gap: Gap | None = None  # within which it is optimal; files of format 1 do not say
     _formula: str | None = None  # "pid" or "lead-lag", if `parameters` are of such a formula
     _bound_is_checked: bool = True  # False if it was only read from a file
     _is_checked: bool = True  # likewise, of the controller
@@ -144,18 +150,22 @@ class Design(Summarized):
     def digits(self) -> int:
         if self._Ks:  # a rounded product has no factor Ks whose norm could be checked
             return ALL_DIGITS
-        return needed_digits(self.plants, self._K, self._channel, self.value)
+        return needed_digits(self._objective, self._K, self.value)
 
     @functools.cached_property
     def _may_need_many_digits(self) -> bool:
         """False for a large loop that survives the usual digits: the full count takes long."""
         if self._Ks or self.plants[0].nstates + self._K.order <= QUICKLY_COUNTED:
             return not self._Ks  # a product's note speaks of its digits
-        return not survives(self.plants, self._K, self._channel, self.value, USUAL_DIGITS)
+        return not survives(self._objective, self._K, self.value, USUAL_DIGITS)
 
     @functools.cached_property
     def _poles(self) -> list[Array]:
         return [CheckedLoop.of(plant, self._K, seconds=1.0).poles for plant in self._around]
+
+    @property
+    def _objective(self) -> Specification:
+        return Specification.of_plants(self.plants, self._channel)
 
     @property
     def _around(self) -> list[Plant]:
@@ -221,14 +231,10 @@ class Design(Summarized):
         if len(self.values) > 1:
             rows.append(("for each plant", ", ".join(f"{value:.6g}" for value in self.values)))
         if self.lower_bound is not None:
-            share = (self.value - self.lower_bound) / abs(self.value) if self.value else 0.0
-            gap = f"{100 * share:.{1 if share < 0.1 else 3}g}%"
-            source = "" if self._bound_is_checked else "; read from the file, and not checked"
-            bound = f"{self.lower_bound:.6g} (gap {gap}), for {self._scope}{source}"
-            rows.append(("lower bound", bound))
-        rows += [(name, _numbers(value)) for name, value in self._parameters.items()]
+            rows.append(("lower bound", self._describe_bound(self.lower_bound)))
+        rows += [(name, describe_numbers(value)) for name, value in self._parameters.items()]
         if self._K.order == 0 and self._K.D.size <= 12 and "kp" not in self._parameters:
-            rows.append(("gain", _numbers(self._K.D)))
+            rows.append(("gain", describe_numbers(self._K.D)))
         poles = np.concatenate(self._poles)
         whose = "loop's" if len(self.plants) == 1 else "all loops'"
         rows.append((f"{whose} poles", describe_poles(poles, dt)))
@@ -241,18 +247,29 @@ class Design(Summarized):
                 ("digits", f"the controller's entries need {self.digits} significant digits")
             )
         rows.append(("proof", PROOFS[self.proof]))
-        rows.append(
-            ("method", f"{self.method}, {self.seconds:.2f} s, iterations: {self.iterations}")
-        )
-        rows += [("note", note) for note in self.notes]
+        rows += self._last_rows()
         status = str(self.status)
         if self.status == Status.OPTIMAL and not self._bound_is_checked:
             status += ", if the file's bound is right"
         state = "Verified" if self._is_checked else "UNCHECKED"
         return f"{state} controller of order {self._K.order}: {status}", rows
 
+    def _describe_bound(self, bound: float) -> str:
+        share = (self.value - bound) / abs(self.value) if self.value else 0.0
+        source = "" if self._bound_is_checked else "; read from the file, and not checked"
+        if share <= FAR or self.status == Status.OPTIMAL:
+            gap = f"{100 * share:.{1 if share < 0.1 else 3}g}%"
+            return f"{bound:.6g} (gap {gap}), for {self._scope}{source}"
+        return f"{bound:.6g} for {self._scope}, too far below to judge this design by{source}"
 
-def _numbers(value: float | Sequence[Any] | Array) -> str:
+    def _last_rows(self) -> list[tuple[str, str]]:
+        rows = [("method", f"{self.method}, {self.seconds:.2f} s, iterations: {self.iterations}")]
+        rows += [(str(self.status), MEANINGS[self.status])] if self.status in MEANINGS else []
+        return rows + [("note", note) for note in self.notes]
+
+
+def describe_numbers(value: float | Sequence[Any] | Array) -> str:
+    """A number or an array, on one line."""
     if np.ndim(value) == 0:
         return f"{value:.6g}"
-    return "[" + ", ".join(map(_numbers, value)) + "]"  # type: ignore[arg-type]
+    return "[" + ", ".join(map(describe_numbers, value)) + "]"  # type: ignore[arg-type]

@@ -48,6 +48,12 @@ class Multistart:
     scales: Scales
     seeds: Sequence[System] = ()
     initial: Sequence[Array] = ()
+    effort: float = 14.0  # seconds, by the cost model, after which no more batches begin
+
+    @property
+    def has_no_bound(self) -> bool:
+        """Whether nothing is known of how low the objective could go."""
+        return bool(self.target.specification.soft) and self.target.good == -math.inf
 
     @property
     def seconds_per_evaluation(self) -> float:
@@ -58,7 +64,7 @@ class Multistart:
         for plant in (view.plant for k in views for view in wanted.views[k]):
             n, signals = plant.order + self.alternatives[0].order, min(plant.nw, plant.nz, 40)
             total += 3e-4 + 5e-7 * n**2 + 2e-9 * n**3 + 4e-6 * signals**2
-        return total
+        return total * (1 + 0.6 * (len(wanted.soft) + len(wanted.hard)) * self.has_no_bound)
 
 
 def run_batch(search: Multistart, leader: Batch | None, index: int, run: Run) -> Batch:

@@ -19,6 +19,7 @@ from ctrlbmi.runtime.arrays import Array
 
 MARGIN = 2e-4  # requirements are tightened by this share, so that the iterates come to meet them
 FASTEST = 1e7  # times the plant's fastest rate: no pole goes beyond, so that none drowns the rest
+STRICTER = 2.0  # hard criteria are softened less than soft ones, by this factor
 BARRIER = 1e-6  # times the plant's rate: poles slower than about this are pushed back
 
 
@@ -50,7 +51,8 @@ class Cost:
     """The merit of one start's parameters. It learns the loop's peaks as it goes.
 
     At a finite `sharpness` p, the largest of several peaks, singular values and models is
-    replaced by their p-norm. That treats them all at once, and has no kink to stall at.
+    replaced by their p-norm. That treats them all at once, and has no kink to stall at. A
+    penalty on peaks is rounded off likewise.
     """
 
     def __init__(
@@ -60,10 +62,7 @@ class Cost:
         self.penalty, self.sharpness, self.shift = 10.0, math.inf, 0.0
         wanted = target.specification
         self.soft, self._hard = wanted.soft, list(wanted.hard)
-        augmented = {
-            id(views): [view.augmented(tunable.order) for view in views] for views in wanted.views
-        }
-        self._views = [augmented[id(views)] for views in wanted.views]
+        self._views = wanted.augmented(tunable.order)
         self._memory: dict[Any, Any] = {}
         self._stabilized = wanted.distinct(range(FEEDBACK, len(wanted.views)))
         self._judged = wanted.distinct([WHOLE, *(each.view for each in (*self.soft, *self._hard))])
@@ -96,7 +95,9 @@ class Cost:
         loops = _loops(self.at(theta), self._stabilized)
         if max(map(_growth, loops)) >= self.shift:
             return Evaluation(math.inf)
-        energies, gradients = zip(*(free_energy(loop, self.shift) for loop in loops), strict=True)
+        energies, gradients = zip(
+            *(free_energy(loop.system, loop.modes, self.shift) for loop in loops), strict=True
+        )
         if not all(0 < energy < math.inf for energy in energies):  # no states, or no digits left
             return Evaluation(math.inf)
         gradient = self.tunable.pull_back(theta, sum(map(Loop.in_gain, loops, gradients)))
@@ -112,7 +113,7 @@ class Cost:
             merit = max(value, enough) / self.rate
             growth = Term(value, value, lambda: worst.in_gain(worst.of_growth()))
             parts.append(((value > enough) / self.rate, growth))
-        elif max(map(_growth, _loops(at, self._judged))) >= 0:
+        elif not all(loop.is_stable for loop in _loops(at, self._judged)):
             return Evaluation(math.inf)
         else:
             terms = [t for each in self.soft for t in each.terms(at, ceiling, self.sharpness)]
@@ -128,11 +129,15 @@ class Cost:
                 merit += term.value
                 parts.append((1.0, term))
         for criterion in self._hard:
-            for term in criterion.excesses(at, math.inf, math.inf):
-                if term.value + MARGIN > 0:
-                    merit += self.penalty * (term.value + MARGIN)
-                    value = value if term.value < -MARGIN / 100 else math.inf
-                    parts.append((self.penalty, term))
+            sharpness = STRICTER * self.sharpness if self.soft and criterion.has_peaks else math.inf
+            for term in criterion.excesses(at, max((ceiling - merit) / self.penalty, 0), sharpness):
+                charge, slope = _ramp(term.value + MARGIN, sharpness)
+                merit += self.penalty * charge
+                softened += self.penalty * (charge - max(term.exact + MARGIN, 0))
+                value = value if term.exact < -MARGIN / 100 else math.inf
+                parts += [(self.penalty * slope, term)] * (slope > 1e-9)
+            if not merit <= ceiling:
+                return Evaluation(merit if merit > ceiling else math.inf)
         return Evaluation(merit, self._gradient(theta, at.K, parts), value, softened)
 
     def metric(self, theta: Array, stable: bool) -> Array:
@@ -158,6 +163,14 @@ class Cost:
         return [_barrier(loop, near) for loop in at.loops(WHOLE) if loop.growth > -1e3 * near]
 
 
+def _ramp(excess: float, sharpness: float) -> tuple[float, float]:
+    """``max(excess, 0)`` with its kink rounded off, and its slope."""
+    if sharpness == math.inf or not abs(excess) * sharpness < 30:
+        return (0.0, 0.0) if excess <= 0 else (excess, 1.0)
+    growth = math.exp(sharpness * excess)
+    return math.log1p(growth) / sharpness, growth / (1 + growth)
+
+
 def _barrier(loop: Loop, near: float) -> Term:
     room = -loop.rates.real
     share = np.maximum(near / room - 1e-3, 0)
@@ -169,7 +182,7 @@ def _barrier(loop: Loop, near: float) -> Term:
 
 
 def _loops(at: Iterate, views: Sequence[int]) -> list[Loop]:
-    return [loop for view in views for loop in at.loops(view)]
+    return list(dict.fromkeys(loop for view in views for loop in at.loops(view)))
 
 
 def _growth(loop: Loop) -> float:

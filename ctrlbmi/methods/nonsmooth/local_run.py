@@ -31,6 +31,7 @@ class LocalRun:
     `trail` holds the points that met every requirement, as (value, parameters), the best last.
     `boldness` is how many times further than its own size a parameter may go, in a first step,
     if the loop hardly feels it. A `warm` run begins by lowering the free response's energy.
+    One that `is_near` an optimum begins with a sharper merit.
     """
 
     def __init__(
@@ -42,6 +43,7 @@ class LocalRun:
         boldness: float = 10.0,
         patience: int = 1,
         warm: bool = False,
+        is_near: bool = False,
     ) -> None:
         self.cost, self.theta = (
             cost,
@@ -60,7 +62,7 @@ class LocalRun:
         self._misses = self._restarts = 0
         self._true: Array | None = None  # the last point whose norms were confirmed
         self._merits: list[float] = []  # since the last restart
-        cost.sharpness = SOFTEST
+        cost.sharpness = SOFTEST * (SHARPENING if is_near else 1)
 
     @property
     def value(self) -> float:

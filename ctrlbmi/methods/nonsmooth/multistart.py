@@ -16,7 +16,7 @@ from ctrlbmi.runtime.run import Run
 
 AGREEMENT = 3e-3
 CLOSE, FAR = 1.05, 1.3  # times the lower bound
-MOST_BATCHES, EFFORT_SECONDS, LEAST_EVALUATIONS = 44, 14.0, 8000
+MOST_BATCHES, LEAST_EVALUATIONS = 44, 8000
 
 
 def batches(search: Multistart, run: Run, count: int | None = None) -> Generator[Batch, None, None]:
@@ -44,13 +44,15 @@ def _settled(search: Multistart, done: list[Batch]) -> bool:
     evaluations = sum(batch.evaluations for batch in done)
     best = min(batch.value for batch in done)
     earlier = min((batch.value for batch in done[:-LATER_ROUNDS]), default=best)
-    effort = EFFORT_SECONDS * (
+    effort = search.effort * (
         2 if earlier > best + 0.02 * abs(best) else 1
     )  # more while it still pays
-    if evaluations > LEAST_EVALUATIONS and evaluations * search.seconds_per_evaluation > effort:
+    has_tried = evaluations > LEAST_EVALUATIONS or (search.has_no_bound and best < math.inf)
+    if has_tried and evaluations * search.seconds_per_evaluation > effort:
         return True
-    if best == math.inf:
-        return False
+    if best == math.inf:  # stable loops that miss the requirements by as much, time after time
+        misses = [batch.rank[1] for batch in done if batch.fresh and not batch.rank[0]]
+        return sum(miss <= min(misses) * (1 + AGREEMENT) < math.inf for miss in misses) >= 4
     near, size, target = (
         best + AGREEMENT * abs(best),
         len(search.alternatives[0].lower),
@@ -61,6 +63,8 @@ def _settled(search: Multistart, done: list[Batch]) -> bool:
     finishers = [value <= near for batch in done if batch.fresh for value in batch.finishers]
     if size <= 4 and best <= CLOSE * target.good and sum(fresh) >= 2:
         return True  # another valley could gain little, and with few parameters it would show
+    if search.has_no_bound and sum(fresh) >= 2 + (size > 8):
+        return True
     if size <= 2:
         enough_finishers = sum(finishers) >= 2 + size // 2
     elif all(agreeing):
@@ -69,7 +73,12 @@ def _settled(search: Multistart, done: list[Batch]) -> bool:
         enough_finishers = size <= 6 and sum(fresh) >= 2 and sum(finishers) >= 4
     # Far above the bound there may be a much better valley, so agreement alone is not enough.
     is_peaky = size > 4 and any(each.has_peaks for each in target.specification.soft)
-    if is_peaky and best > FAR * target.good and len(fresh) < (5 if all(fresh) else 8):
+    if (
+        is_peaky
+        and not search.has_no_bound
+        and best > FAR * target.good
+        and len(fresh) < (5 if all(fresh) else 8)
+    ):
         return False
     patience = 3 if sum(fresh) >= 2 else 6 if sum(agreeing) > 2 else 12
     return enough_finishers or len(done) - 1 - agreeing.index(True) >= patience

@@ -38,7 +38,7 @@ class Combined(Parametrization):
             list(map(np.arange, end - size, end))
             for size, end in zip(sizes, sizes.cumsum(axis=0), strict=True)
         ]
-        self.states, self._outputs, self._inputs = zip(*spans, strict=True)
+        self.states, self.outputs, self.inputs = zip(*spans, strict=True)
         self._entries = [
             np.ix_(np.r_[x, self.order + u], np.r_[x, self.order + y]) for x, u, y in spans
         ]
@@ -50,8 +50,8 @@ class Combined(Parametrization):
                 np.array([numbers.setdefault(key, len(numbers)) for key in keys], int)
             )
         self._size = len(numbers)
-        self.lower = self._joined([block.tunable.lower for block in blocks])
-        self.upper = self._joined([block.tunable.upper for block in blocks])
+        self.lower = self.joined([block.tunable.lower for block in blocks])
+        self.upper = self.joined([block.tunable.upper for block in blocks])
         self._scales: dict[float, list[Scale]] = {}
 
     def parts(self, theta: Array) -> list[tuple[Parametrization, Array]]:
@@ -87,10 +87,10 @@ class Combined(Parametrization):
         return total
 
     def typical(self, scale: Scale) -> Array:
-        return self._joined([tunable.typical(own) for tunable, own in self._with_scales(scale)])
+        return self.joined([tunable.typical(own) for tunable, own in self._with_scales(scale)])
 
     def sample(self, scale: Scale, rng: np.random.Generator) -> Array:
-        return self._joined([tunable.sample(own, rng) for tunable, own in self._with_scales(scale)])
+        return self.joined([tunable.sample(own, rng) for tunable, own in self._with_scales(scale)])
 
     def fit(self, K: System, scale: Scale, rng: np.random.Generator) -> Array | None:
         return self._joined_if_all(
@@ -102,7 +102,7 @@ class Combined(Parametrization):
         is_varied = rng.random(len(self.blocks)) < 0.5
         is_varied[rng.integers(len(self.blocks))] = True
         every = zip(self._with_scales(scale), self._places, is_varied, strict=True)
-        return self._joined(
+        return self.joined(
             [
                 each.vary(theta[at], own, rng) if varied else theta[at]
                 for (each, own), at, varied in every
@@ -135,7 +135,8 @@ class Combined(Parametrization):
         }
         return block.tunable.from_named(own)
 
-    def _joined(self, parts: Sequence[Array]) -> Array:
+    def joined(self, parts: Sequence[Array]) -> Array:
+        """The parameters, from each block's. Of a shared one, the first counts."""
         theta = np.zeros(self._size)
         for places, part in reversed(list(zip(self._places, parts, strict=True))):
             theta[places] = part
@@ -143,18 +144,23 @@ class Combined(Parametrization):
 
     def _joined_if_all(self, parts: Sequence[Array | None]) -> Array | None:
         found = [part for part in parts if part is not None]
-        return self._joined(found) if len(found) == len(parts) else None
+        return self.joined(found) if len(found) == len(parts) else None
 
-    def _with_scales(self, scale: Scale) -> list[tuple[Parametrization, Scale]]:
+    def scales_by_block(self, scale: Scale) -> list[Scale]:
+        """From that of the plant with the signals of all the blocks."""
         if scale.omega not in self._scales:
             self._scales[scale.omega] = self._own_scales(scale)
-        return list(zip((b.tunable for b in self.blocks), self._scales[scale.omega], strict=True))
+        return self._scales[scale.omega]
+
+    def _with_scales(self, scale: Scale) -> list[tuple[Parametrization, Scale]]:
+        tunables = (block.tunable for block in self.blocks)
+        return list(zip(tunables, self.scales_by_block(scale), strict=True))
 
     def _own_scales(self, scale: Scale) -> list[Scale]:
         """The plant that each block sees. An outer one sees it once the inner loops are closed."""
         G = scale.response
         seen: dict[int, Array] = {}
-        paths = [np.ix_(y, u) for u, y in zip(self._outputs, self._inputs, strict=True)]
+        paths = [np.ix_(y, u) for u, y in zip(self.outputs, self.inputs, strict=True)]
         for _ in self.blocks:
             noise = 1e-13 * abs(G).max()
             new = [
@@ -164,5 +170,5 @@ class Combined(Parametrization):
             for k in new:
                 with contextlib.suppress(np.linalg.LinAlgError):
                     gain = np.linalg.pinv(G[paths[k]], rtol=1e-6) / 2  # at unit loop gain
-                    G = G - G[:, self._outputs[k]] @ gain @ G[self._inputs[k]]
+                    G = G - G[:, self.outputs[k]] @ gain @ G[self.inputs[k]]
         return [scale_of(scale.omega, seen.get(k, 0 * G[path])) for k, path in enumerate(paths)]

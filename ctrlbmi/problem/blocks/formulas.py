@@ -114,6 +114,7 @@ class PidFormula(Formula):
             rows, columns = np.flatnonzero(used.any(axis=1)), np.flatnonzero(used.any(axis=0))
             self._states[name] = (True, rows) if len(rows) <= len(columns) else (False, columns)
         self.order = sum(len(signals) for _, signals in self._states.values())
+        self.integrators = len(self._states["ki"][1]) if "ki" in ranges else 0  # the first states
 
     def _build(self, values: dict[str, Array]) -> Array:
         k, kp = self.order, values["kp"]

@@ -3,11 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 from ctrlbmi.models.system import System
 from ctrlbmi.problem.evaluation.iterate import Iterate, Term
+from ctrlbmi.problem.traces import Sampled, Trace
 from ctrlbmi.problem.views import FEEDBACK
 from ctrlbmi.proofs.norms import Enclosure
 from ctrlbmi.runtime.arrays import Array
@@ -68,8 +69,11 @@ class Criterion(ABC):
 
     limit: float = 1.0
     view: int = FEEDBACK
+    models: tuple[int, ...] | None = None  # those that the view has, if not all
     is_floor: ClassVar[bool] = False
     has_peaks: ClassVar[bool] = False  # whether it is a maximum over frequency or time
+    on_loops: ClassVar[bool] = True  # or else on the blocks alone, with no view
+    honours_delays: ClassVar[bool] = False  # whether `terms` has them true, and not approximated
 
     @property
     @abstractmethod
@@ -91,6 +95,14 @@ class Criterion(ABC):
         """Whether `terms` misses nothing here. If it does, it learns through `at.memory`."""
         return True
 
+    def is_unbounded(self, at: Iterate) -> bool:
+        """Whether the blocks' structure seems to make it infinite, stable loop or not."""
+        return False
+
+    def trace(self, loop: Sampled) -> Trace | None:
+        """What a figure shows of it."""
+        return None
+
     @abstractmethod
     def measure(self, evidence: Evidence) -> list[Enclosure]:
         """The number on each stable loop, or `Undecided`. The `upper` end is the safe one."""
@@ -100,6 +112,10 @@ class Criterion(ABC):
         if not self.is_floor:
             return value / self.limit
         return self.limit / value if value > 0 else math.inf
+
+    def tightened(self, factor: float) -> "Criterion":
+        """The criterion whose ratio is so many times as large."""
+        return replace(self, limit=self.limit * factor if self.is_floor else self.limit / factor)
 
     def check(self, found: Sequence[Enclosure]) -> Check:
         """The worst of the models' values, against the limit."""

@@ -1,5 +1,6 @@
 """The H-infinity or H2 norm of a channel."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -9,10 +10,12 @@ from ctrlbmi.analysis.channels import NORM_NAMES, Channel
 from ctrlbmi.analysis.norms import peak_gain
 from ctrlbmi.models.balancing import scale_states
 from ctrlbmi.problem.criteria.criterion import Criterion, Evidence, decided
+from ctrlbmi.problem.criteria.gains import PeakGain
 from ctrlbmi.problem.evaluation.iterate import Iterate, Term, plain
 from ctrlbmi.problem.evaluation.loop import Loop
 from ctrlbmi.problem.evaluation.modal import ModalResponse
 from ctrlbmi.problem.evaluation.peaks import PeakTracker
+from ctrlbmi.problem.traces import Curve, Sampled, Trace
 from ctrlbmi.problem.views import WHOLE
 from ctrlbmi.proofs.norms import Enclosure
 
@@ -34,12 +37,16 @@ class Norm(Criterion):
 
     def terms(self, at: Iterate, ceiling: float, sharpness: float) -> list[Term]:
         loops = at.loops(self.view)
+        if self.has_peaks and any(loop.delays for loop in loops):
+            return self._with_delays.terms(at, ceiling, sharpness)
         return [
             self._term(loop, tracker, ceiling, sharpness)
             for loop, tracker in zip(loops, self._trackers(at), strict=True)
         ]
 
     def confirm(self, at: Iterate) -> bool:
+        if self.has_peaks and any(loop.delays for loop in at.loops(self.view)):
+            return self._with_delays.confirm(at)
         right = True
         for loop, tracker in zip(at.loops(self.view), self._trackers(at), strict=True):
             if self.has_peaks:
@@ -57,6 +64,28 @@ class Norm(Criterion):
         loops = evidence.loops(self.view)
         return [decided(loop.norm(c.norm, c.inputs, c.outputs), "a norm") for loop in loops]
 
+    def is_unbounded(self, at: Iterate) -> bool:
+        def passes_through(loop: Loop) -> bool:
+            return not (self.has_peaks or at.dt) and bool(self.channel.of(loop.system).D.any())
+
+        return any(map(passes_through, at.loops(self.view))) or self._with_delays.is_unbounded(at)
+
+    def trace(self, loop: Sampled) -> Trace:
+        """The H2 norm is shown as it adds up over frequency."""
+        if self.has_peaks:
+            return self._with_delays.trace(loop)
+        omega, T = loop.omega, loop.response(self.channel.inputs, self.channel.outputs)
+        density = np.sum(abs(T) ** 2, axis=(1, 2)) * (loop.dt or 1) / math.pi
+        means = np.append(density[0], (density[1:] + density[:-1]) / 2)
+        curve = Curve(omega, np.sqrt(np.cumsum(means * np.diff(omega, prepend=0))), "up to here")
+        limit = Curve(omega[[0, -1]], np.full(2, self.limit), "limit")
+        return Trace("frequency", [curve], [limit], "H2 norm")
+
+    @functools.cached_property
+    def _with_delays(self) -> PeakGain:
+        c = self.channel
+        return PeakGain(inputs=c.inputs, outputs=c.outputs, limit=self.limit, view=self.view)
+
     def _trackers(self, at: Iterate) -> list[PeakTracker]:
         if id(self) not in at.memory:
             at.memory[id(self)] = [PeakTracker() for _ in at.loops(self.view)]
@@ -64,7 +93,9 @@ class Norm(Criterion):
 
     def _term(self, loop: Loop, tracker: PeakTracker, ceiling: float, sharpness: float) -> Term:
         channel, unit = self.channel, math.log(self.limit)
-        whole = (len(channel.outputs), len(channel.inputs)) == loop.system.D.shape
+        whole = (channel.outputs, channel.inputs) == tuple(
+            tuple(range(n)) for n in loop.system.D.shape
+        )
         response = ModalResponse(loop.system if whole else channel.of(loop.system), loop.modes)
         if channel.norm == "h2":
             soft, G = response.h2_gradient()
@@ -83,5 +114,7 @@ class Norm(Criterion):
         return Term(
             math.log(soft) - unit,
             math.log(norm) - unit,
-            lambda: loop.in_gain(G / soft if whole else loop.of_channel(channel, G / soft)),
+            lambda: loop.in_gain(
+                G / soft if whole else loop.of_channel(channel.inputs, channel.outputs, G / soft)
+            ),
         )

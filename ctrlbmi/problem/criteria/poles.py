@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -12,7 +13,9 @@ from ctrlbmi.analysis.poles import continuous_poles, damping_ratios, slowest_dec
 from ctrlbmi.problem.criteria.criterion import Check, Criterion, Evidence, Undecided, known
 from ctrlbmi.problem.evaluation.iterate import Iterate, Term, plain
 from ctrlbmi.problem.evaluation.loop import Loop
+from ctrlbmi.problem.traces import Curve, Sampled, Trace
 from ctrlbmi.proofs.norms import Enclosure
+from ctrlbmi.runtime.arrays import Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +56,11 @@ class Decay(_Floor):
     def measure(self, evidence: Evidence) -> list[Enclosure]:
         return [known(self._rate(loop)) for loop in evidence.loops(self.view)]
 
+    def trace(self, loop: Sampled) -> Trace:
+        return _pole_trace(
+            loop, lambda reach: -self.limit + 1j * reach * np.array([-1, 1]), "decay"
+        )
+
     def _rate(self, loop: Any) -> float:
         rate = loop.decay_rate()
         if rate is None:
@@ -81,6 +89,13 @@ class Damping(_Floor):
         loops = evidence.loops(self.view)
         return [known(damping_ratios(loop.poles, loop.dt).min(initial=1)) for loop in loops]
 
+    def trace(self, loop: Sampled) -> Trace:
+        ray = -self.limit + 1j * math.sqrt(1 - self.limit**2)
+        steps = np.linspace(-1, 1, 401) ** 3
+        return _pole_trace(
+            loop, lambda reach: reach * (abs(steps) * ray.real + 1j * steps * ray.imag), "damping"
+        )
+
 
 @dataclass(frozen=True, kw_only=True)
 class PoleMagnitude(Criterion):
@@ -103,6 +118,20 @@ class PoleMagnitude(Criterion):
         loops = evidence.loops(self.view)
         return [known(abs(continuous_poles(loop.poles, loop.dt)).max(initial=0)) for loop in loops]
 
+    def trace(self, loop: Sampled) -> Trace:
+        arc = 1j * self.limit * np.exp(1j * np.linspace(0, math.pi, 200))
+        return _pole_trace(loop, lambda _: arc, "max_pole")
+
+
+def _pole_trace(loop: Sampled, edge: Callable[[float], Array], label: str) -> Trace:
+    """The poles as rates, and an `edge` that is drawn out to their reach."""
+    rates = continuous_poles(loop.poles, loop.dt)
+    rates = rates[rates.real > -30 / (loop.dt or 1e-300)]  # a sampled pole at zero has no rate
+    points = edge(1.1 * abs(rates).max(initial=1e-100))
+    return Trace(
+        "poles", [Curve(rates.real, rates.imag, "poles")], [Curve(points.real, points.imag, label)]
+    )
+
 
 @dataclass(frozen=True, kw_only=True)
 class StableController(Criterion):
@@ -110,6 +139,7 @@ class StableController(Criterion):
 
     name = "controller's decay rate"
     is_floor: ClassVar[bool] = True
+    on_loops: ClassVar[bool] = False
     states: tuple[int, ...] | None = None
 
     def terms(self, at: Iterate, ceiling: float, sharpness: float) -> list[Term]:
@@ -130,6 +160,9 @@ class StableController(Criterion):
         poles, dt = evidence.own_poles(self.states), evidence.K.dt
         rounding = 1e-12 * abs(continuous_poles(poles, dt)).max(initial=1e-100)
         return [Enclosure(rounding, slowest_decay(poles, dt))]
+
+    def ratio(self, value: float) -> float:
+        return 0.0 if value > 0 else math.inf
 
     def check(self, found: Any) -> Check:
         return Check(self.name, found[0].upper, found[0].value, True)

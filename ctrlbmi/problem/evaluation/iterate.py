@@ -43,14 +43,14 @@ class Iterate:
     ) -> None:
         self.theta, self.K, self.order, self.rate, self.memory = theta, K, order, rate, memory
         self.dt, self._views = views[0][0].plant.dt, views
-        self._loops: dict[int, list[Loop]] = {}
+        self._loops: dict[View, Loop] = {}
 
     def loops(self, view: int) -> list[Loop]:
         """One for each model, closed when first asked for."""
-        views = self._views[view]
-        if id(views) not in self._loops:
-            self._loops[id(views)] = [Loop(each.plant, self.K) for each in views]
-        return self._loops[id(views)]
+        for each in self._views[view]:
+            if each not in self._loops:
+                self._loops[each] = Loop(each.plant, self.K, each.delays, each.shift)
+        return [self._loops[each] for each in self._views[view]]
 
 
 def soft_maximum(values: list[float], sharpness: float) -> tuple[float, list[float]]:

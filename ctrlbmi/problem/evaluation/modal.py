@@ -4,6 +4,7 @@ Every gradient here is with respect to the system's own matrix ``[[A, B], [C, D]
 """
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
@@ -11,7 +12,6 @@ from scipy.linalg import solve_continuous_lyapunov
 from ctrlbmi.analysis.modes import Modes
 from ctrlbmi.analysis.response import boundary_points, half_plane_poles, largest_singular_values
 from ctrlbmi.models.system import System
-from ctrlbmi.problem.evaluation.loop import Loop
 from ctrlbmi.runtime.arrays import Array
 
 ILL_CONDITIONED = 1e7  # beyond this, eigenvectors lose too many digits and dense solves take over
@@ -49,42 +49,53 @@ class ModalResponse:
         points = boundary_points(omega, s.dt)
         if min(s.D.shape) > MANY_SIGNALS:
             return self._lanczos(1 / (points[:, None] - self.poles))
+        return largest_singular_values(self.at(points))
+
+    def at(self, points: Array) -> Array:
+        """The transfer matrix at each complex point."""
+        s = self.system
         if not self._sound:
-            return largest_singular_values(s.at(points))
+            return s.at(points)
         if self._residues is None:
             products = self._C.T[:, :, None] * self._B[:, None, :]
             self._residues = products.reshape(s.order, s.D.size)
         T = (1 / (points[:, None] - self.poles)) @ self._residues
-        return largest_singular_values(T.reshape(len(omega), *s.D.shape) + s.D)
+        return T.reshape(len(points), *s.D.shape) + s.D
+
+    def between(self, inputs: Array, outputs: Array) -> Callable[[Array], Array]:
+        """`at`, for some of the signals."""
+        s, shape = self.system, (len(outputs), len(inputs))
+        if not self._sound:
+            return s.channel(inputs.tolist(), outputs.tolist()).at
+        residues = self._C.T[:, outputs, None] * self._B[:, None, inputs]
+        residues, D = residues.reshape(s.order, shape[0] * shape[1]), s.D[outputs[:, None], inputs]
+        return lambda points: (
+            ((1 / (points[:, None] - self.poles)) @ residues).reshape(-1, *shape) + D
+        )
+
+    def pull_back(self, points: Array, u: Array, v: Array) -> Array:
+        """The gradient of the real part of the sum of ``u[k] @ T(points[k]) @ v[k]``."""
+        s = self.system
+        if self._sound:
+            resolvents = 1 / (points[:, None] - self.poles)
+            left = (u @ self._C * resolvents) @ self._W
+            right = (v @ self._B.T * resolvents) @ self._V.T
+        else:
+            inverses = np.linalg.inv(points[:, None, None] * np.eye(s.order) - s.A)
+            left = ((u @ s.C)[:, None] @ inverses)[:, 0]
+            right = (inverses @ (v @ s.B.T)[:, :, None])[:, :, 0]
+        return (np.concatenate([left, u], axis=1).T @ np.concatenate([right, v], axis=1)).real
 
     def gain_gradient(self, omega: list[float], sharpness: float) -> tuple[float, Array]:
         """The p-norm of all the singular values at some frequencies, and its gradient."""
         s = self.system
         points = boundary_points(np.array(omega), s.dt)
         if self._sound:
-            resolvents = 1 / (points[:, None] - self.poles)
-            seen = self._C * resolvents[:, None, :]
-            T = seen @ self._B + s.D
+            T = (self._C / (points[:, None, None] - self.poles)) @ self._B + s.D
         else:
-            inverses = np.linalg.inv(points[:, None, None] * np.eye(s.order) - s.A)
-            T = s.C @ inverses @ s.B + s.D
-        U, values, Vh = np.linalg.svd(T, full_matrices=False)
-        top = values.max()
-        powers = (values / top) ** (sharpness - 1)
-        total = np.vdot(powers, values) / top
-        k, i = (powers > 1e-9).nonzero()
-        u, v = (
-            U[k, :, i].conj() * (powers[k, i] * total ** (1 / sharpness - 1))[:, None],
-            Vh[k, i].conj(),
-        )
-        if self._sound:
-            left = (u @ self._C * resolvents[k]) @ self._W
-            right = (v @ self._B.T * resolvents[k]) @ self._V.T
-        else:
-            left = ((u @ s.C)[:, None] @ inverses[k])[:, 0]
-            right = (inverses[k] @ (v @ s.B.T)[:, :, None])[:, :, 0]
-        G = np.concatenate([left, u], axis=1).T @ np.concatenate([right, v], axis=1)
-        return top * total ** (1 / sharpness), G.real
+            T = s.at(points)
+        norm, k, u, v = soft_singular_values(T, sharpness)
+        return norm, self.pull_back(points[k], u, v)
 
     def h2_gradient(self) -> tuple[float, Array]:
         """The H2 norm, without the feedthrough in continuous time, and its gradient."""
@@ -125,6 +136,21 @@ class ModalResponse:
         return np.sqrt(np.abs(np.linalg.eigvalsh(tridiagonal[:, :-1, :-1])[:, -1]))
 
 
+def soft_singular_values(T: Array, sharpness: float) -> tuple[float, Array, Array, Array]:
+    """The p-norm of a stack's singular values, and k, u, v: it varies as ``sum(u @ T[k] @ v)``."""
+    if T.shape[1:] == (1, 1):
+        values = abs(T[:, 0])
+        U, Vh = T / np.maximum(values, 1e-300)[:, None], np.ones(T.shape)
+    else:
+        U, values, Vh = np.linalg.svd(T, full_matrices=False)
+    top = values.max()
+    powers = (values / top) ** (sharpness - 1)
+    total = np.vdot(powers, values) / top
+    k, i = (powers > 1e-9).nonzero()
+    u = U[k, :, i].conj() * (powers[k, i] * total ** (1 / sharpness - 1))[:, None]
+    return top * total ** (1 / sharpness), k, u, Vh[k, i].conj()
+
+
 def _lyapunov(A: Array, R: Array, dt: float) -> Array:
     """The Gramian of A for the excitation R, by a Schur form."""
     if dt:  # the bilinear map keeps the Gramian
@@ -136,15 +162,15 @@ def _lyapunov(A: Array, R: Array, dt: float) -> Array:
     return solve_continuous_lyapunov(A, -R)
 
 
-def free_energy(loop: Loop, shift: float) -> tuple[float, Array]:
+def free_energy(system: System, modes: Modes, shift: float) -> tuple[float, Array]:
     """The summed energy of the responses to unit states, damped at a rate, and its gradient."""
-    n, dt = loop.system.order, loop.system.dt
+    n, dt = system.order, system.dt
     factor, offset = (np.exp(-shift * dt), 0.0) if dt else (1.0, shift)
     I = np.eye(n)
-    A = factor * loop.system.A - offset * I
-    response = ModalResponse(System(A, I, I, 0 * I, dt), loop.modes)
+    A = factor * system.A - offset * I
+    response = ModalResponse(System(A, I, I, 0 * I, dt), modes)
     response.poles = factor * response.poles - offset
     P, Q = response.gramians()
-    G = np.zeros(loop.matrix.shape)
+    G = np.zeros(np.add(n, system.D.shape))
     G[:n, :n] = 2 * factor * Q @ (A @ P if dt else P)
     return np.trace(P), G

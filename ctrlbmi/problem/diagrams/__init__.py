@@ -1,0 +1,1 @@
+"""Block diagrams and goals as design problems."""

@@ -1,0 +1,227 @@
+"""The result of `tune` and `pidtune`."""
+
+import functools
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ctrlbmi.analysis.verification import PROOFS, describe_poles
+from ctrlbmi.models.realization import distinct
+from ctrlbmi.models.system import System
+from ctrlbmi.problem.claims import Claims
+from ctrlbmi.problem.criteria.criterion import Check
+from ctrlbmi.problem.criteria.requirements import Requirements
+from ctrlbmi.problem.diagrams.tuning import Tuning
+from ctrlbmi.problem.digits import needed_digits
+from ctrlbmi.problem.incumbent import Incumbent
+from ctrlbmi.problem.views import FEEDBACK
+from ctrlbmi.runtime.arrays import Array
+from ctrlbmi.runtime.blas import one_blas_thread
+from ctrlbmi.runtime.status import Status
+from ctrlbmi.synthesis.design import Design, describe_numbers
+
+if TYPE_CHECKING:
+    import control
+
+LAZY_SECONDS = 10.0  # for a field that is computed when it is first read
+RUNAWAY = 1e5  # times the plant's fastest rate
+UNBOUNDED = (
+    "the value goes on falling as the gains grow, so a goal that limits the control effort or the "
+    "noise gain is missing"
+)
+
+
+class GoalValue(NamedTuple):
+    """A goal's `value` is proved, is the worst over the models, and is 1 when it is just `met`."""
+
+    name: str
+    value: float
+    hard: bool
+    met: bool
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class TunedDesign(Design):
+    """A `Design` of a block diagram, with models for `plants` and hard goals for `constraints`.
+
+    Attributes
+    ----------
+    blocks : dict
+        Each tunable block as a ``control.StateSpace``, by its name.
+    goals : tuple
+        Entries with ``name``, ``value``, ``hard`` and ``met``, the soft ones first.
+    """
+
+    goals: tuple[GoalValue, ...]
+    _tuning: Tuning
+
+    @property
+    def blocks(self) -> "dict[str, control.StateSpace]":
+        return {
+            each.name: K.to_control(each.input_labels, each.output_labels)
+            for each, K in self._named_blocks()
+        }
+
+    @property
+    def controller(self) -> "control.StateSpace":
+        """The one tunable block, or all of them side by side."""
+        import control
+
+        blocks = list(self.blocks.values())
+        if len(blocks) == 1:
+            return blocks[0]
+        if not blocks:
+            return self._K.to_control()
+        whole = control.append(*blocks)
+        inputs, outputs = (
+            [name for block in blocks for name in getattr(block, side)]
+            for side in ("input_labels", "output_labels")
+        )
+        system = System(whole.A, whole.B, whole.C, whole.D, self._K.dt)
+        return system.to_control(_once(inputs, "u"), _once(outputs, "y"))
+
+    @property
+    def closed_loops(self) -> tuple[Any, ...]:
+        return tuple(map(self._closed, self.plants))
+
+    @property
+    def closed_loop(self) -> Any:
+        return self._closed(self._worst)
+
+    @functools.cached_property
+    def digits(self) -> int:
+        wanted = replace(self._tuning.specification(), hard=Requirements())
+        return needed_digits(wanted, self._K, self.value)
+
+    @functools.cached_property
+    def _poles(self) -> list[Array]:
+        deadline = time.monotonic() + LAZY_SECONDS
+        with one_blas_thread():
+            return [
+                each.checked(self._K, 1.0, deadline).poles
+                for each in self._tuning.sources(FEEDBACK)
+            ]
+
+    @property
+    def _on_error(self) -> bool:
+        return self.objective == "pidtune"
+
+    def _named_blocks(self) -> Iterator[tuple[Any, System]]:
+        tunables = self._tuning.tunables
+        names = [each.name for each in tunables.occurrences]
+        for k, K in enumerate(tunables.combined.split(self._K)):
+            if names[k] and names.index(names[k]) == k:
+                yield tunables.occurrences[k], K
+
+    def _closed(self, model: Any) -> Any:
+        values = dict(self._parameters) | {each.name: K for each, K in self._named_blocks()}
+        return model.at(**{name: values[name] for name in model._network.free})
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        is_pid, rows = self._on_error, []
+        if is_pid:
+            rows.append(("integrated error", f"{self.value:.6g}"))
+        elif not all(goal.hard for goal in self.goals):
+            rows.append(("worst soft goal", f"{self.value:.6g}, where 1 is just met"))
+        if len(self.values) > 1:
+            rows.append(("for each model", ", ".join(f"{value:.6g}" for value in self.values)))
+        for goal in self.goals[is_pid:]:
+            state = "met" if goal.met else "not met"
+            rows.append(
+                (
+                    f"{'hard' if goal.hard else 'soft'} goal",
+                    f"{goal.value:.4f}, {state}: {goal.name}",
+                )
+            )
+        rows += [(name, describe_numbers(value)) for name, value in self._parameters.items()]
+        for each, K in self._named_blocks():
+            if not is_pid and not any(
+                name.startswith(f"{each.name}.") for name in self._parameters
+            ):
+                rows.append((each.name, f"order {K.order}" if K.order else describe_numbers(K.D)))
+        is_endless = self._tuning.has_endless_poles(FEEDBACK)
+        poles = np.concatenate(self._poles)
+        rows.append(
+            (
+                "rightmost poles" if is_endless else "poles",
+                describe_poles(poles, self._K.dt, is_endless),
+            )
+        )
+        rows.append(
+            (
+                "proof",
+                PROOFS[self.proof] + ", with the true delays" * (self._tuning.delay_order > 0),
+            )
+        )
+        state = "Verified" if self._is_checked else "UNCHECKED"
+        return (
+            f"{state} {'controller' if is_pid else 'tuning'}: {self.status}",
+            rows + self._last_rows(),
+        )
+
+
+def _once(names: list[str], letter: str) -> tuple[str, ...]:
+    defaults = tuple(f"{letter}[{k}]" for k in range(len(names)))
+    return distinct([None if name in names[:k] else name for k, name in enumerate(names)], defaults)
+
+
+def goal_values(tuning: Tuning, claims: Claims) -> tuple[GoalValue, ...]:
+    """Each goal's value, from the checker's claims."""
+    ratios = iter(claims.ratios[0 if tuning.soft_count else len(tuning.soft) :])
+    values = [max(next(ratios) for _ in own) for own in tuning.criteria]
+    return tuple(
+        GoalValue(repr(goal), float(value), k >= tuning.soft_count, bool(value <= 1))
+        for k, (goal, value) in enumerate(zip(tuning.goals, values, strict=True))
+    )
+
+
+def claimed_fields(tuning: Tuning, claims: Claims) -> dict[str, Any]:
+    """The fields of a design that come from the checker."""
+    goals = goal_values(tuning, claims)
+    return {
+        "goals": goals,
+        "values": tuple(map(float, claims.safe_values)),
+        "constraints": tuple(
+            Check(goal.name, goal.value, 1.0, False) for goal in goals if goal.hard
+        ),
+        "proof": claims.proof,
+    }
+
+
+def tuned_design(
+    tuning: Tuning, objective: str, incumbent: Incumbent, iterations: int
+) -> TunedDesign:
+    """The incumbent's best tuning as a design."""
+    run, best = incumbent.run, incumbent.best
+    assert best is not None and best.claims is not None
+    run.record(iterations, -math.inf, best.value, "evaluations")
+    status = Status.LIMIT if run.interrupted or incumbent.cut_short else Status.LOCAL
+    plant = incumbent.problem.generalized[0]
+    sizes = abs(np.linalg.eigvals(plant.close(best.K).A)), abs(np.linalg.eigvals(plant.system.A))
+    has_run_away = not tuning.dt and sizes[0].max(initial=0) > RUNAWAY * sizes[1].max(
+        initial=tuning.scales.fastest
+    )
+    return TunedDesign(
+        objective=objective,
+        status=status if tuning.soft_count else Status.FEASIBLE,
+        method="nonsmooth",
+        lower_bound=None,
+        iterations=iterations,
+        seconds=run.seconds,
+        history=tuple(run.history),
+        plants=tuple(diagram.model for diagram in tuning.diagrams),  # type: ignore[misc]
+        notes=(*best.claims.notes, *[UNBOUNDED] * bool(has_run_away and tuning.soft_count)),
+        _parameters=shown_parameters(objective, best.parameters),
+        _K=best.K,
+        _tuning=tuning,
+        **claimed_fields(tuning, best.claims),
+    )
+
+
+def shown_parameters(objective: str, named: Any) -> dict[str, Any]:
+    """The one block of `pidtune` needs no name."""
+    return {k.partition(".")[2] if objective == "pidtune" else k: v for k, v in named.items()}
