@@ -29,7 +29,7 @@ from ctrlbmi.proofs.frequency.taylor import (
 Terms: TypeAlias = dict[fmpq, acb_poly]  # a quasi-polynomial in nu
 R = TypeVar("R")
 
-MOST_PHASE = 8.0  # radians that a delay may turn within one Taylor model
+MOST_PHASE = 16.0  # radians that a delay may turn within one Taylor model
 J = acb(0, 1)
 
 

@@ -31,7 +31,7 @@ from ctrlbmi.runtime.arrays import Array
 
 TOLERANCES = (3e-7, 1e-5, 1e-4, 9e-4)  # relative widths, each tried for longer than the one before
 CRUDE = (0.25, 1.0, 10.0, 1e3, 1e6)
-PATIENCE = 300  # intervals before the first tolerance is given up
+PATIENCE = 600  # intervals before the first tolerance is given up
 SAMPLES, WINDOW = np.linspace(-1, 1, 33), np.linspace(-1, 1, 17)
 
 

@@ -30,7 +30,7 @@ from ctrlbmi.proofs.norms import Enclosure
 
 Sum: TypeAlias = dict[fmpq, acb_poly]  # polynomials in t, each times a delay's factor
 
-SHARE = 2e-9  # the error allowed on one interval, relative to the integral up to its end
+SHARE = 2e-8  # the error allowed on one interval, relative to the integral up to its end
 RECIPROCAL_TERMS, MOST_HARMONICS = 24, 200
 
 
@@ -52,7 +52,7 @@ def _norm(response: BallResponse, budget: Budget) -> Enclosure:
             part = _tail(response, interval, budget)
         else:
             part = _part(response, interval, float(total), budget)
-        if part is not None and part.rad() <= 20 * SHARE * (total + part):
+        if part is not None and part.rad() <= 4 * SHARE * (total + part):
             total += part
         else:
             intervals += interval.halves()[::-1]
@@ -67,9 +67,10 @@ def _tail(response: BallResponse, interval: Interval, budget: Budget) -> arb | N
     envelope = Envelope(response.den, response.degree, column)
     budget.spend(response.work)
     sizes = envelope.sizes(interval)
-    if not (0 < sizes.gain < math.inf and envelope.holds(interval, sizes, 2 * sizes.gain)):
-        return None
-    return arb(0).union(arb(2 * sizes.gain) ** 2 / interval.low)
+    for level in (2 * sizes.gain, 2.0 ** (response.degree + 1) * sizes.gain):
+        if 0 < level < math.inf and envelope.holds(interval, sizes, level):
+            return arb(0).union(arb(level) ** 2 / interval.low)
+    return None
 
 
 def _part(response: BallResponse, interval: Interval, before: float, budget: Budget) -> arb | None:
@@ -96,7 +97,8 @@ def _part(response: BallResponse, interval: Interval, before: float, budget: Bud
     num = [{h: p * q for h, p in entry.items()} for entry in num if entry]
     rough = sum(float(_size(entry)) ** 2 for entry in num) * float(end - start) / (1 - ratio) ** 2
     small = min(SHARE * (1 + before / (rough + 1e-300)), 1e-2) * (1 - ratio) / 4
-    inverse = _geometric_series(e, small, budget)
+    narrow_parts = float(end - start) * response.delay / MOST_PHASE  # the other way to go
+    inverse = _geometric_series(e, small, min(MOST_HARMONICS, 2 + 6 * narrow_parts**0.5), budget)
     if inverse is None:
         return None
     sums = (_pruned(_times(entry, inverse, budget), small * _size(entry)) for entry in num)
@@ -113,17 +115,17 @@ def _reciprocal(model: acb_poly) -> acb_poly:
     return acb_poly(found.tolist()) * acb(1 / unit).mid()
 
 
-def _geometric_series(e: Sum, small: float, budget: Budget) -> Sum | None:
+def _geometric_series(e: Sum, small: float, harmonics: float, budget: Budget) -> Sum | None:
     """``1 / (1 - e) = (1 + e)(1 + e**2)(1 + e**4)...``; None if it needs too many harmonics."""
     total, power, most = {ZERO: acb_poly([1])}, _pruned(e, arb(small)), 1 / (1 - _size(e))
     size = _size(e)
     while size > small:
-        if len(total) * len(power) > MOST_HARMONICS**2 / 4:
+        if len(total) * len(power) > harmonics**2:
             return None
         step = _times(total, power, budget)
         total = _pruned({h: total.get(h, 0) + step.get(h, 0) for h in total | step}, arb(small))
         size = min(size**2, _size(power) ** 2)
-        if len(total) > MOST_HARMONICS:
+        if len(total) > harmonics:
             return None
         if size > small:
             power = _pruned(_times(power, power, budget), arb(small))
