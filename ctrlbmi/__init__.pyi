@@ -1,4 +1,5 @@
 from . import builders as builders, examples as examples, goals as goals
+from .analysis.margins import Margins as Margins, margins as margins
 from .analysis.verification import (
     Verification as Verification,
     h2_norm as h2_norm,

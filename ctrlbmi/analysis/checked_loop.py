@@ -50,6 +50,10 @@ ALWAYS_EXACT = 24  # states of the loop
 MOST_ENTRIES = 2500  # of a transfer matrix that is checked exactly
 ACCURACY = 5e-7  # the relative error that a floating-point norm may have
 PATIENCE = 20.0  # seconds for one exact check, by `exact_seconds`, unless the caller has fewer
+PROOFS = {
+    "exact": "exact, on the numbers as given",
+    "floating-point": "floating-point, with the rounding errors estimated",
+}
 MERGED = (
     "a transfer matrix was checked through a realization, in which poles that its entries share "
     "only to within rounding count once"

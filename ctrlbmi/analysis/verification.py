@@ -1,5 +1,6 @@
 """The check of a controller on a plant, whoever designed it, and of a system's norms."""
 
+import functools
 import math
 import warnings
 from dataclasses import dataclass
@@ -7,13 +8,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ctrlbmi.analysis.checked_loop import MERGED, MOST_ENTRIES, CheckedLoop, Proof
+from ctrlbmi.analysis.checked_loop import MERGED, MOST_ENTRIES, PROOFS, CheckedLoop, Proof
+from ctrlbmi.analysis.control_margins import Controlled
+from ctrlbmi.analysis.margins import Margins
 from ctrlbmi.analysis.poles import abscissa_or_radius, damping_ratios
 from ctrlbmi.models.blocks import count
 from ctrlbmi.models.generalized import IllPosed
 from ctrlbmi.models.plant import Plant, as_given, as_plant, generalized_plant
 from ctrlbmi.models.realization import as_system, matrices_of, read_system, shared_time_base
 from ctrlbmi.models.system import System, describe_time_base, same_time_base
+from ctrlbmi.models.weighted import feedback_plant
 from ctrlbmi.proofs.given import Given, Matrices, is_rounded
 from ctrlbmi.runtime.arguments import known_keywords
 from ctrlbmi.runtime.arrays import Array
@@ -25,10 +29,6 @@ if TYPE_CHECKING:
     import control
 
 LARGEST_EXACT = 130  # states; the time of a proof grows with their fourth power
-PROOFS = {
-    "exact": "exact, on the numbers as given",
-    "floating-point": "floating-point, with the rounding errors estimated",
-}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,6 +43,8 @@ class Verification(Summarized):
     hinf_norm, h2_norm : float
         The norms from w to z; inf if the loop is unstable.
     closed_loop : control.StateSpace
+    margins : Margins
+        At the plant's controls.
     proof : str
         "exact" or "floating-point": how stability and the norms were checked.
 
@@ -58,13 +60,23 @@ class Verification(Summarized):
     hinf_norm: float
     h2_norm: float
     closed_loop: "control.StateSpace"
+    _controlled: Controlled
     proof: Proof = "floating-point"
     _notes: tuple[str, ...] = ()
     _is_decided: bool = True
 
+    @functools.cached_property
+    def margins(self) -> Margins:
+        return self._controlled.margins()
+
+    @functools.cached_property
+    def _margins_row(self) -> tuple[str, str]:
+        return self._controlled.summary_row()
+
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         rows = [("H-infinity norm", f"{self.hinf_norm:.6g}"), ("H2 norm", f"{self.h2_norm:.6g}")]
         rows.append(("poles", describe_poles(self.poles, self.closed_loop.dt)))
+        rows += [self._margins_row] if self.stable else []
         rows += [("proof", PROOFS[self.proof]), *(("note", note) for note in self._notes)]
         verdict = "stable" if self.stable else "NOT stable" if self._is_decided else "UNDECIDED"
         return f"The closed loop is {verdict}", rows
@@ -125,6 +137,7 @@ def verify(
         norms[0],
         norms[1],
         named_loop(plant, controller),
+        Controlled([feedback_plant(plant)], controller, given),
         proof,
         tuple(loop.notes),
         loop.stable is not None,

@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ctrlbmi.analysis.channels import NORM_NAMES, Channel
-from ctrlbmi.analysis.checked_loop import CheckedLoop, Proof
-from ctrlbmi.analysis.verification import PROOFS, describe_poles, named_loop
+from ctrlbmi.analysis.checked_loop import PROOFS, CheckedLoop, Proof
+from ctrlbmi.analysis.control_margins import Controlled
+from ctrlbmi.analysis.margins import Margins
+from ctrlbmi.analysis.verification import describe_poles, named_loop
 from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.models.plant import Plant, named_controller
 from ctrlbmi.models.rounding import ALL_DIGITS
@@ -50,6 +52,9 @@ class Design(Summarized):
     poles : ndarray
         Of `closed_loop`, the least stable first. After `mixsyn` or `ncfsyn` they are those of the
         loop of G and the controller, without the weights'.
+    margins : Margins
+        The gain, phase, delay and disk margins at the plant's controls. With several plants, the
+        worst of each.
     value : float
         The norm, recomputed from `controller` on the plant as it was given; for `stabilize`, the
         spectral abscissa, or in discrete time the radius. `values` has it for each plant.
@@ -147,6 +152,14 @@ class Design(Summarized):
         return self._poles[int(np.argmax(self.values))]
 
     @functools.cached_property
+    def margins(self) -> Margins:
+        return Controlled(self._around, self._K).margins()
+
+    @functools.cached_property
+    def _margins_row(self) -> tuple[str, str]:
+        return Controlled(self._around, self._K).summary_row()
+
+    @functools.cached_property
     def digits(self) -> int:
         if self._Ks:  # a rounded product has no factor Ks whose norm could be checked
             return ALL_DIGITS
@@ -238,6 +251,7 @@ class Design(Summarized):
         poles = np.concatenate(self._poles)
         whose = "loop's" if len(self.plants) == 1 else "all loops'"
         rows.append((f"{whose} poles", describe_poles(poles, dt)))
+        rows += [self._margins_row] if self._is_checked else []
         rows += [
             ("constraint", f"{c}: {'active' if c.active else 'not active'}")
             for c in self.constraints

@@ -7,7 +7,7 @@ both time bases. Only the delay's factor differs: ``exp(-s h)`` or ``((1 - s) / 
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeAlias, TypeVar
 
 from flint import acb, acb_poly, arb, fmpq, fmpq_poly
@@ -59,15 +59,18 @@ def mapped(quasi: Quasi, degree: int) -> Quasi:
     return {delay: image(term) for delay, term in quasi.items()}
 
 
+def series_at_zero(quasi: Quasi, discrete: bool) -> Iterator[fmpq]:
+    """The exact Taylor coefficients at s = 0."""
+    factors = {delay: [fmpq(0), fmpq(1)] for delay in quasi}  # their series, after a leading zero
+    for k in itertools.count():
+        yield sum(p[k - i] * c for h, p in quasi.items() for i, c in enumerate(factors[h][1:]))
+        for h, c in factors.items():
+            c.append(((k - 1) * c[-2] - 2 * h * c[-1] if discrete else -h * c[-1]) / (k + 1))
+
+
 def order_at_zero(quasi: Quasi, discrete: bool) -> int:
     """The multiplicity of the root at s = 0 of a quasi-polynomial that is not zero."""
-    factors = {delay: [fmpq(0), fmpq(1)] for delay in quasi}  # their series, after a leading zero
-    k = 0
-    while not sum(p[k - i] * c for h, p in quasi.items() for i, c in enumerate(factors[h][1:])):
-        k += 1
-        for delay, c in factors.items():
-            c.append(((k - 2) * c[-2] - 2 * delay * c[-1] if discrete else -delay * c[-1]) / k)
-    return k
+    return next(k for k, c in enumerate(series_at_zero(quasi, discrete)) if c)
 
 
 def on_axis(quasi: Quasi) -> Terms:

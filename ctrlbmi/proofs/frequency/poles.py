@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 
 import numpy as np
 from flint import acb, acb_poly, fmpq_poly
@@ -11,7 +12,7 @@ from ctrlbmi.proofs.arithmetic import LEAST_BITS, nearest_floats, precision
 from ctrlbmi.proofs.delayed import Delayed
 from ctrlbmi.proofs.frequency.budget import Budget, Undecided
 from ctrlbmi.proofs.frequency.expansion import Fraction, Quasi, content, in_z
-from ctrlbmi.proofs.frequency.stability import factors_of, is_stable
+from ctrlbmi.proofs.frequency.stability import factors_of
 from ctrlbmi.proofs.polynomials import roots
 from ctrlbmi.runtime.arrays import Array
 
@@ -131,30 +132,31 @@ def _refined(quasi: Quasi, guesses: Array, discrete: bool) -> list[complex]:
     return kept
 
 
-def proved_rate(fraction: Fraction, guess: float, scale: float, deadline: float) -> float:
-    """A rate that every root is proved to exceed, near the greatest. `guess` is not under that.
+def proved_rate(
+    decays_at: Callable[[float], bool], guess: float, scale: float, deadline: float, steps: int = 60
+) -> float:
+    """A rate that passes a test, near the greatest. `guess` is not under that.
 
-    `scale` is a typical size for a rate, for the case that the guess is zero or infinite.
+    `scale` is a typical rate, for a guess that is zero or infinite. `steps` limits the bisection.
     """
 
     def holds(rate: float) -> bool:
         Budget(deadline).spend(0)
         with contextlib.suppress(Undecided):
-            return is_stable(fraction, Budget(deadline, 2e4), rate)
+            return decays_at(rate)
         return False
 
-    high = guess if math.isfinite(guess) else 30 * scale
+    failed = high = guess if math.isfinite(guess) else 30 * scale
     unit = abs(high) or 1e-6 * scale
-    for step in (2e-7, 1e-3, 0.1, 0.5, 0.9, 0.99, 1, 2, *(4.0**k for k in range(1, 20))):
+    for step in (3e-7, 1e-5, 1e-3, 0.1, 0.5, 0.9, 0.99, 1, 2, *(8.0**k for k in range(1, 12))):
         if holds(low := high - step * unit):
             break
         failed = low
     else:
         raise Undecided
-    if step > 2e-7:
-        for _ in range(60):
-            if failed - low <= 5e-7 * max(abs(low), abs(failed)):
-                break
-            middle = (low + failed) / 2
-            low, failed = (middle, failed) if holds(middle) else (low, middle)
+    for _ in range(steps):
+        if failed - low <= 5e-7 * max(abs(low), abs(failed), 1e-3 * unit):
+            break
+        middle = (low + failed) / 2
+        low, failed = (middle, failed) if holds(middle) else (low, middle)
     return low

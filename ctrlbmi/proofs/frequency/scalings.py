@@ -15,7 +15,9 @@ def scaled_norm(M: Array, d: Array) -> Array:
 
 def best_scaling(M: Array, enough: float = 0.0) -> Array:
     """The diagonal of a D with the least `scaled_norm`, or with one under `enough`."""
-    M = M / (abs(M).max() + 1e-300) if not enough else M / enough
+    if len(M) == 1:
+        return np.ones(1)
+    M = M / (enough or abs(M).max() + 1e-300)
     squares = abs(M) ** 2 * (1 - np.eye(len(M))) + 1e-40 * (abs(M).max() ** 2 + 1e-200)
     d = np.ones(len(M))
     for _ in range(1 if len(M) == 2 else SWEEPS):  # Osborne's iteration, which is exact for two

@@ -166,6 +166,29 @@ def where_not_positive(model: arb_poly) -> float | None:
     return None
 
 
+def possible_roots(model: arb_poly) -> list[tuple[fmpq, fmpq]] | None:
+    """Intervals of t outside which the function is not zero; None if they are very many."""
+    bounds, intervals = Bounds(model), [(fmpq(-1), fmpq(1))]
+    found: list[tuple[fmpq, fmpq]] = []
+    while intervals and len(found) <= 2 * model.length():
+        low, high = a, b = intervals.pop()
+        if bounds.sign_on(low, high):
+            continue
+        first, inner, last = map(bounds.sign_at, (low, (low + high) / 2, high))
+        if high - low <= 4 * NARROWEST or not (first or inner or last):
+            found.append((low, high))
+        elif first * last < 0:
+            while b - a > NARROWEST:
+                a, b = (
+                    ((a + b) / 2, b) if bounds.sign_at((a + b) / 2) == first else (a, (a + b) / 2)
+                )
+            found.append((a, b := min(b + NARROWEST, high)))
+            intervals += [(low, a), (b, high)]
+        else:
+            intervals += [(low, (low + high) / 2), ((low + high) / 2, high)]
+    return None if intervals else found
+
+
 def where_not_definite(lower: Matrix) -> float | None:
     """The same for a Hermitian matrix, given by its lower triangle, and positive definiteness.
 
