@@ -14,11 +14,14 @@ from scipy.io import savemat
 from ctrlbmi.files.containers import as_path, readings
 from ctrlbmi.files.plants import naming
 from ctrlbmi.files.records import FORMAT_VERSION, from_record, to_record
+from ctrlbmi.files.tuned_records import OBJECTIVES, tuned_from, tuned_record
 from ctrlbmi.models.blocks import SYSTEM
 from ctrlbmi.runtime.arrays import real_array
-from ctrlbmi.runtime.errors import InputError
+from ctrlbmi.runtime.errors import DesignError, InputError
 from ctrlbmi.synthesis.design import Design
 from ctrlbmi.synthesis.recheck import checked_again
+from ctrlbmi.synthesis.tuned_design import TunedDesign
+from ctrlbmi.synthesis.tuned_recheck import tuning_checked_again
 
 SUFFIXES = (".mat", ".npz", ".json")
 
@@ -26,7 +29,8 @@ SUFFIXES = (".mat", ".npz", ".json")
 def save_design(design: Design, path: str | os.PathLike[str]) -> None:
     """See `Design.save`."""
     target = checked_target(path, SUFFIXES)
-    record, buffer = to_record(design), io.BytesIO()
+    record = tuned_record(design) if isinstance(design, TunedDesign) else to_record(design)
+    buffer = io.BytesIO()
     if target.suffix.lower() == ".json":
         buffer.write(json.dumps(record, allow_nan=False).encode() + b"\n")
     else:
@@ -97,9 +101,13 @@ def load_design(path: str | os.PathLike[str]) -> Design:
                 contents = json.loads("".join(np.ravel(contents["record"]))) | {
                     "controller": controller
                 }
+            if contents["objective"] in OBJECTIVES:
+                return tuning_checked_again(tuned_from(contents))
             return checked_again(from_record(contents))
         except InputError:
             raise
+        except DesignError as error:
+            raise InputError(f"{error}; the file was changed") from None
         except (
             KeyError,
             TypeError,

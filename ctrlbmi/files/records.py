@@ -35,8 +35,8 @@ KINDS = ("matrices", "transfer", "delay", "connection", "channels", "mixed", "lo
 STATUSES = (Status.OPTIMAL, Status.LOCAL, Status.FEASIBLE, Status.LIMIT)
 
 
-def to_record(design: Design) -> dict[str, Any]:
-    """A design as plain JSON values; an infinite number is null."""
+def search_record(design: Design) -> dict[str, Any]:
+    """What every kind of design has, as plain JSON values; an infinite number is null."""
     return {
         "format_version": FORMAT_VERSION,
         "objective": design.objective,
@@ -44,7 +44,6 @@ def to_record(design: Design) -> dict[str, Any]:
         "value": finite_or_none(design.value),
         "lower_bound": design.lower_bound,
         "controller": _system_record(design._K),
-        "shaped_controller": design._Ks and _system_record(design._Ks),
         "parameters": {
             name: np.asarray(value).tolist() for name, value in design.parameters.items()
         },
@@ -53,18 +52,25 @@ def to_record(design: Design) -> dict[str, Any]:
         "seconds": design.seconds,
         "notes": list(design.notes),
         "proof": design.proof,
-        "formula": design._formula,
-        "gaps": design._gap and [design._gap.absolute, design._gap.relative],
-        "bound_covers": design._scope,
         "values": [finite_or_none(value) for value in design.values],
-        "constraints": [
-            check._asdict() | {"value": finite_or_none(check.value)} for check in design.constraints
-        ],
-        "limited_channels": [asdict(norm.channel) for norm in design._requirements.norms],
         "history": [
             [step.seconds, int(step.iteration), *map(finite_or_none, step[2:])]
             for step in design.history
         ],
+    }
+
+
+def to_record(design: Design) -> dict[str, Any]:
+    """A design for generalized plants."""
+    return search_record(design) | {
+        "shaped_controller": design._Ks and _system_record(design._Ks),
+        "formula": design._formula,
+        "gaps": design._gap and [design._gap.absolute, design._gap.relative],
+        "bound_covers": design._scope,
+        "constraints": [
+            check._asdict() | {"value": finite_or_none(check.value)} for check in design.constraints
+        ],
+        "limited_channels": [asdict(norm.channel) for norm in design._requirements.norms],
         "channel": design._channel and asdict(design._channel),
         "weights": [weight and _system_record(weight) for weight in design._weights],
         "plants": [
@@ -191,38 +197,18 @@ def from_record(record: dict[str, Any]) -> Design:
     if record["format_version"] == 1:
         record = _from_format_1(record)
 
-    def known(value: float | None, otherwise: float) -> float:
-        return otherwise if value is None else float(value)
-
     channel = record["channel"] and _channel(record["channel"])
     checks = tuple(
-        Check(**check | {"value": known(check["value"], math.inf)})
+        Check(**check | {"value": _known(check["value"], math.inf)})
         for check in record["constraints"]
     )
-    bound, gaps = record["lower_bound"], record["gaps"]
+    gaps = record["gaps"]
     return Design(
         objective=choice(
             "objective", record["objective"], [channel.norm if channel else "stabilize"]
         ),
-        status=Status(choice("status", record["status"], map(str, STATUSES))),
-        method=record["method"],
-        values=tuple(known(value, -math.inf) for value in record["values"]),
-        lower_bound=None if bound is None else number("lower_bound", bound),
-        iterations=integer("iterations", record["iterations"], 0),
-        seconds=number("seconds", record["seconds"]),
-        history=tuple(
-            Step(s, k, known(low, -math.inf), known(high, math.inf))
-            for s, k, low, high in record["history"]
-        ),
         constraints=checks,
         plants=tuple(map(_plant, record["plants"])),
-        notes=tuple(record["notes"]),
-        proof="floating-point",
-        _parameters={
-            name: np.array(real_array(name, v)) if isinstance(v, list) else number(name, v)
-            for name, v in record["parameters"].items()
-        },
-        _K=_system(record["controller"]),
         _Ks=_system(shaped) if (shaped := record.get("shaped_controller")) else None,
         _channel=channel,
         _formula=record["formula"],
@@ -230,4 +216,33 @@ def from_record(record: dict[str, Any]) -> Design:
         _requirements=Requirements.behind(checks, list(map(_channel, record["limited_channels"]))),
         _gap=gaps and Gap.asked(gaps[0], gaps[1], Gap()),
         _weights=tuple(weight and _system(weight) for weight in record["weights"]),
+        **search_fields(record),
     )
+
+
+def search_fields(record: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a design that `search_record` wrote."""
+    bound = record["lower_bound"]
+    return {
+        "status": Status(choice("status", record["status"], map(str, STATUSES))),
+        "method": record["method"],
+        "values": tuple(_known(value, -math.inf) for value in record["values"]),
+        "lower_bound": None if bound is None else number("lower_bound", bound),
+        "iterations": integer("iterations", record["iterations"], 0),
+        "seconds": number("seconds", record["seconds"]),
+        "history": tuple(
+            Step(s, k, _known(low, -math.inf), _known(high, math.inf))
+            for s, k, low, high in record["history"]
+        ),
+        "notes": tuple(record["notes"]),
+        "proof": "floating-point",
+        "_parameters": {
+            name: np.array(real_array(name, v)) if isinstance(v, list) else number(name, v)
+            for name, v in record["parameters"].items()
+        },
+        "_K": _system(record["controller"]),
+    }
+
+
+def _known(value: float | None, otherwise: float) -> float:
+    return otherwise if value is None else float(value)

@@ -9,28 +9,29 @@ import numpy as np
 from ctrlbmi.problem.criteria.criterion import Criterion, Evidence
 from ctrlbmi.problem.evaluation.iterate import Iterate, Term
 from ctrlbmi.problem.goal import Access, Goal
+from ctrlbmi.proofs.arithmetic import nearest_floats
+from ctrlbmi.proofs.delayed import Delayed
 from ctrlbmi.proofs.norms import Enclosure
-from ctrlbmi.runtime.arrays import Array, real_array
-
-Matrix = tuple[tuple[float, ...], ...]
+from ctrlbmi.runtime.arrays import Array
+from ctrlbmi.runtime.errors import InfeasibleError
 
 
 @dataclass(frozen=True, repr=False)
 class IntegralAction(Goal):
-    """The norm of the inverse of ``G(0) Ki``, where the one block is a PID controller.
+    """The norm of the inverse of ``G(0) Ki``, for one PID block from e to u and G from u to y.
 
-    `gains` has G(0) for each model, and the controller's first `integrators` states give Ki.
+    With one signal, or if a plant integrates, it is that of Ki alone.
     """
 
-    gains: tuple[Matrix, ...]
-    integrators: int
-
     def _check(self) -> None:
-        gains = real_array("gains", self.gains).tolist()
-        self._checked(gains=tuple(tuple(map(tuple, gain)) for gain in gains))
+        """It has no fields."""
 
     def _criteria(self, diagram: Access) -> list[Criterion]:
-        return [_InverseGain(gains=np.array(self.gains), integrators=self.integrators)]
+        plants = diagram.open_loop("u", "y")
+        shape = plants[0].system.D.nrows(), plants[0].system.D.ncols()
+        gains = [None if shape == (1, 1) else _steady_gain(plant) for plant in plants]
+        is_plain = any(gain is None for gain in gains)
+        return [_InverseGain(gains=np.array([np.eye(*shape)] * len(gains) if is_plain else gains))]
 
     def __repr__(self) -> str:
         return "integrated error"
@@ -42,10 +43,10 @@ class _InverseGain(Criterion):
     on_loops: ClassVar[bool] = False
     honours_delays: ClassVar[bool] = True
     gains: Array
-    integrators: int
 
     def terms(self, at: Iterate, ceiling: float, sharpness: float) -> list[Term]:
-        k, n, period = self.integrators, at.order, at.dt or 1
+        n, period = at.order, at.dt or 1
+        k = _integrators(at.K[:n, :n], at.dt)
         B, C = at.K[:k, n:], at.K[n:, :k]
 
         def term(gain: Array) -> Term:
@@ -63,7 +64,7 @@ class _InverseGain(Criterion):
         return list(map(term, self.gains))
 
     def measure(self, evidence: Evidence) -> list[Enclosure]:
-        K, k, found = evidence.K, self.integrators, []
+        K, k, found = evidence.K, _integrators(evidence.K.A, evidence.K.dt), []
         ki = K.C[:, :k] @ K.B[:k] / (K.dt or 1)  # one of the two factors only selects
         for gain in self.gains:
             least = float(np.linalg.svd(gain @ ki, compute_uv=False)[-1])
@@ -74,3 +75,23 @@ class _InverseGain(Criterion):
                 else Enclosure(math.inf, math.inf)
             )
         return found
+
+
+def _integrators(A: Array, dt: float) -> int:
+    """How many of a PID's states integrate. They come first."""
+    return int(np.sum(np.diag(A) == bool(dt)))
+
+
+def _steady_gain(plant: Delayed) -> Array | None:
+    (A, B, C, D), delays, dt = plant
+    pencil = -A
+    for k, delay in enumerate(delays):
+        pencil[k, k] += int(bool(delay or dt))
+    if pencil.det() == 0:
+        return None
+    gain = D + C * pencil.solve(B) if delays else D
+    if gain.rank() < gain.nrows():
+        raise InfeasibleError(
+            "G(0) is singular, so no controller with integral action on every error stabilizes G"
+        )
+    return nearest_floats(gain)

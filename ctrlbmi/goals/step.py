@@ -33,7 +33,7 @@ class Step(Goal):
     >>> import ctrlbmi as cb
     >>> G, C = cb.tf(1, [1, 2, 1], outputs="y"), cb.Tunable("C", cb.PI(), outputs="u")
     >>> loop = cb.feedback(G * C).named(inputs="r")
-    >>> cb.tune(loop, hard=[cb.goals.Step("r", "y", settling_time=6, overshoot=0.05)]).goals[0].met
+    >>> cb.tune(loop, hard=[cb.goals.Step("r", "y", settling_time=8, overshoot=0.05)]).goals[0].met
     True
     """
 

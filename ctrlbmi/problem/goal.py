@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
 
 from ctrlbmi.problem.criteria.criterion import Criterion
+from ctrlbmi.proofs.delayed import Delayed
 from ctrlbmi.runtime.arguments import integer
 from ctrlbmi.runtime.errors import InputError
 
@@ -32,6 +33,9 @@ class Access(Protocol):
 
     def loop_at(self, at: Names, *, driven: bool = False) -> Path:
         """The sensitivity S at some signals or, with `driven`, -T."""
+
+    def open_loop(self, inputs: Names, outputs: Names) -> list[Delayed]:
+        """Each model's exact system between some signals, without its tunable blocks."""
 
     def modes(self, *, all_poles: bool) -> int:
         """The view with the feedback loops' modes. With `all_poles`, they must be finitely many."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from ctrlbmi.goals import Gain, Sensitivity
 from ctrlbmi.goals.integral_action import IntegralAction
-from ctrlbmi.models.diagrams.closing import check_fixed, check_proper, delay_system
+from ctrlbmi.models.diagrams.closing import check_fixed, check_proper
 from ctrlbmi.models.diagrams.functions import feedback
 from ctrlbmi.models.diagrams.model import Model, Tunable
 from ctrlbmi.models.diagrams.naming import unnamed
@@ -20,10 +20,7 @@ from ctrlbmi.models.diagrams.reading import network_of
 from ctrlbmi.problem.blocks.formulas import PidFormula
 from ctrlbmi.problem.blocks.structures import PI, PID, Socket, parametrizations_of
 from ctrlbmi.problem.diagrams.tuning import Tuning
-from ctrlbmi.proofs.arithmetic import nearest_floats
-from ctrlbmi.proofs.given import delayed
 from ctrlbmi.runtime.arguments import number
-from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InfeasibleError, InputError
 from ctrlbmi.runtime.run import running
 from ctrlbmi.synthesis.keywords import OF_A_RUN, SearchKeywords, with_keywords
@@ -78,7 +75,7 @@ def pidtune(
         if len({(each.noutputs, each.ninputs) for each in plants}) > 1:
             raise InputError("every G in the list must have the same numbers of inputs and outputs")
         structure = PI() if structure is None else structure
-        objective = IntegralAction(_steady_gains(plants), _integrators(structure, plants[0]))
+        _check_integral_action(structure, plants[0])
         limits = [
             make(number(name, value, above=0))
             for name, value, make in (
@@ -95,7 +92,9 @@ def pidtune(
         K = Tunable("K", structure, inputs="e", outputs="u")
         loops = [feedback(plant * K).named(inputs="r") for plant in plants]
         given["initial"] = _with_block_name(given["initial"])
-        return tuned(Tuning(loops, [objective], limits, run.deadline + 1), "pidtune", given, run)
+        return tuned(
+            Tuning(loops, [IntegralAction()], limits, run.deadline + 1), "pidtune", given, run
+        )
 
 
 def _plant(G: Any) -> Model:
@@ -106,7 +105,7 @@ def _plant(G: Any) -> Model:
     return Model(unnamed(network, range(len(network.blocks)))).named(inputs="u", outputs="y")
 
 
-def _integrators(structure: Any, G: Model) -> int:
+def _check_integral_action(structure: Any, G: Model) -> None:
     if not isinstance(structure, PID):
         raise InputError(
             f"structure must be cb.PI(...) or cb.PID(...), not {structure!r}; tune takes others"
@@ -124,32 +123,6 @@ def _integrators(structure: Any, G: Model) -> int:
         raise InputError(
             f"{structure!r} has no integral action on some error, so there is none to maximize"
         )
-    return formula.integrators
-
-
-def _steady_gains(plants: list[Model]) -> Any:
-    """Each G(0); or identities, if there is one signal or some plant integrates."""
-    shape = plants[0].noutputs, plants[0].ninputs
-    gains = [_steady_gain(plant) for plant in plants] if shape != (1, 1) else [None]
-    return [
-        np.eye(*shape) if any(g is None for g in gains) else gains[k] for k in range(len(plants))
-    ]
-
-
-def _steady_gain(G: Model) -> Array | None:
-    dt = G.dt or 0
-    (A, B, C, D), delays, _ = delayed(delay_system(G._network, dt).given, dt)
-    pencil = -A
-    for k, delay in enumerate(delays):
-        pencil[k, k] += int(bool(delay or dt))
-    if pencil.det() == 0:
-        return None
-    gain = D + C * pencil.solve(B) if delays else D
-    if gain.rank() < gain.nrows():
-        raise InfeasibleError(
-            "G(0) is singular, so no controller with integral action on every error stabilizes G"
-        )
-    return nearest_floats(gain)
 
 
 def _with_block_name(initial: Any) -> Any:

@@ -35,13 +35,13 @@ def checked_again(design: Design) -> Design:
     """The design with every claim checked, corrected or marked; `InputError` if one is false."""
     with running("load_design", BOUND_SECONDS, progress=False) as run, np.errstate(all="ignore"):
         if not all(map(_matches_its_source, design.plants)):
-            raise _changed("a plant's matrices are not those of the system saved with it")
+            raise changed("a plant's matrices are not those of the system saved with it")
         if not all(same_time_base(plant.dt, design._K.dt) for plant in design.plants):
-            raise _changed("its controller and its plants have different time bases")
+            raise changed("its controller and its plants have different time bases")
         if design._formula and not _matches_its_parameters(design):
-            raise _changed("its parameters are not those of its controller")
+            raise changed("its parameters are not those of its controller")
         if design._Ks and not is_product(design):
-            raise _changed("its controller is not w1 Ks w2")
+            raise changed("its controller is not w1 Ks w2")
         is_confirmed = _confirms_bound(design, run)
     with one_blas_thread():
         try:
@@ -55,11 +55,12 @@ def checked_again(design: Design) -> Design:
                 design, f"not checked again: the controller gives {failure}", _is_checked=False
             )
         except Unproved as failure:
-            raise _changed(f"its controller gives {failure}") from None
+            raise changed(f"its controller gives {failure}") from None
         return _with_true_status(replace(design, _bound_is_checked=is_confirmed))
 
 
-def _changed(finding: str) -> InputError:
+def changed(finding: str) -> InputError:
+    """The error for a file whose claims are false."""
     return InputError(f"{finding}; the file was changed")
 
 
@@ -78,9 +79,9 @@ def _corrected(design: Design, claims: Claims) -> Design:
             rough = channel.measure(balanced_loop(generalized_plant(plant).balanced(), design._K))
             is_near = math.isclose(rough, saved, rel_tol=NEAR)
         if not is_near:
-            raise _changed(f"its controller gives {value:.6g}, not the saved {saved:.6g}")
+            raise changed(f"its controller gives {value:.6g}, not the saved {saved:.6g}")
     if [c.name for c in claims.checks] != [c.name for c in design.constraints]:
-        raise _changed("its constraints are not ones that a design can have")
+        raise changed("its constraints are not ones that a design can have")
     if not np.allclose(design.values, claims.values, rtol=SAME, atol=0):
         design = _noted(
             design, f"the saved value {design.value:.9g} was corrected", values=claims.values
@@ -100,7 +101,7 @@ def _with_true_status(design: Design) -> Design:
     is_corrected = any(note.endswith("was corrected") for note in design.notes)
     if bound is not None and bound > value + SAME * abs(value):
         if not is_corrected:
-            raise _changed(f"its lower bound {bound:.6g} is above its value {value:.6g}")
+            raise changed(f"its lower bound {bound:.6g} is above its value {value:.6g}")
         design, bound = replace(design, lower_bound=None), None
     if design.status != Status.OPTIMAL:
         return design
@@ -109,7 +110,7 @@ def _with_true_status(design: Design) -> Design:
     if bound is not None and is_optimal(value, bound, gap, negligible * (1 + SAME)):
         return design
     if design._gap and not is_corrected:
-        raise _changed("its status is optimal, but its gap is not closed")
+        raise changed("its status is optimal, but its gap is not closed")
     note = "the file says optimal, but does not show that its gap is as small as was asked"
     return _noted(design, note, status=Status.FEASIBLE)
 

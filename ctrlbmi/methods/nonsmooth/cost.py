@@ -130,7 +130,8 @@ class Cost:
                 parts.append((1.0, term))
         for criterion in self._hard:
             sharpness = STRICTER * self.sharpness if self.soft and criterion.has_peaks else math.inf
-            for term in criterion.excesses(at, max((ceiling - merit) / self.penalty, 0), sharpness):
+            room = max(ceiling - merit, 0) / (self.penalty or 1)
+            for term in criterion.excesses(at, room, sharpness):
                 charge, slope = _ramp(term.value + MARGIN, sharpness)
                 merit += self.penalty * charge
                 softened += self.penalty * (charge - max(term.exact + MARGIN, 0))

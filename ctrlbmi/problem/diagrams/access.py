@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 from ctrlbmi.models.diagrams.signals import Diagram
 from ctrlbmi.problem.goal import Goal, Names, Path
+from ctrlbmi.proofs.delayed import Delayed
+from ctrlbmi.proofs.given import delayed
 from ctrlbmi.runtime.errors import InputError
 
 Signal = tuple[int, ...]  # its number in each diagram
@@ -59,6 +61,13 @@ class DiagramAccess:
         for signal in self._opened.intersection(signals):
             raise InputError(f"{self._name(signal)!r} is opened, so no loop is left to judge there")
         return self._path(signals, signals, driven)
+
+    def open_loop(self, inputs: Names, outputs: Names) -> list[Delayed]:
+        w, z, found = self._find(inputs, "the input"), self._find(outputs, "the output"), []
+        for m, diagram in enumerate(self._diagrams):
+            given = diagram.plant([each[m] for each in w], [(each[m], False) for each in z]).given
+            found.append(delayed(given, self.dt).channel(range(len(w)), range(len(z))))
+        return found
 
     def modes(self, *, all_poles: bool) -> int:
         self._requests.append(Request(self._opened, self._models, all_poles=all_poles))
