@@ -1,3 +1,6 @@
+import itertools
+import pickle
+
 import control
 import matplotlib.pyplot as plt
 import numpy as np
@@ -7,10 +10,45 @@ from systems import gain, random_plant
 import ctrlbmi as cb
 
 PLANT = cb.examples.mass_spring_damper()
+s = control.tf("s")
 
 
 def curve(ax, label):
     return next(line.get_data() for line in ax.lines if line.get_label().startswith(label))
+
+
+def step_at(system, times, column=0):
+    """The step response of a stable system at any times, from its modes."""
+    system = control.ss(system)
+    poles, V = np.linalg.eig(system.A)
+    if system.dt:
+        gone = (poles[:, None] ** np.round(times / system.dt) - 1) / (poles[:, None] - 1)
+    else:
+        gone = np.expm1(np.outer(poles, times)) / poles[:, None]
+    states = V @ (gone * np.linalg.solve(V, system.B[:, [column]]))
+    return (system.C @ states).real + system.D[:, [column]]
+
+
+def legend_text(ax):
+    legend = ax.get_legend()
+    texts = [legend.get_title(), *legend.get_texts()]
+    return " | ".join(text.get_text().replace("\n", " ") for text in texts)
+
+
+def assert_tidy(figure):
+    """Each legend is inside the figure and clear of all else, and no axes has been squeezed."""
+    figure.draw_without_rendering()
+    legends = [ax.get_legend().get_window_extent() for ax in figure.axes if ax.get_legend()]
+    assert legends
+    for box in legends:
+        assert figure.bbox.contains(box.x0, box.y0) and figure.bbox.contains(box.x1, box.y1)
+        for ax in figure.axes:
+            texts = [each for each in (ax.title, ax.xaxis.label) if each.get_text()]
+            assert not any(box.overlaps(each.get_window_extent()) for each in (ax, *texts))
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(legends, 2))
+    for ax in figure.axes:
+        width, height = ax.bbox.size / figure.dpi
+        assert width > 2.2 and height > 0.9
 
 
 @pytest.mark.parametrize("dt", [0, 0.1])
@@ -19,9 +57,9 @@ def test_the_curves_are_the_loops(dt):
     design = cb.hinfsyn(plant)
     response, effort, gains, poles = design.plot().axes
     times, values = curve(response, "position")
-    expected = control.step_response(design.closed_loop, times).outputs[:, 0]
-    assert values == pytest.approx(expected[0], abs=1e-8)
-    assert curve(effort, "u")[1] == pytest.approx(expected[1], abs=1e-8)
+    assert values == pytest.approx(step_at(design.closed_loop, times)[0], abs=1e-8)
+    times, values = curve(effort, "u")
+    assert values == pytest.approx(step_at(design.closed_loop, times)[1], abs=1e-8)
     assert max(curve(gains, "closed loop")[1]) == pytest.approx(design.value, rel=1e-3)
     assert curve(gains, "lower bound")[1][0] == design.lower_bound
     assert sorted(curve(poles, "closed loop")[0]) == pytest.approx(sorted(design.poles.real))
@@ -76,3 +114,118 @@ def test_searches_and_level_sets():
     for label, check in (("V(x)", np.isclose), ("worst", lambda v, one: v <= one + 1e-9)):
         x = np.array(curve(result.plot().axes[0], label))
         assert check(np.einsum("it,pij,jt->pt", x, result.lyapunov, x).max(axis=0), 1).all()
+
+
+def springs(count):
+    """The softest spring, which has the largest norm, comes in the middle of the list."""
+    stiffness = np.roll(np.linspace(4, 12, count), count // 2)
+    plants = [cb.examples.mass_spring_damper(k) for k in stiffness]
+    return cb.hinfsyn(plants, order=0, bounds=(-0.1, 0.1), method="nonsmooth", starts=1)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("count", [2, 16])
+def test_many_plants_are_one_bundle_with_the_worst_marked(count):
+    design = springs(count)
+    figure = design.plot()
+    assert_tidy(figure)
+    points = 1j * np.geomspace(0.1, 10, 300)
+    worst = np.argmax([np.linalg.norm(T(points), axis=0).max() for T in design.closed_loops])
+    assert worst == count // 2
+    assert all(f"worst: plant {worst} " in legend_text(ax) for ax in figure.axes)
+    assert all(len(ax.get_legend().get_texts()) <= 6 for ax in figure.axes)
+    effort = figure.axes[1]
+    bold, *faint = sorted(effort.lines, key=lambda line: -line.get_linewidth())
+    assert bold.get_linewidth() > 2 * faint[0].get_linewidth()
+    loops = list(design.closed_loops)
+    for line, loop in zip([bold, *faint], [loops.pop(worst), *loops], strict=True):
+        assert line.get_ydata() == pytest.approx(step_at(loop, line.get_xdata())[1], abs=1e-8)
+
+
+def test_legends_fit_in_a_figure_that_has_no_layout_engine():
+    figure, axes = plt.subplots(2, 2, figsize=(10, 9))
+    design = springs(5)
+    for name, ax in zip(("bode", "singular_values", "poles", "load"), axes.flat, strict=True):
+        assert design.plot(name, ax) is figure
+    figure.draw_without_rendering()
+    for ax in (ax for ax in figure.axes if ax.get_legend()):
+        box = ax.get_legend().get_window_extent()
+        assert box.y0 > 0 and not any(box.overlaps(other.bbox) for other in figure.axes)
+    design.plot("bode", axes[0, 0])
+    assert len(figure.axes) == 6
+
+
+@pytest.mark.parametrize("errors", [7, 11])
+def test_no_signal_is_dropped_silently(errors):
+    plant = random_plant(np.random.default_rng(0), 4, 3, 5, errors, 2, dt=0.1)
+    response, effort, *_ = cb.h2syn(plant).plot().axes
+    assert all(name in legend_text(effort) for name in plant.inputs[3:])
+    named = sum(name in legend_text(response) for name in plant.outputs[:errors])
+    assert named == min(errors, 8)
+    assert ("8 largest of 11" in legend_text(response)) == (errors == 11)
+    assert "of 3 disturbances" in legend_text(response)
+
+
+def test_any_name_can_be_drawn():
+    plant = cb.Plant(-1, 1, 1, 1, 1, inputs=["$\\oops$", "_u"], outputs=["z " * 80, "y"])
+    figure = cb.stabilize(plant, decay=2).plot()
+    assert_tidy(figure)
+    assert "_u" in legend_text(figure.axes[1])
+
+
+@pytest.mark.parametrize(
+    ("side", "order", "mixed"),
+    [("error", None, False), ("error", 0, True), ("input", None, True), ("input", 0, False)],
+)
+def test_a_weight_inside_a_plant_does_not_stretch_the_time_axis(side, order, mixed):
+    G, W = control.ss(1 / (s + 1) ** 2), control.ss((s / 2 + 1) / (s + 1e-4))
+    parts = [
+        control.ss(G, inputs="u", outputs="y"),
+        control.ss([], [], [], [[0.1]], inputs="u", outputs="z2"),
+        control.summing_junction(["r", "-y"], "e"),
+        control.ss(W if side == "error" else W**0, inputs="e", outputs="z1"),
+        control.ss(W**0 if side == "error" else W, inputs="w", outputs="r"),
+    ]
+    P = control.interconnect(parts, inputs=["w", "u"], outputs=["z1", "z2", "e"])
+    if mixed:
+        P = control.similarity_transform(P, np.eye(3) + 0.3 * np.ones((3, 3)))
+    design = cb.hinfsyn(P, 1, 1, **({} if order is None else {"order": 0, "bounds": (0, 5)}))
+    response, effort, *_ = design.plot().axes
+    assert 1 < response.get_xlim()[1] == effort.get_xlim()[1] < 20
+    ends = [line.get_ydata()[-1] for line in response.lines[:2]]
+    is_settled = ends == pytest.approx(design.closed_loop.dcgain().ravel(), abs=0.05)
+    assert ("slower modes" in legend_text(response)) != is_settled
+
+
+def test_a_slow_mode_of_the_loop_is_followed_to_its_end():
+    design = cb.hinfsyn(cb.Plant(-1e-3, 1e-3, 1e-3, [[1], [0]], 1, D12=[0, 1]), order=0)
+    times, values = design.plot("response").axes[0].lines[0].get_data()
+    assert values[-1] == pytest.approx(design.closed_loop.dcgain().flat[0], rel=0.02)
+    assert times[-1] < 10 / -design.poles.real.max()
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda: cb.hinfsyn(PLANT).plot(),
+        lambda: cb.hinfsyn(PLANT).plot("bode"),
+        lambda: cb.hinfsyn(PLANT).plot("poles", ax=plt.subplots()[1]),
+        lambda: cb.solve(cb.examples.three_by_three()).plot(),
+        lambda: cb.order_sweep(PLANT).plot(),
+        lambda: cb.lpv_stability(cb.examples.switched_oscillator(2)).plot(),
+    ],
+    ids=["design", "panel", "ax", "solution", "orders", "lpv"],
+)
+def test_a_notebook_shows_a_figure_once(draw, monkeypatch):
+    """IPython asks a cell's value for its bundle. The inline backend then shows what is open."""
+    figure = draw()
+    assert figure._repr_mimebundle_(include=None, exclude=None) is None
+    assert plt.get_fignums() == [figure.number]  # with any other backend, plt.show() has it
+    monkeypatch.setattr(plt, "get_backend", lambda: "module://matplotlib_inline.backend_inline")
+    figure._repr_mimebundle_(include=None, exclude=None)
+    assert plt.get_fignums() == []
+
+
+def test_a_figure_can_be_pickled():
+    figure = cb.hinfsyn(PLANT).plot("poles")
+    assert pickle.loads(pickle.dumps(figure)).axes[0].get_title() == "Poles"

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.linalg import expm
 
 from ctrlbmi.analysis.switching import Witness
-from ctrlbmi.plots.style import GREY, axes_for, colour, finish
+from ctrlbmi.plots.layout import axes_for
+from ctrlbmi.plots.style import GREY, colour, finish
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.synthesis.lpv import LpvResult

@@ -1,76 +1,107 @@
 """Times and frequencies at which a loop shows what matters, and its responses there."""
 
+from collections.abc import Sequence
+
 import numpy as np
-from scipy.linalg import expm
 
 from ctrlbmi.analysis.poles import continuous_poles
-from ctrlbmi.analysis.response import Response
-from ctrlbmi.models.balancing import scale_states
+from ctrlbmi.analysis.simulation import response
 from ctrlbmi.models.system import System
+from ctrlbmi.plots.bundles import Curve
+from ctrlbmi.plots.systems import DelaySystem
 from ctrlbmi.runtime.arrays import Array
 
-SAMPLES = 1500
-SETTLED = 0.02
+SETTLED = 0.02  # of a response's largest distance from its end
+TURN = np.pi / 8  # the most that a delay's phase turns between two frequencies
+MOST_FOR_DELAYS = 1500  # frequencies
 
 
-def step_response(system: System, column: int, horizon: float) -> tuple[Array, Array]:
-    """Times up to about `horizon`, and the outputs after a unit step in one input."""
-    system = scale_states(system)
-    n = system.order
-    M = np.zeros((n + 1, n + 1))
-    M[:n, :n], M[:n, n] = system.A, system.B[:, column]
-    count, interval = SAMPLES, horizon / SAMPLES
-    with np.errstate(all="ignore"):
-        if system.dt:
-            M[n, n] = 1
-            stride = int(np.ceil(interval / system.dt))
-            interval = stride * system.dt
-            count, flow = max(int(horizon / interval), 10), np.linalg.matrix_power(M, stride)
-        else:
-            flow = expm(M * interval)
-        states = np.zeros((count + 1, n + 1))
-        states[0, n] = 1
-        for k in range(count):
-            states[k + 1] = flow @ states[k]
-        outputs = states @ np.column_stack([system.C, system.D[:, column]]).T
-    return interval * np.arange(count + 1), np.where(np.abs(outputs) < 1e100, outputs, np.nan)
+def step_response(whole: DelaySystem, column: int, horizon: float) -> Curve:
+    """Times up to `horizon`, and the outputs after a unit step in one input."""
+    return response(whole.system, whole.delays, column, horizon)
 
 
-def settling_horizon(loop: System, column: int) -> float:
-    """A span in which a stable loop's step response settles, faint slow modes apart."""
-    decays = -continuous_poles(np.linalg.eigvals(loop.A), loop.dt).real
-    horizon = 6 / decays.min() if len(decays) else 1.0
+def settling_horizon(loop: DelaySystem, column: int, split: int | None = None) -> float:
+    """A span in which a stable loop's step response settles, faint slow modes apart.
+
+    The outputs from `split` on have a scale of their own.
+    """
+    rational = DelaySystem.of(loop.approximation(4))
+    rates = continuous_poles(np.linalg.eigvals(rational.system.A), loop.dt)
+    decays = -rates.real[-rates.real > 1e-13 * np.abs(rates).max(initial=0)]
+    least = max(12 * loop.dt, 2 * max(loop.delays, default=0) * (loop.dt or 1))
+    horizon = 6 / decays.min() if len(decays) else least or 1.0
     for _ in range(6):
-        times, outputs = step_response(loop, column, horizon)
-        distance = np.abs(outputs - outputs[-1]).max(axis=1)
-        moving = np.flatnonzero(distance > SETTLED * distance.max())
-        shorter = 1.4 * times[min(moving[-1] + 1, len(times) - 1)] if len(moving) else horizon
-        if shorter > horizon / 2:
-            return max(shorter, 12 * loop.dt)
-        horizon = shorter
-    return max(horizon, 12 * loop.dt)
+        times, outputs = step_response(rational, column, max(horizon, least))
+        moving = np.zeros(len(times), bool)
+        for part in np.hsplit(outputs, [split] if split else []):
+            distance = np.abs(part - part[-1]).max(axis=1)
+            moving |= distance > max(SETTLED * distance.max(), 1e-9 * np.abs(part).max())
+        if not moving.any():
+            break
+        horizon, before = 1.4 * times[np.flatnonzero(moving)[-1] + 1], horizon
+        if horizon > before / 20:
+            break
+    return float(max(horizon, least))
 
 
-def frequencies(systems: list[System]) -> Array:
-    """A sweep over the systems' poles, with their resonances, not far beyond the typical ones."""
+def frequencies(systems: Sequence[DelaySystem]) -> Array:
+    """A sweep over the systems' poles, not far beyond the typical ones."""
     dt = systems[0].dt
-    rates = np.concatenate(
-        [continuous_poles(np.linalg.eigvals(system.A), dt) for system in systems]
-    )
+    rates = np.concatenate([_rates(each.approximation(1)) for each in systems])
     moduli = np.abs(rates[np.abs(rates) > 1e-7 * np.median(np.abs(rates))]) if len(rates) else rates
     moduli = moduli if len(moduli) else np.ones(1)
     middle = np.median(moduli)
     high = np.pi / dt if dt else min(10 * moduli.max(), 1e4 * middle)
     low = min(max(moduli.min() / 10, 1e-4 * middle), high / 100)
-    peaks = rates.imag[(rates.imag > low) & (rates.imag < high) & (rates.real != 0)]
-    count = 400 if max(system.order for system in systems) <= 100 else 80
-    return np.union1d(np.geomspace(low, high, count), peaks[: count // 2] * (1 + 1e-6))
+    is_small = max(each.system.order for each in systems) <= 100
+    return np.geomspace(low, high, 300 if is_small else 80)
 
 
-def singular_values(system: System, omega: Array) -> Array:
-    """All the singular values at each frequency, the largest first."""
-    response = Response(scale_states(system))
-    points = np.exp(1j * omega * system.dt) if system.dt else 1j * omega
-    parts = np.array_split(points, 1 + len(points) * system.D.size // 2_000_000)
-    values = np.vstack([np.linalg.svd(response.at(part), compute_uv=False) for part in parts])
-    return np.maximum(values, 1e-30)  # they are drawn on a log scale
+def resolved_up_to(system: DelaySystem) -> float:
+    """The frequency up to which `frequency_response` follows the phase of the delays."""
+    return MOST_FOR_DELAYS * TURN / system.total_delay if system.total_delay else np.inf
+
+
+def frequency_response(system: DelaySystem, sweep: Array) -> tuple[Array, Array]:
+    """The sweep with more frequencies where the response changes fast, and the response."""
+    rates = _rates(system.approximation(4))
+    extra = rates.imag[rates.real != 0][: len(sweep) // 2] * (1 + 1e-6)  # resonances
+    if system.total_delay:
+        extra = np.r_[extra, np.linspace(0, resolved_up_to(system), MOST_FOR_DELAYS + 1)]
+    omega = np.union1d(sweep, extra[(extra > sweep[0]) & (extra < sweep[-1])])
+    values = system.response(omega)
+    for _ in range(8):
+        sizes = np.abs(values).max(axis=(1, 2))
+        change = np.abs(np.diff(values, axis=0)).max(axis=(1, 2))
+        coarse = change > 0.1 * np.maximum(sizes[1:], 1e-3 * np.median(sizes))
+        places = np.flatnonzero(coarse & (omega[1:] < resolved_up_to(system)))[: 2 * len(sweep)]
+        if not len(places) or len(omega) > 10 * len(sweep):
+            break
+        middles = np.sqrt(omega[places] * omega[places + 1])
+        omega = np.insert(omega, places + 1, middles)
+        values = np.insert(values, places + 1, system.response(middles), axis=0)
+    return omega, values
+
+
+def singular_values(system: DelaySystem, sweep: Array) -> Curve:
+    """Frequencies over the sweep, and all the singular values at each, the largest first."""
+    omega, values = frequency_response(system, sweep)
+    gains = np.linalg.svd(values, compute_uv=False)
+    k = int(gains[:, 0].argmax())
+    near = np.linspace(omega[max(k - 1, 0)], omega[min(k + 1, len(omega) - 1)], 22)  # the peak
+    gains = np.vstack([gains, np.linalg.svd(system.response(near), compute_uv=False)])
+    omega, places = np.unique(np.r_[omega, near], return_index=True)
+    return omega, np.maximum(gains[places], 1e-30)  # they are drawn on a log scale
+
+
+def peak_gain(system: DelaySystem, sweep: Array) -> float:
+    """The largest gain found on a sweep and for three decades beyond it."""
+    above = [] if system.dt else sweep[-1] * np.geomspace(1.2, 1e3, 20)
+    below = sweep[0] / np.geomspace(1e3, 1.2, 20)
+    return float(singular_values(system, np.r_[below, sweep, above])[1].max())
+
+
+def _rates(system: System) -> Array:
+    poles = np.linalg.eigvals(system.A)
+    return continuous_poles(poles[np.abs(poles) > 1e-6] if system.dt else poles, system.dt)

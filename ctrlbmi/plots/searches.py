@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ctrlbmi.plots.style import axes_for, colour, finish
+from ctrlbmi.plots.layout import axes_for
+from ctrlbmi.plots.style import colour, finish
 from ctrlbmi.runtime.status import Step
 from ctrlbmi.synthesis.orders import OrderSweep
 

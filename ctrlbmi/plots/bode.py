@@ -1,0 +1,99 @@
+"""The Bode diagram of a loop, with its margins."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ctrlbmi.plots.bundles import Bundle, Curve
+from ctrlbmi.plots.layout import axes_below
+from ctrlbmi.plots.sampling import frequency_response, resolved_up_to
+from ctrlbmi.plots.style import GREY, colour, frequency_label, label, legend
+from ctrlbmi.plots.systems import Loop
+from ctrlbmi.runtime.arrays import Array
+
+SHOWN_DB = 50.0  # the diagram ends where the gain is this far from 0 dB for good
+
+
+def draw_bode(loops: Sequence[Loop], bundle: Bundle, sweep: Array, margins: Any, ax: Any) -> None:
+    """The gain of L in dB above its phase; with several controls, its singular values."""
+    dt, count = loops[0].K.dt, min(loops[0].K.D.shape)
+    gains = [loop.gain for loop in loops]
+    responses = [frequency_response(each, sweep) for each in gains]
+    levels = [(omega, _decibels(values)[:, :count]) for omega, values in responses]
+    low, high = _span(levels, [])
+    ax.set(xscale="log", xlim=(low, high))
+    ax.axhline(0, color=GREY, linewidth=1)
+    within = np.concatenate([dB[(w >= low) & (w <= high)].ravel() for w, dB in levels])
+    bottom = min(max(within.min(), min(within.max(), 0) - 1.5 * SHOWN_DB), 0)
+    start = max(dB[w >= low][0, 0] for w, dB in levels)  # an undamped resonance may leave the axes
+    ax.set_ylim(bottom - 5, min(max(within.max(), 0), max(start, SHOWN_DB)) + 5)
+    if len(loops[0].controls) > 1:
+        names = [f"singular value {k + 1}" for k in range(count)]
+        shown = [*range(count)] if count <= 3 else [0, count - 1]
+        for k, column in enumerate(shown):
+            curves = [(omega, dB[:, column]) for omega, dB in levels]
+            bundle.draw(ax, curves, names[column], color=colour(k))
+        note = f"the largest and the least of {count}" if count > 3 else ""
+        label(ax, "Singular values of L", frequency_label(dt), "gain (dB)")
+        legend([ax], bundle.keys(), [note])
+        return
+    lower = axes_below(ax)
+    phases = [
+        (omega, np.where(omega <= resolved_up_to(gain), _phase(values[:, 0, 0]), np.nan))
+        for gain, (omega, values) in zip(gains, responses, strict=True)
+    ]
+    bundle.draw(ax, levels, "L", color=colour(0))
+    bundle.draw(lower, phases, None, color=colour(0))
+    _frame_phase(lower, phases, levels, low, high)
+    label(ax, "Bode diagram", "", "gain (dB)")
+    label(lower, "", frequency_label(dt), "phase (deg)")
+    legend([ax, lower], bundle.keys())
+
+
+def _decibels(values: Array) -> Array:
+    return 20 * np.log10(np.maximum(np.linalg.svd(values, compute_uv=False), 1e-30))
+
+
+def _span(levels: Sequence[Curve], marked: Sequence[float]) -> tuple[float, float]:
+    """The part of the sweep in which some gain is near 0 dB, and which has the marks."""
+    first, last = levels[0][0][[0, -1]]
+    near = np.concatenate([w[np.abs(dB).min(axis=1) < SHOWN_DB] for w, dB in levels])
+    low, high = (near.min(), near.max()) if len(near) else (first, last)
+    low, high = min([low, *np.divide(marked, 3)]), max([high, *np.multiply(marked, 3)])
+    high = min(max(high, 100 * low), last)
+    return max(min(low, high / 100), first), high
+
+
+def _phase(L: Array) -> Array:
+    """The phase in degrees, without jumps, on the turn that has -180 nearest to the crossover."""
+    steps = np.angle(L[1:] * L[:-1].conj(), deg=True)
+    # An undamped pole lags by half a turn, and an undamped zero leads, whatever rounding says.
+    size = np.abs(L)
+    rising = np.r_[False, size[1:-1] > size[:-2]]
+    steps = np.where(np.abs(steps) > 170, steps % 360 - 360 * rising, steps)
+    phase = np.angle(L[0], deg=True) + np.r_[0, np.cumsum(steps)]
+    crossings = np.flatnonzero((size[1:] < 1) & (size[:-1] >= 1))
+    anchor = phase[crossings[0]] + 135 if len(crossings) else phase[0] + 90
+    return phase - 360 * np.round(anchor / 360)
+
+
+def _frame_phase(
+    ax: Any, phases: Sequence[Curve], levels: Sequence[Curve], low: float, high: float
+) -> None:
+    """Show the phase where the gain matters; a delay's endless lag may leave the axes."""
+    from matplotlib.ticker import MultipleLocator
+
+    every, strong = [], []
+    for (omega, phase), (_, dB) in zip(phases, levels, strict=True):
+        within = (omega >= low) & (omega <= high) & np.isfinite(phase)
+        every.append(phase[within])
+        strong.append(phase[within & (dB[:, 0] >= 0)])
+    seen = np.concatenate([*every, [-180]])
+    bottom = max(seen.min(), np.concatenate([*strong, [-180]]).min() - 180)
+    bottom, top = 45 * np.floor(bottom / 45 + 0.05), 45 * np.ceil(seen.max() / 45 - 0.05)
+    top = max(top, bottom + 90)
+    ax.set_ylim(bottom - 0.06 * (top - bottom), top + 0.06 * (top - bottom))
+    ax.yaxis.set_major_locator(MultipleLocator(45 * 2 ** np.ceil(np.log2((top - bottom) / 200))))
+    for level in np.arange(360 * np.ceil((bottom - 180) / 360) + 180, top + 1, 360)[-8:]:
+        ax.axhline(level, color=GREY, linewidth=1)
