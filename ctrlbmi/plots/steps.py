@@ -46,8 +46,8 @@ def draw_steps(
     if count < len(names):
         notes.append(f"steps in the first {count} of {len(names)}")
     what = "Set-point step" if source == "r" else "Load step"
-    where = f"{'for' if source == 'r' else 'at'} {', then '.join(names[:count])}"
-    title = f"{what}{'s' * (count > 1)} {where}"
+    where = f"{'for' if source == 'r' else 'at'} {', '.join(names[:count])}"
+    title = f"{what}s {where} in turn" if count > 1 else f"{what} {where}"
     label(ax, title, "" if controls else time_label(dt), "output")
     legend(stack, bundle.keys(), notes)
 

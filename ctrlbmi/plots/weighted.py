@@ -48,17 +48,16 @@ def draw_loop_shape(
     K, given = design._K, design.plants[0]._given
     assert isinstance(given, LoopShaping)
     w1, w2 = shaping_weights(given, K.D.shape, K.dt)
-    for k, (name, before, after) in enumerate((("G K", K, []), ("w2 G w1", w1, [w2]))):
-        systems = [
-            DelaySystem.of(series(before, G.system, *after), (0.0,) * before.order + G.delays)
-            for G in (loop.G for loop in loops)
-        ]
-        curves = [singular_values(each, sweep) for each in systems]
-        curves = [(omega, values[:, : min(K.D.shape)]) for omega, values in curves]
-        style = {"color": colour(k), "linestyle": "--" if k else "-"}
-        found = draw_gains(ax, curves, name, bundle, **style)
-        if not k:
-            keys, note = found
+    achieved, wanted = [], []
+    for G in (loop.G for loop in loops):
+        gain = DelaySystem.of(series(K, G.system), (0.0,) * K.order + G.delays)
+        shape = DelaySystem.of(series(w1, G.system, w2), (0.0,) * w1.order + G.delays)
+        omega, values = singular_values(gain, sweep)
+        achieved.append((omega, values[:, : min(K.D.shape)]))
+        values = np.linalg.svd(shape.response(omega), compute_uv=False)
+        wanted.append((omega, values[:, : min(K.D.shape)]))
+    keys, note = draw_gains(ax, achieved, "G K", bundle)
+    draw_gains(ax, wanted, "w2 G w1", bundle, color=colour(1), linestyle="--")
     ax.axhline(1, color=GREY, linewidth=1)
     ax.set_ylim(max(ax.get_ylim()[0], 1e-4), min(ax.get_ylim()[1], 1e5))
     finish(ax, "Loop shape", frequency_label(K.dt), "gain", keys, [note])
