@@ -45,8 +45,8 @@ class Disturbed:
         return int(np.linalg.norm(gains, axis=1).max(axis=0).argmax())
 
     @functools.cached_property
-    def horizon(self) -> tuple[float, str]:
-        """How long to follow the step, and a note if z has not settled by then.
+    def horizons(self) -> tuple[tuple[float, str], tuple[float, str]]:
+        """How long to follow the step in z and in u, each with a note if that is not to the end.
 
         A weight has no say: one on z shows in neither y nor u, and one on w is outside the loop.
         """
@@ -58,27 +58,30 @@ class Disturbed:
             for source in "dr" if PATIENCE * around < own else "":
                 summed = _summed(loop.closed(source, "y", "u"))
                 around = max(around, settling_horizon(summed, 0, len(loop.outputs)))
-        own = around if 0 < PATIENCE * around < own else own
-        if needed <= PATIENCE * own or not around:
-            return max(needed, own), ""
-        return own, "slower modes outside the feedback loop go on"
+        span = around if 0 < PATIENCE * around < own else own
+        if needed <= PATIENCE * span or not around:
+            span = max(needed, span)
+        for_z, for_u = ("slower modes have not settled" * (each > span) for each in (needed, own))
+        return (span if span < 5 * needed else needed, for_z), (span, for_u)
 
     def response(self, ax: Any) -> None:
         """The errors after a step, beside those of the open loop."""
-        rows, notes = self._draw(ax, self.errors, self.named.outputs[: len(self.opened.system.D)])
+        names = self.named.outputs[: -self.named.nmeas]
+        rows, notes = self._draw(ax, self.errors, names, *self.horizons[0])
         ax.autoscale_view()
         low, high = ax.get_ylim()
-        times, outputs = step_response(self.opened, self.column, self.horizon[0])
+        times, outputs = step_response(self.opened, self.column, self.horizons[0][0])
         moved = [(k, row) for k, row in enumerate(rows) if np.any(outputs[:, row])]
+        dashed = {"linestyle": "--", "linewidth": 1, "alpha": 0.6}
         for k, row in moved:
-            ax.plot(times, outputs[:, row], "--", color=colour(k), linewidth=1, **self.style)
+            ax.plot(times, outputs[:, row], color=colour(k), **dashed, **self.style)
         # An open loop that runs away must not flatten the closed one.
         shown, reach = outputs[:, rows], high - low
         ax.set_ylim(
             max(min(low, 1.05 * shown.min()), low - reach),
             min(max(high, 1.05 * shown.max()), high + reach),
         )
-        keys = [key("open loop", linestyle="--", linewidth=1)] if moved else []
+        keys = [key("open loop", **dashed)] if moved else []
         title = f"Response to a step in {self.named.inputs[self.column]}"
         finish(ax, title, time_label(self.dt), "error z", keys + self.bundle.keys(), notes)
 
@@ -87,7 +90,7 @@ class Disturbed:
         p, m = self.named.nmeas, self.named.ncon
         columns = range(self.opened.system.D.shape[1])
         controls = [each.channel(columns, range(p, p + m)) for each in self.inner]
-        _, notes = self._draw(ax, controls, self.named.inputs[-m:])
+        _, notes = self._draw(ax, controls, self.named.inputs[-m:], *self.horizons[1])
         title = f"Control effort for a step in {self.named.inputs[self.column]}"
         finish(ax, title, time_label(self.dt), "control u", self.bundle.keys(), notes)
 
@@ -112,9 +115,13 @@ class Disturbed:
         finish(ax, title, frequency_label(self.dt), "gain", keys, [note])
 
     def _draw(
-        self, ax: Any, systems: Sequence[DelaySystem], names: Sequence[str]
+        self,
+        ax: Any,
+        systems: Sequence[DelaySystem],
+        names: Sequence[str],
+        horizon: float,
+        unsettled: str,
     ) -> tuple[list[int], list[str]]:
-        horizon, unsettled = self.horizon
         curves = [step_response(each, self.column, horizon) for each in systems]
         rows = self.bundle.draw_signals(ax, curves, names, **self.style)
         count = systems[0].system.D.shape[1]

@@ -54,6 +54,8 @@ def label(ax: Any, title: str, xlabel: str, ylabel: str) -> None:
     title = textwrap.fill(title, characters, max_lines=3, placeholder=" ...")
     ax.set(title=literal(title), xlabel=literal(xlabel), ylabel=literal(ylabel))
     ax.grid(alpha=0.3)
+    if ax.get_xscale() == "linear" and max(map(abs, ax.get_xlim())) < 0.1:  # long numbers
+        ax.locator_params(axis="x", nbins=5)
 
 
 def finish(
