@@ -5,14 +5,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from hypothesis import given, settings, strategies as st
-from scipy.special import factorial, lambertw
+from scipy.special import factorial
 
 import ctrlbmi as cb
+from ctrlbmi.analysis.margins import Margins
 from ctrlbmi.models.system import System
 from ctrlbmi.models.weighted import series
-from ctrlbmi.plots.loops import LoopPanels
-from ctrlbmi.plots.poles import poles_of
-from ctrlbmi.plots.systems import DelaySystem, Loop
+from ctrlbmi.plots.loops import loop_panels
+from ctrlbmi.plots.systems import FloatSystem, Loop
 
 s = control.tf("s")
 
@@ -26,12 +26,12 @@ def delayed_loop(G, delay, K):
     G = system(G)
     late = System.from_matrix(np.array([[0.0, 1], [1, 0]]), 1, G.dt)
     K = system(K * control.tf(1, 1, G.dt))
-    return Loop(DelaySystem.of(series(late, G), (delay,)), K, ("y",), ("u",))
+    return Loop(FloatSystem.of(series(late, G), (delay,)), K, ("y",), ("u",))
 
 
 def drawn(loop, name):
     figure, ax = plt.subplots()
-    LoopPanels([loop]).panels[name](ax)
+    loop_panels([loop], lambda: Margins(True, 1, "exact"))[name](ax)
     plt.close(figure)
     return figure.axes
 
@@ -106,14 +106,6 @@ def test_a_sampled_loop_with_a_delay(samples):
     assert y[-1] == pytest.approx(1, abs=0.02) and len(expected) < 20 * samples
     omega, dB = longest(drawn(loop, "bode")[0])
     assert dB == pytest.approx(20 * np.log10(k / 2 / np.sin(omega * dt / 2)), abs=1e-6)
-
-
-def test_poles_with_a_delay_are_roots_of_the_true_equation():
-    poles = poles_of(delayed_loop(1 / s, 2.0, 0.3).closed("r", "y"))
-    roots = lambertw(-0.6, np.arange(-6, 6)) / 2  # of s + 0.3 exp(-2 s)
-    assert len(poles) >= 4
-    assert np.abs(poles[:, None] - roots).min(axis=1).max() < 1e-6
-    assert poles.real.max() == pytest.approx(roots.real.max())
 
 
 def test_the_loop_of_a_generalized_plant_is_minus_k_times_g():

@@ -10,7 +10,7 @@ from ctrlbmi.problem.criteria.criterion import Criterion, Evidence, decided
 from ctrlbmi.problem.criteria.gains import FrequencyPeak
 from ctrlbmi.problem.evaluation.frequency import Factors
 from ctrlbmi.problem.goal import Access, Goal, Names, signal_names
-from ctrlbmi.problem.traces import Curve, Sampled, Trace
+from ctrlbmi.problem.traces import Curve, Limit, Sampled, Trace
 from ctrlbmi.proofs.norms import Enclosure
 from ctrlbmi.runtime.arguments import number
 from ctrlbmi.runtime.arrays import Array
@@ -88,8 +88,8 @@ class InverseDisk(FrequencyPeak):
         return [decided(loop.disk(self.inputs, self.outputs), "a disk margin") for loop in loops]
 
     def trace(self, loop: Sampled) -> Trace:
-        omega = loop.omega
-        scaled = self.scaled(1j * omega, loop.response(self.inputs, self.outputs))[0]
-        curve = Curve(omega, 1 / largest_singular_values(scaled), "disk margin")
-        needed = Curve(omega[[0, -1]], np.full(2, 1 / self.limit), "least")
-        return Trace("frequency", [curve], [needed], "disk")
+        omega, S = loop.response(self.inputs, self.outputs)
+        sizes = np.maximum(largest_singular_values(self.scaled(1j * omega, S)[0]), 1e-100)
+        curve, least = Curve(omega, 1 / sizes, "disk margin"), 1 / self.limit
+        needed = Limit(omega[[0, -1]], np.full(2, least), f"at least {least:.4g}", is_floor=True)
+        return Trace("frequency", [curve], [needed], sizes.max() / self.limit, "size of the disk")

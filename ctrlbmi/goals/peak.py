@@ -61,9 +61,10 @@ class Peak(Goal):
                 outputs=path.outputs,
                 targets=(0.0,) * len(path.outputs),
                 labels=path.labels,
+                source=source,
                 limit=self.limit,
                 signal=self.signal,
                 after=self.after,
             )
-            for column in path.inputs
+            for column, source in zip(path.inputs, path.sources, strict=True)
         ]

@@ -69,6 +69,7 @@ class Step(Goal):
                 outputs=path.outputs,
                 targets=tuple(float(i == k) for i in range(len(path.outputs))),
                 labels=path.labels,
+                source=path.sources[k],
                 limit=SETTLED,
                 after=self.settling_time,
             )

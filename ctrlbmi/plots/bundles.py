@@ -21,6 +21,7 @@ class Bundle:
     worst: int = 0
     measure: str = ""
     noun: str = "plant"
+    places: tuple[int, ...] = ()  # in the user's list, if they are not all drawn
 
     @property
     def faint(self) -> dict[str, Any]:
@@ -53,11 +54,12 @@ class Bundle:
         """The legend's entries that tell the worst plant from the others."""
         if self.count == 1:
             return []
+        places = self.places or range(self.count)
         measure = f" ({self.measure})" if self.measure else ""
         others = f"the other {self.count - 1} {self.noun}s"
-        others = others if self.count > 2 else f"{self.noun} {1 - self.worst}"
+        others = others if self.count > 2 else f"{self.noun} {places[1 - self.worst]}"
         return [
-            key(f"worst: {self.noun} {self.worst}{measure}", linewidth=2.0, **style),
+            key(f"worst: {self.noun} {places[self.worst]}{measure}", linewidth=2.0, **style),
             key(others, linewidth=0.8, alpha=0.5, **style),
         ]
 

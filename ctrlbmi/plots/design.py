@@ -11,24 +11,28 @@ from ctrlbmi.models.weighted import has_boundary_poles
 from ctrlbmi.plots.bundles import Bundle
 from ctrlbmi.plots.generalized import Disturbed
 from ctrlbmi.plots.layout import Panel, draw_panels
-from ctrlbmi.plots.loops import LoopPanels
+from ctrlbmi.plots.loops import loop_panels
 from ctrlbmi.plots.poles import draw_poles
 from ctrlbmi.plots.sampling import frequencies
 from ctrlbmi.plots.searches import plot_history
-from ctrlbmi.plots.steps import draw_steps
-from ctrlbmi.plots.systems import DelaySystem, Loop, connected_part, negated
+from ctrlbmi.plots.steps import draw_steps, steps_of
+from ctrlbmi.plots.systems import FloatSystem, Loop, connected_part, negated
+from ctrlbmi.plots.tuned import plot_tuned
 from ctrlbmi.plots.weighted import SENSITIVITIES, draw_loop_shape, draw_sensitivity
 from ctrlbmi.synthesis.design import Design
+from ctrlbmi.synthesis.tuned_design import TunedDesign
 
 
 def plot_design(design: Design, panel: str | None, ax: Any) -> Any:
     """See `Design.plot`."""
+    if isinstance(design, TunedDesign):
+        return plot_tuned(design, panel, ax)
     K, partial = design._K, functools.partial
     around = [_numbers(plant) for plant in design._around]  # without the weights
-    opened = [DelaySystem.of(plant.system, delays) for plant, delays in around]
-    closed = [DelaySystem.of(plant.close(K), delays) for plant, delays in around]
+    opened = [FloatSystem.of(plant.system, delays) for plant, delays in around]
+    closed = [FloatSystem.of(plant.close(K), delays) for plant, delays in around]
     weights = [] if has_boundary_poles(design.plants[0]) else design._weights
-    sweep = frequencies([*closed, *opened, *(DelaySystem.of(w) for w in weights if w)])
+    sweep = frequencies([*closed, *opened, *(FloatSystem.of(w) for w in weights if w)])
     loops = [_loop(design, *each) for each in around]
     measure = "least stable" if design.objective == "stabilize" else "largest norm"
     bundle = Bundle(len(loops), int(np.argmax(design.values)), measure)
@@ -39,19 +43,29 @@ def plot_design(design: Design, panel: str | None, ax: Any) -> Any:
         "response": disturbed.response,
         "effort": disturbed.effort,
         "singular_values": disturbed.singular_values,
-        "poles": partial(draw_poles, opened, closed, decays, bundle),
+        "poles": lambda ax: draw_poles(
+            [np.linalg.eigvals(each.system.A) for each in opened],
+            design._poles,
+            decays,
+            bundle,
+            K.dt,
+            False,
+            ax,
+        ),
     }
     default = list(panels)
     if design._weights:
         for name in SENSITIVITIES:
             panels[name] = partial(draw_sensitivity, design, loops, bundle, sweep, name)
-        panels["step"] = partial(draw_steps, loops, bundle, "r", controls=False)
+        panels["step"] = lambda ax: draw_steps(steps_of(loops, "r", controls=False), bundle, ax)
         robustness = "nyquist" if K.D.size == 1 else "singular_values"
         default = [*SENSITIVITIES, "step", robustness, "poles"]
     if design._is_loop_shaping:
         panels["L"] = partial(draw_loop_shape, design, loops, bundle, sweep)
         default[:3] = "L", "S", "KS"
-    panels |= LoopPanels(loops).panels | {"history": partial(plot_history, design.history)}
+    panels |= loop_panels(loops, lambda: design.margins) | {
+        "history": partial(plot_history, design.history)
+    }
     title, rows = design._summary()
     return draw_panels(panels, default, f"{title}; {rows[0][0]} {design.value:.4g}", panel, ax)
 
@@ -70,7 +84,7 @@ def _loop(design: Design, plant: GeneralizedPlant, delays: tuple[float, ...]) ->
         controls = controls if len(controls) == plant.ncon > 1 else _numbered("u", plant.ncon)
     else:
         K = negated(K)
-    return Loop(connected_part(DelaySystem.of(G, delays)), K, outputs, controls)
+    return Loop(connected_part(FloatSystem.of(G, delays)), K, outputs, controls)
 
 
 def _numbered(name: str, count: int) -> tuple[str, ...]:

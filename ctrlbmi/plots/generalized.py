@@ -9,13 +9,18 @@ import numpy as np
 
 from ctrlbmi.models.generalized import GeneralizedPlant
 from ctrlbmi.plots.bundles import Bundle, Curve, largest_of
-from ctrlbmi.plots.sampling import settling_horizon, singular_values, step_response
+from ctrlbmi.plots.sampling import (
+    PATIENCE,
+    followed,
+    settling_horizon,
+    singular_values,
+    step_response,
+)
+from ctrlbmi.plots.steps import UNSETTLED
 from ctrlbmi.plots.style import GREY, colour, finish, frequency_label, key, time_label, time_style
-from ctrlbmi.plots.systems import DelaySystem, Loop
+from ctrlbmi.plots.systems import FloatSystem, Loop
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.synthesis.design import Design
-
-PATIENCE = 2.0  # z is followed for at most this many times what the feedback loop needs
 
 
 class Disturbed:
@@ -31,10 +36,10 @@ class Disturbed:
     ) -> None:
         self.design, self.loops, self.bundle, self.sweep = design, loops, bundle, sweep
         K, self.dt, self.named = design._Ks or design._K, design._K.dt, design.plants[0]
-        self.errors = [DelaySystem.of(plant.close(K), late) for plant, late in plants]
-        self.inner = [DelaySystem.of(_inner(plant).close(K), late) for plant, late in plants]
+        self.errors = [FloatSystem.of(plant.close(K), late) for plant, late in plants]
+        self.inner = [FloatSystem.of(_inner(plant).close(K), late) for plant, late in plants]
         plant, late = plants[bundle.worst]
-        self.opened = DelaySystem.of(plant.system.channel(range(plant.nw), range(plant.nz)), late)
+        self.opened = FloatSystem.of(plant.system.channel(range(plant.nw), range(plant.nz)), late)
         self.style = time_style(self.dt)
 
     @functools.cached_property
@@ -46,22 +51,17 @@ class Disturbed:
 
     @functools.cached_property
     def horizons(self) -> tuple[tuple[float, str], tuple[float, str]]:
-        """How long to follow the step in z and in u, each with a note if that is not to the end.
-
-        A weight has no say: one on z shows in neither y nor u, and one on w is outside the loop.
-        """
+        """How long to follow the step in z and in u, each with a note if that is not to the end."""
         column, p = self.column, self.named.nmeas
         needed = max(settling_horizon(each, column) for each in self.errors)
-        own = max(settling_horizon(each, column, p) for each in self.inner)
+        own = max(settling_horizon(each, column, [p]) for each in self.inner)
         around = 0.0
         for loop in (loop for loop in self.loops if loop.gain.system.order):
             for source in "dr" if PATIENCE * around < own else "":
                 summed = _summed(loop.closed(source, "y", "u"))
-                around = max(around, settling_horizon(summed, 0, len(loop.outputs)))
-        span = around if 0 < PATIENCE * around < own else own
-        if needed <= PATIENCE * span or not around:
-            span = max(needed, span)
-        for_z, for_u = ("slower modes have not settled" * (each > span) for each in (needed, own))
+                around = max(around, settling_horizon(summed, 0, [len(loop.outputs)]))
+        span = followed(needed, own, around)
+        for_z, for_u = (UNSETTLED * (each > span) for each in (needed, own))
         return (span if span < 5 * needed else needed, for_z), (span, for_u)
 
     def response(self, ax: Any) -> None:
@@ -117,7 +117,7 @@ class Disturbed:
     def _draw(
         self,
         ax: Any,
-        systems: Sequence[DelaySystem],
+        systems: Sequence[FloatSystem],
         names: Sequence[str],
         horizon: float,
         unsettled: str,
@@ -151,7 +151,7 @@ def _inner(plant: GeneralizedPlant) -> GeneralizedPlant:
     return plant.with_blocks(C1=C1, D11=D11, D12=np.vstack([b["D22"], np.eye(m)]))
 
 
-def _summed(whole: DelaySystem) -> DelaySystem:
+def _summed(whole: FloatSystem) -> FloatSystem:
     """The system with one input, which drives all of its own, each by another amount."""
     s = whole.system
     mix = np.sqrt(np.arange(1.0, 1 + s.D.shape[1]))[:, None]

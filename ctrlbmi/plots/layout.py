@@ -12,6 +12,7 @@ from ctrlbmi.runtime.errors import InputError
 
 Panel = Callable[[Any], object]  # draws on an axes
 PANEL_SIZE = (5.0, 4.1)  # inches
+PARTS = (4, 3)  # the heights of a panel's two axes, where it has two
 
 
 def draw_panels(
@@ -26,17 +27,22 @@ def draw_panels(
         return ax.figure
     if ax is not None:
         raise InputError(f"with ax, name one panel: {', '.join(panels)}")
-    count = len(default)
-    columns = count if count <= 3 else 2 if count == 4 else 3 if count in (5, 6, 9) else 4
-    rows = math.ceil(count / columns)
+    rows, columns = grid_for(len(default))
     width, height = max(PANEL_SIZE[0] * columns, 6.4), PANEL_SIZE[1] * rows + 0.3
     figure = _shown_once(plt.figure(figsize=(width, height), layout="constrained"))
-    figure.get_layout_engine().set(h_pad=0.06, w_pad=0.08, hspace=0.03, wspace=0.04)
-    grid = figure.add_gridspec(rows, columns)
+    figure.get_layout_engine().set(h_pad=0.06, w_pad=0.08, hspace=0, wspace=0.02)
+    grid = figure.add_gridspec(2 * rows, columns, height_ratios=PARTS * rows)  # for `axes_below`
     for k, name in enumerate(default):
-        panels[name](figure.add_subplot(grid[k]))
+        row, column = divmod(k, columns)
+        panels[name](figure.add_subplot(grid[2 * row : 2 * row + 2, column]))
     figure.suptitle(literal(textwrap.fill(title, int(10 * width))))
     return figure
+
+
+def grid_for(count: int) -> tuple[int, int]:
+    """The rows and the columns for so many panels."""
+    columns = max(count, 1) if count <= 3 else 2 if count == 4 else 3 if count in (5, 6, 9) else 4
+    return max(math.ceil(count / columns), 1), columns
 
 
 def axes_for(ax: Any) -> Any:
@@ -62,8 +68,11 @@ def axes_below(ax: Any) -> Any:
         ax.set_position([x, y + 0.46 * height, width, 0.54 * height])
         lower = ax.figure.add_axes([x, y, width, 0.42 * height], sharex=ax)
     else:
-        gap = 0.0 if ax.figure.get_layout_engine() else 0.08
-        parts = place.subgridspec(2, 1, height_ratios=(4, 3), hspace=gap)
+        if len(place.rowspan) == 2 and len(place.colspan) == 1:  # a nested grid would not line up
+            parts = [place.get_gridspec()[row, place.colspan[0]] for row in place.rowspan]
+        else:
+            gap = 0.0 if ax.figure.get_layout_engine() else 0.08
+            parts = place.subgridspec(2, 1, height_ratios=PARTS, hspace=gap)
         ax.set_subplotspec(parts[0])
         lower = ax.figure.add_subplot(parts[1], sharex=ax)
     ax.tick_params(labelbottom=False, which="both")

@@ -9,18 +9,25 @@ from scipy.optimize import linear_sum_assignment
 from ctrlbmi.plots.bundles import Bundle
 from ctrlbmi.plots.sampling import frequency_response, resolved_up_to
 from ctrlbmi.plots.style import GREY, colour, finish, key
-from ctrlbmi.plots.systems import DelaySystem, Loop
+from ctrlbmi.plots.systems import FloatSystem
 from ctrlbmi.runtime.arrays import Array
 
 FAR = 1e3  # a curve is broken where it is this far out, so that no chord crosses the view
 WIDEST = 8.0
 
 
-def draw_nyquist(loops: Sequence[Loop], bundle: Bundle, sweep: Array, Ms: float, ax: Any) -> None:
+def draw_nyquist(
+    gains: Sequence[FloatSystem],
+    count: int,
+    bundle: Bundle,
+    sweep: Array,
+    Ms: float,
+    where: str,
+    ax: Any,
+) -> None:
     """L in the complex plane; with several controls its eigenvalues, the characteristic loci."""
-    count = min(loops[0].K.D.shape)
-    loci = [_loci(loop.gain, sweep, count) for loop in loops]
-    name = "L" if count == 1 else "eigenvalues of L"
+    loci, is_scalar = [_loci(gain, sweep, count) for gain in gains], len(gains[0].system.D) == 1
+    name = "L" if is_scalar else "eigenvalues of L"
     bundle.draw(ax, [(each.real, each.imag) for each in loci], name, color=colour(0))
     worst, keys = loci[bundle.worst], bundle.keys()
     if bundle.count == 1:
@@ -34,11 +41,11 @@ def draw_nyquist(loops: Sequence[Loop], bundle: Bundle, sweep: Array, Ms: float,
     ax.plot(edge.real, edge.imag, color=colour(1), linewidth=1, label=f"Ms = {Ms:.3g}")
     ax.plot(-1, 0, "+", color=colour(1), markersize=9)
     _frame(ax, worst)
-    title = "Nyquist diagram" if count == 1 else "Characteristic loci"
-    finish(ax, title, "real part", "imaginary part", keys)
+    title = "Nyquist diagram" if is_scalar else "Characteristic loci"
+    finish(ax, title + where, "real part", "imaginary part", keys)
 
 
-def _loci(gain: DelaySystem, sweep: Array, count: int) -> Array:
+def _loci(gain: FloatSystem, sweep: Array, count: int) -> Array:
     """A column for each of the `count` largest eigenvalues, followed from one frequency on."""
     above = [] if gain.dt else sweep[-1] * np.geomspace(1.1, 100, 30)
     wider = np.r_[sweep[0] / np.geomspace(100, 1.1, 30), sweep, above]

@@ -5,38 +5,43 @@ from collections.abc import Sequence
 import numpy as np
 
 from ctrlbmi.analysis.poles import continuous_poles
+from ctrlbmi.analysis.response import largest_singular_values
 from ctrlbmi.analysis.simulation import response
 from ctrlbmi.models.system import System
 from ctrlbmi.plots.bundles import Curve
-from ctrlbmi.plots.systems import DelaySystem
+from ctrlbmi.plots.systems import FloatSystem
 from ctrlbmi.runtime.arrays import Array
 
 SETTLED = 0.02  # of a response's largest distance from its end
+PATIENCE = 2.0  # a step is followed for at most this many times what the feedback loop needs
 TURN = np.pi / 8  # the most that a delay's phase turns between two frequencies
 MOST_FOR_DELAYS = 1500  # frequencies
 
 
-def step_response(whole: DelaySystem, column: int, horizon: float) -> Curve:
+def step_response(whole: FloatSystem, column: int, horizon: float) -> Curve:
     """Times up to `horizon`, and the outputs after a unit step in one input."""
     return response(whole.system, whole.delays, column, horizon)
 
 
-def settling_horizon(loop: DelaySystem, column: int, split: int | None = None) -> float:
-    """A span in which a stable loop's step response settles, faint slow modes apart.
+def settling_horizon(
+    loop: FloatSystem, column: int, splits: Sequence[int] = (), signal: str = "step"
+) -> float:
+    """A span in which a stable loop's response settles, faint slow modes apart.
 
-    The outputs from `split` on have a scale of their own.
+    The outputs are split before each of `splits`, into groups that have a scale each.
     """
-    rational = DelaySystem.of(loop.approximation(4))
+    rational = FloatSystem.of(loop.approximation(4))
     rates = continuous_poles(np.linalg.eigvals(rational.system.A), loop.dt)
     decays = -rates.real[-rates.real > 1e-13 * np.abs(rates).max(initial=0)]
     least = max(12 * loop.dt, 2 * max(loop.delays, default=0) * (loop.dt or 1))
     horizon = 6 / decays.min() if len(decays) else least or 1.0
     for _ in range(6):
-        times, outputs = step_response(rational, column, max(horizon, least))
+        times, outputs = response(*rational, column, max(horizon, least), signal)  # type: ignore[arg-type]
         moving = np.zeros(len(times), bool)
-        for part in np.hsplit(outputs, [split] if split else []):
-            distance = np.abs(part - part[-1]).max(axis=1)
-            moving |= distance > max(SETTLED * distance.max(), 1e-9 * np.abs(part).max())
+        noise = 1e-9 * np.abs(outputs).max(initial=0)
+        for part in np.hsplit(outputs, list(splits)):
+            distance = np.abs(part - part[-1]).max(axis=1, initial=0)
+            moving |= distance > max(SETTLED * distance.max(), noise)
         if not moving.any():
             break
         horizon, before = 1.4 * times[np.flatnonzero(moving)[-1] + 1], horizon
@@ -45,7 +50,18 @@ def settling_horizon(loop: DelaySystem, column: int, split: int | None = None) -
     return float(max(horizon, least))
 
 
-def frequencies(systems: Sequence[DelaySystem]) -> Array:
+def followed(needed: float, own: float, around: float) -> float:
+    """How long to follow a step, so that no weight has a say.
+
+    The outputs settle in the time `needed`, and the signals of the feedback loop, which show no
+    weight on an output, in `own`. After a step within the loop, which excites no weight on an
+    input either, they settle in `around`; that is zero if there is no loop.
+    """
+    span = around if 0 < PATIENCE * around < own else own
+    return max(needed, span) if needed <= PATIENCE * span or not around else span
+
+
+def frequencies(systems: Sequence[FloatSystem]) -> Array:
     """A sweep over the systems' poles, not far beyond the typical ones."""
     dt = systems[0].dt
     rates = np.concatenate([_rates(each.approximation(1)) for each in systems])
@@ -58,12 +74,12 @@ def frequencies(systems: Sequence[DelaySystem]) -> Array:
     return np.geomspace(low, high, 300 if is_small else 80)
 
 
-def resolved_up_to(system: DelaySystem) -> float:
+def resolved_up_to(system: FloatSystem) -> float:
     """The frequency up to which `frequency_response` follows the phase of the delays."""
     return MOST_FOR_DELAYS * TURN / system.total_delay if system.total_delay else np.inf
 
 
-def frequency_response(system: DelaySystem, sweep: Array) -> tuple[Array, Array]:
+def frequency_response(system: FloatSystem, sweep: Array) -> tuple[Array, Array]:
     """The sweep with more frequencies where the response changes fast, and the response."""
     rates = _rates(system.approximation(4))
     extra = rates.imag[rates.real != 0][: len(sweep) // 2] * (1 + 1e-6)  # resonances
@@ -84,18 +100,22 @@ def frequency_response(system: DelaySystem, sweep: Array) -> tuple[Array, Array]
     return omega, values
 
 
-def singular_values(system: DelaySystem, sweep: Array) -> Curve:
-    """Frequencies over the sweep, and all the singular values at each, the largest first."""
+def peaked_response(system: FloatSystem, sweep: Array) -> tuple[Array, Array]:
+    """`frequency_response`, with more frequencies around the highest peak."""
     omega, values = frequency_response(system, sweep)
-    gains = np.linalg.svd(values, compute_uv=False)
-    k = int(gains[:, 0].argmax())
-    near = np.linspace(omega[max(k - 1, 0)], omega[min(k + 1, len(omega) - 1)], 22)  # the peak
-    gains = np.vstack([gains, np.linalg.svd(system.response(near), compute_uv=False)])
+    k = int(largest_singular_values(values).argmax())
+    near = np.linspace(omega[max(k - 1, 0)], omega[min(k + 1, len(omega) - 1)], 22)
     omega, places = np.unique(np.r_[omega, near], return_index=True)
-    return omega, np.maximum(gains[places], 1e-30)  # they are drawn on a log scale
+    return omega, np.concatenate([values, system.response(near)])[places]
 
 
-def peak_gain(system: DelaySystem, sweep: Array) -> float:
+def singular_values(system: FloatSystem, sweep: Array) -> Curve:
+    """Frequencies over the sweep, and all the singular values at each, the largest first."""
+    omega, values = peaked_response(system, sweep)
+    return omega, np.maximum(np.linalg.svd(values, compute_uv=False), 1e-30)  # for a log scale
+
+
+def peak_gain(system: FloatSystem, sweep: Array) -> float:
     """The largest gain found on a sweep and for three decades beyond it."""
     above = [] if system.dt else sweep[-1] * np.geomspace(1.2, 1e3, 20)
     below = sweep[0] / np.geomspace(1e3, 1.2, 20)

@@ -1,7 +1,7 @@
 """A loop's responses to steps in its set points and in the loads at its controls."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,50 +9,72 @@ from ctrlbmi.plots.bundles import Bundle, Curve, largest_of
 from ctrlbmi.plots.layout import axes_below
 from ctrlbmi.plots.sampling import settling_horizon, step_response
 from ctrlbmi.plots.style import GREY, label, legend, time_label, time_style
-from ctrlbmi.plots.systems import DelaySystem, Loop
+from ctrlbmi.plots.systems import FloatSystem, Loop
 
 MOST_STEPS = 4
+UNSETTLED = "slower modes have not settled"
 
 
-def draw_steps(
-    loops: Sequence[Loop], bundle: Bundle, source: str, ax: Any, *, controls: bool = True
-) -> None:
-    """The outputs, and below them the controls, as each set point "r" or load "d" steps in turn."""
-    first, dt = loops[0], loops[0].K.dt
-    p, names = len(first.outputs), first.outputs if source == "r" else first.controls
+class Steps(NamedTuple):
+    """For each plant, a system from the `inputs` to the `outputs` and then the `controls`.
+
+    Each step is followed for the time `span`. The outputs should end at `level`.
+    """
+
+    systems: Sequence[FloatSystem]
+    inputs: Sequence[str]
+    outputs: Sequence[str]
+    controls: Sequence[str]
+    title: str  # with the fields {s}, for a plural, and {inputs}
+    span: float
+    level: float = 0.0
+    notes: Sequence[str] = ()
+
+
+def steps_of(loops: Sequence[Loop], source: str, *, controls: bool = True) -> Steps:
+    """Steps in the set points "r" or in the loads "d"."""
+    first = loops[0]
+    inputs = first.outputs if source == "r" else first.controls
     systems = [loop.closed(source, *("yu" if controls else "y")) for loop in loops]
-    count, split = min(len(names), MOST_STEPS), p if controls else None
-    span = max(settling_horizon(each, k, split) for each in systems for k in range(count))
-    span = dt * np.ceil(span / dt) if dt else span
-    curves = [_in_turn(each, count, span) for each in systems]
-    style = time_style(dt)
+    columns, p = range(min(len(inputs), MOST_STEPS)), len(first.outputs)
+    span = max(settling_horizon(each, k, [p]) for each in systems for k in columns)
+    title = "Set-point step{s} for {inputs}" if source == "r" else "Load step{s} at {inputs}"
+    level = float(source == "r")
+    return Steps(systems, inputs, first.outputs, first.controls * controls, title, span, level)
 
-    shown = bundle.draw_signals(ax, [(t, y[:, :p]) for t, y in curves], first.outputs, **style)
+
+def draw_steps(steps: Steps, bundle: Bundle, ax: Any) -> None:
+    """The outputs, and below them the controls, as each input steps in turn."""
+    dt, p, count = steps.systems[0].dt, len(steps.outputs), min(len(steps.inputs), MOST_STEPS)
+    span, style = dt * np.ceil(steps.span / dt) if dt else steps.span, time_style(dt)
+    curves = [_in_turn(each, count, span) for each in steps.systems]
+
+    shown = bundle.draw_signals(ax, [(t, y[:, :p]) for t, y in curves], steps.outputs, **style)
     notes = [largest_of(len(shown), p, "outputs")]
-    level = {"label": "set point", "linestyle": "--"} if source == "r" else {}
-    ax.axhline(float(source == "r"), color=GREY, linewidth=1, zorder=1.5, **level)
+    level = {"label": "set point", "linestyle": "--"} if steps.level else {}
+    ax.axhline(steps.level, color=GREY, linewidth=1, zorder=1.5, **level)
     stack = [ax]
-    if controls:
+    if steps.controls:
         stack.append(axes_below(ax))
         efforts = [(t, y[:, p:]) for t, y in curves]
-        used = bundle.draw_signals(stack[1], efforts, first.controls, len(shown), **style)
-        notes.append(largest_of(len(used), len(first.controls), "controls"))
+        used = bundle.draw_signals(stack[1], efforts, steps.controls, len(shown), **style)
+        notes.append(largest_of(len(used), len(steps.controls), "controls"))
         notes.append(_cut_kicks(stack[1], [(t, u[:, used]) for t, u in efforts], span))
-        label(stack[1], "", time_label(dt), "control")
     for each in stack:
         each.set_xlim(-0.02 * count * span, count * span)
         for k in range(1, count):
             each.axvline(k * span, color=GREY, linewidth=0.8, linestyle=":")
-    if count < len(names):
-        notes.append(f"steps in the first {count} of {len(names)}")
-    what = "Set-point step" if source == "r" else "Load step"
-    where = f"{'for' if source == 'r' else 'at'} {', '.join(names[:count])}"
-    title = f"{what}s {where} in turn" if count > 1 else f"{what} {where}"
-    label(ax, title, "" if controls else time_label(dt), "output")
-    legend(stack, bundle.keys(), notes)
+    if count < len(steps.inputs):
+        notes.append(f"steps in the first {count} of {len(steps.inputs)}")
+    names = ", ".join(steps.inputs[:count]) + " in turn" * (count > 1)
+    label(ax, steps.title.format(s="s" * (count > 1), inputs=names), time_label(dt), "output")
+    if steps.controls:
+        ax.set_xlabel("")
+        label(stack[1], "", time_label(dt), "control")
+    legend(stack, bundle.keys(), [*notes, *steps.notes])
 
 
-def _in_turn(system: DelaySystem, count: int, span: float) -> Curve:
+def _in_turn(system: FloatSystem, count: int, span: float) -> Curve:
     """The response, from rest, when input k steps to 1 at the time ``k span``."""
     earlier: list[Curve] = []
     times, values = [np.zeros(1)], [np.zeros((1, len(system.system.D)))]

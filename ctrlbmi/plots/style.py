@@ -50,9 +50,12 @@ def literal(text: str) -> str:
 
 def label(ax: Any, title: str, xlabel: str, ylabel: str) -> None:
     """Label an axes, and give it a grid."""
-    characters = max(int(_width(ax) / (0.56 * ax.title.get_fontsize())), 20)
-    title = textwrap.fill(title, characters, max_lines=3, placeholder=" ...")
-    ax.set(title=literal(title), xlabel=literal(xlabel), ylabel=literal(ylabel))
+    lines = title.split("\n")
+    size = ax.xaxis.label.get_fontsize() if len(lines) > 1 else ax.title.get_fontsize()
+    characters = max(int(_width(ax) / (0.54 * size)), 20)
+    title = "\n".join(textwrap.fill(x, characters, max_lines=2, placeholder=" ...") for x in lines)
+    ax.set_title(literal(title), fontsize=size)
+    ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
     ax.grid(alpha=0.3)
     if ax.get_xscale() == "linear" and max(map(abs, ax.get_xlim())) < 0.1:  # long numbers
         ax.locator_params(axis="x", nbins=5)

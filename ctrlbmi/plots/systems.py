@@ -1,5 +1,6 @@
 """Systems and loops with delays, as the plain data that the panels take."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -7,16 +8,16 @@ import numpy as np
 
 from ctrlbmi.analysis.response import Response
 from ctrlbmi.models.balancing import scale_states, state_scales
+from ctrlbmi.models.diagrams.pade import approximated
 from ctrlbmi.models.generalized import GeneralizedPlant
-from ctrlbmi.models.system import System, bilinear
-from ctrlbmi.models.weighted import series
-from ctrlbmi.models.weights import diagonal
+from ctrlbmi.models.system import System
+from ctrlbmi.models.weighted import inverse, series
 from ctrlbmi.runtime.arrays import Array
 
 ENTRIES_AT_ONCE = 2_000_000
 
 
-class DelaySystem(NamedTuple):
+class FloatSystem(NamedTuple):
     """Where ``delays[k]`` is not zero, state k is ``(A x + B u)[k]`` that much earlier.
 
     In discrete time the delays are whole numbers of samples.
@@ -26,7 +27,7 @@ class DelaySystem(NamedTuple):
     delays: tuple[float, ...]
 
     @classmethod
-    def of(cls, system: System, delays: tuple[float, ...] = ()) -> "DelaySystem":
+    def of(cls, system: System, delays: tuple[float, ...] = ()) -> "FloatSystem":
         """The system in good coordinates. States beyond those in `delays` are plain ones."""
         delays = (*delays, *[0.0] * (system.order - len(delays)))
         if not any(delays):
@@ -44,7 +45,7 @@ class DelaySystem(NamedTuple):
         """The sum of the delays, in units of time. No term of the response is later."""
         return float(sum(self.delays) * (self.dt or 1))
 
-    def channel(self, inputs: range | list[int], outputs: range | list[int]) -> "DelaySystem":
+    def channel(self, inputs: Sequence[int], outputs: Sequence[int]) -> "FloatSystem":
         """The system between some of its signals."""
         return self._replace(system=self.system.channel(inputs, outputs))
 
@@ -69,49 +70,42 @@ class DelaySystem(NamedTuple):
             return self.response(omega * (1 - 1e-9))
 
     def approximation(self, order: int) -> System:
-        """The system with a Pade approximation for each delay; for choosing axes, not curves.
-
-        A sampled delay is written out if it is short, and is otherwise an all-pass filter too.
-        """
-        if not any(self.delays):
-            return self.system
-        s, late = self.system, np.array(self.delays) > 0
-        parts = [_all_pass(delay, order, s.dt) for delay in self.delays if delay]
-        stand_in = diagonal(parts)
-        rows, columns = (
-            np.r_[np.flatnonzero(~late), s.order + np.arange(size), np.flatnonzero(late)]
-            for size in s.D.shape
-        )
-        opened = System.from_matrix(s.matrix[np.ix_(rows, columns)], int(np.sum(~late)), s.dt)
-        return GeneralizedPlant(opened, len(parts), len(parts)).close(stand_in)
+        """The system with an all-pass filter for each delay; for choosing axes, not for curves."""
+        return approximated(self.system, self.delays, order)
 
 
 class Loop(NamedTuple):
     """``y = G (u + d)`` under ``u = K (r - y)``, with the names of y and u."""
 
-    G: DelaySystem
+    G: FloatSystem
     K: System
     outputs: tuple[str, ...]
     controls: tuple[str, ...]
 
     @property
-    def gain(self) -> DelaySystem:
+    def gain(self) -> FloatSystem:
         """L = K G, the loop cut at the controls."""
-        return DelaySystem.of(series(self.G.system, self.K), self.G.delays)
+        return FloatSystem.of(series(self.G.system, self.K), self.G.delays)
 
-    def closed(self, source: str, *signals: str) -> DelaySystem:
-        """The closed loop from "r" or "d" to some of "y", "u", "e" (r - y) and "v" (u + d)."""
+    def closed(self, source: str, *signals: str) -> FloatSystem:
+        """The closed loop from "r" or "d" to some of "y", "u" and "e", which is r - y."""
         G = self.G.system
         (p, m), n = G.D.shape, G.order
         w = p if source == "r" else m
         given, u = np.eye(w, n + w + m, n), np.eye(m, n + w + m, n + w)  # as rows on (x, w, u)
         v = u + given if source == "d" else u
         y = np.pad(G.C, ((0, 0), (0, w + m))) + G.D @ v
-        rows = {"y": y, "u": u, "e": given - y if source == "r" else -y, "v": v}
+        rows = {"y": y, "u": u, "e": given - y if source == "r" else -y}
         rate = np.pad(G.A, ((0, 0), (0, w + m))) + G.B @ v
         M = np.vstack([rate, *(rows[name] for name in (*signals, "e"))])
         plant = GeneralizedPlant(System.from_matrix(M, n, G.dt), p, m)
-        return DelaySystem.of(plant.close(self.K), self.G.delays)
+        return FloatSystem.of(plant.close(self.K), self.G.delays)
+
+
+def sensitivity(gain: FloatSystem) -> FloatSystem:
+    """``inv(I + L)``."""
+    L = gain.system
+    return gain._replace(system=inverse(replace(L, D=np.eye(len(L.D)) + L.D)))
 
 
 def negated(system: System) -> System:
@@ -119,12 +113,12 @@ def negated(system: System) -> System:
     return replace(system, C=-system.C, D=-system.D)
 
 
-def connected_part(whole: DelaySystem) -> DelaySystem:
+def connected_part(whole: FloatSystem) -> FloatSystem:
     """The system without the states that lie on no path from an input to an output."""
     s = whole.system
     kept = _reached(s.A, s.B) & _reached(s.A.T, s.C.T)
     part = System(s.A[np.ix_(kept, kept)], s.B[kept], s.C[:, kept], s.D, s.dt)
-    return DelaySystem(part, tuple(np.array(whole.delays)[kept].tolist()))
+    return FloatSystem(part, tuple(np.array(whole.delays)[kept].tolist()))
 
 
 def _reached(A: Array, B: Array) -> Array:
@@ -132,17 +126,3 @@ def _reached(A: Array, B: Array) -> Array:
     while (new := A[:, found].any(axis=1) & ~found).any():
         found = found | new
     return found
-
-
-def _all_pass(delay: float, order: int, dt: float) -> System:
-    if dt and delay <= 10 * order:
-        count = round(delay)
-        B, C = np.eye(count, 1), np.eye(1, count, count - 1)
-        return System(np.eye(count, k=-1), B, C, np.zeros((1, 1)), dt)
-    # The continued fraction of tanh(s delay / 2) gives the inverse of A as a tridiagonal matrix.
-    sizes = 2.0 * np.arange(order) + 1
-    links = np.diag(1 / np.sqrt(sizes[:-1] * sizes[1:]), 1)
-    first = np.eye(order, 1)
-    mirrored = System(links - links.T - first @ first.T, first, -2 * first.T, np.ones((1, 1)))
-    pade = bilinear(mirrored, 0, 2, delay, 0, 0)
-    return bilinear(pade, 2, -2, 1, 1, dt) if dt else pade

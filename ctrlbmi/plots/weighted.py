@@ -10,7 +10,7 @@ from ctrlbmi.plots.bundles import Bundle
 from ctrlbmi.plots.generalized import draw_gains
 from ctrlbmi.plots.sampling import singular_values
 from ctrlbmi.plots.style import GREY, colour, finish, frequency_label
-from ctrlbmi.plots.systems import DelaySystem, Loop
+from ctrlbmi.plots.systems import FloatSystem, Loop
 from ctrlbmi.proofs.arithmetic import nearest_floats
 from ctrlbmi.proofs.given import LoopShaping, MixedSensitivity, polynomial_part
 from ctrlbmi.runtime.arrays import Array
@@ -50,8 +50,8 @@ def draw_loop_shape(
     w1, w2 = shaping_weights(given, K.D.shape, K.dt)
     achieved, wanted = [], []
     for G in (loop.G for loop in loops):
-        gain = DelaySystem.of(series(K, G.system), (0.0,) * K.order + G.delays)
-        shape = DelaySystem.of(series(w1, G.system, w2), (0.0,) * w1.order + G.delays)
+        gain = FloatSystem.of(series(K, G.system), (0.0,) * K.order + G.delays)
+        shape = FloatSystem.of(series(w1, G.system, w2), (0.0,) * w1.order + G.delays)
         omega, values = singular_values(gain, sweep)
         achieved.append((omega, values[:, : min(K.D.shape)]))
         values = np.linalg.svd(shape.response(omega), compute_uv=False)
@@ -67,7 +67,7 @@ def _least_gain(design: Design, index: int, omega: Array) -> Array:
     """A weight's least singular value at each frequency, with the improper part of w3."""
     weight, given = design._weights[index], design.plants[0]._given
     assert weight is not None
-    response = DelaySystem.of(weight).response(omega)
+    response = FloatSystem.of(weight).response(omega)
     if index == 2 and isinstance(given, MixedSensitivity):
         points = np.exp(1j * omega * weight.dt) if weight.dt else 1j * omega
         for k, power in enumerate(map(nearest_floats, polynomial_part(given.w3)), 1):

@@ -14,12 +14,13 @@ Names: TypeAlias = str | Sequence[str]
 
 
 class Path(NamedTuple):
-    """A channel of a view, with the names of its scalar outputs."""
+    """A channel of a view, with the names of its scalar outputs and, as `sources`, inputs."""
 
     view: int
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
     labels: tuple[str, ...]
+    sources: tuple[str, ...]
 
 
 class Access(Protocol):

@@ -14,12 +14,25 @@ class Curve(NamedTuple):
     label: str = ""
 
 
+class Limit(NamedTuple):
+    """An edge that curves stay under or, if it `is_floor`, above; for poles, just an edge."""
+
+    x: Array
+    y: Array
+    label: str = "limit"
+    is_floor: bool = False
+
+
 class Trace(NamedTuple):
-    """`curves` must stay within `limits`. Traces of one goal and one kind share a panel."""
+    """`curves` must stay within `limits`. Traces of one goal and one kind share a panel.
+
+    `ratio` is the criterion's, as far as the samples show it. It tells which model is the worst.
+    """
 
     kind: Literal["frequency", "time", "poles"]
     curves: Sequence[Curve]
-    limits: Sequence[Curve]
+    limits: Sequence[Limit]
+    ratio: float
     quantity: str = ""
 
 
@@ -30,15 +43,16 @@ class Sampled(Protocol):
     def dt(self) -> float: ...
 
     @property
-    def omega(self) -> Array:
-        """Positive frequencies that show what matters."""
-
-    @property
     def poles(self) -> Array:
         """Those that count."""
 
-    def response(self, inputs: Sequence[int], outputs: Sequence[int]) -> Array:
-        """The transfer matrix at each of `omega`."""
+    def response(
+        self, inputs: Sequence[int], outputs: Sequence[int], marks: Sequence[float] = ()
+    ) -> tuple[Array, Array]:
+        """Rising frequencies that show what matters, and the transfer matrix at each.
+
+        They include the `marks`, where those are positive and finite.
+        """
 
     def simulated(
         self, column: int, outputs: Sequence[int], signal: str, until: float

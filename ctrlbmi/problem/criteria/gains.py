@@ -14,7 +14,7 @@ from ctrlbmi.problem.evaluation.frequency import Factors, Peaks, ScaledResponse,
 from ctrlbmi.problem.evaluation.iterate import Iterate, Term, plain
 from ctrlbmi.problem.evaluation.loop import Loop
 from ctrlbmi.problem.magnitudes import Profile
-from ctrlbmi.problem.traces import Curve, Sampled, Trace
+from ctrlbmi.problem.traces import Curve, Limit, Sampled, Trace
 from ctrlbmi.proofs.norms import Enclosure
 from ctrlbmi.runtime.arrays import Array
 
@@ -117,8 +117,12 @@ class PeakGain(FrequencyPeak):
         ]
 
     def trace(self, loop: Sampled) -> Trace:
-        gains = largest_singular_values(loop.response(self.inputs, self.outputs))
-        ends = np.clip(self.band, loop.omega[0], loop.omega[-1])
-        omega = np.unique(np.clip(loop.omega, *ends))
-        limit = Curve(omega, self.limit / self._weight(1j * omega), "limit")
-        return Trace("frequency", [Curve(loop.omega, gains, self.label)], [limit], "gain")
+        omega, T = loop.response(self.inputs, self.outputs, [*self.band, *self.corners])
+        gains, within = (
+            largest_singular_values(T),
+            (self.band[0] <= omega) & (omega <= self.band[1]),
+        )
+        allowed = self.limit / self._weight(1j * omega[within])
+        label = f"limit on {self.label}" if self.profile else f"limit {self.limit:.4g}"
+        limit, ratio = Limit(omega[within], allowed, label), np.max(gains[within] / allowed)
+        return Trace("frequency", [Curve(omega, gains, self.label)], [limit], ratio, "gain")

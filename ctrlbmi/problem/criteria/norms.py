@@ -15,7 +15,7 @@ from ctrlbmi.problem.evaluation.iterate import Iterate, Term, plain
 from ctrlbmi.problem.evaluation.loop import Loop
 from ctrlbmi.problem.evaluation.modal import ModalResponse
 from ctrlbmi.problem.evaluation.peaks import PeakTracker
-from ctrlbmi.problem.traces import Curve, Sampled, Trace
+from ctrlbmi.problem.traces import Curve, Limit, Sampled, Trace
 from ctrlbmi.problem.views import WHOLE
 from ctrlbmi.proofs.norms import Enclosure
 
@@ -74,12 +74,14 @@ class Norm(Criterion):
         """The H2 norm is shown as it adds up over frequency."""
         if self.has_peaks:
             return self._with_delays.trace(loop)
-        omega, T = loop.omega, loop.response(self.channel.inputs, self.channel.outputs)
+        channel = self.channel.inputs, self.channel.outputs
+        omega, T = loop.response(*channel, [10 * loop.response(*channel)[0][-1]])  # with its tail
         density = np.sum(abs(T) ** 2, axis=(1, 2)) * (loop.dt or 1) / math.pi
         means = np.append(density[0], (density[1:] + density[:-1]) / 2)
-        curve = Curve(omega, np.sqrt(np.cumsum(means * np.diff(omega, prepend=0))), "up to here")
-        limit = Curve(omega[[0, -1]], np.full(2, self.limit), "limit")
-        return Trace("frequency", [curve], [limit], "H2 norm")
+        norms = np.sqrt(np.cumsum(means * np.diff(omega, prepend=0)))
+        curve = Curve(omega, norms, "the part below each frequency")
+        limit = Limit(omega[[0, -1]], np.full(2, self.limit), f"limit {self.limit:.4g}")
+        return Trace("frequency", [curve], [limit], norms[-1] / self.limit, "H2 norm")
 
     @functools.cached_property
     def _with_delays(self) -> PeakGain:

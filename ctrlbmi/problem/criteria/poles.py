@@ -13,7 +13,7 @@ from ctrlbmi.analysis.poles import continuous_poles, damping_ratios, slowest_dec
 from ctrlbmi.problem.criteria.criterion import Check, Criterion, Evidence, Undecided, known
 from ctrlbmi.problem.evaluation.iterate import Iterate, Term, plain
 from ctrlbmi.problem.evaluation.loop import Loop
-from ctrlbmi.problem.traces import Curve, Sampled, Trace
+from ctrlbmi.problem.traces import Curve, Limit, Sampled, Trace
 from ctrlbmi.proofs.norms import Enclosure
 from ctrlbmi.runtime.arrays import Array
 
@@ -57,9 +57,8 @@ class Decay(_Floor):
         return [known(self._rate(loop)) for loop in evidence.loops(self.view)]
 
     def trace(self, loop: Sampled) -> Trace:
-        return _pole_trace(
-            loop, lambda reach: -self.limit + 1j * reach * np.array([-1, 1]), "decay"
-        )
+        steps, found = np.linspace(-1, 1, 401) ** 3, slowest_decay(loop.poles, loop.dt)
+        return _pole_trace(self, loop, found, lambda reach: -self.limit + 1j * reach * steps)
 
     def _rate(self, loop: Any) -> float:
         rate = loop.decay_rate()
@@ -92,9 +91,9 @@ class Damping(_Floor):
     def trace(self, loop: Sampled) -> Trace:
         ray = -self.limit + 1j * math.sqrt(1 - self.limit**2)
         steps = np.linspace(-1, 1, 401) ** 3
-        return _pole_trace(
-            loop, lambda reach: reach * (abs(steps) * ray.real + 1j * steps * ray.imag), "damping"
-        )
+        edge = abs(steps) * ray.real + 1j * steps * ray.imag
+        found = damping_ratios(loop.poles, loop.dt).min(initial=1)
+        return _pole_trace(self, loop, found, lambda reach: reach * edge)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,17 +119,19 @@ class PoleMagnitude(Criterion):
 
     def trace(self, loop: Sampled) -> Trace:
         arc = 1j * self.limit * np.exp(1j * np.linspace(0, math.pi, 200))
-        return _pole_trace(loop, lambda _: arc, "max_pole")
+        found = abs(continuous_poles(loop.poles, loop.dt)).max(initial=0)
+        return _pole_trace(self, loop, found, lambda _: arc)
 
 
-def _pole_trace(loop: Sampled, edge: Callable[[float], Array], label: str) -> Trace:
-    """The poles as rates, and an `edge` that is drawn out to their reach."""
+def _pole_trace(
+    criterion: Criterion, loop: Sampled, found: float, edge: Callable[[float], Array]
+) -> Trace:
+    """The poles as rates, and an `edge` that is drawn out far beyond their reach."""
     rates = continuous_poles(loop.poles, loop.dt)
     rates = rates[rates.real > -30 / (loop.dt or 1e-300)]  # a sampled pole at zero has no rate
-    points = edge(1.1 * abs(rates).max(initial=1e-100))
-    return Trace(
-        "poles", [Curve(rates.real, rates.imag, "poles")], [Curve(points.real, points.imag, label)]
-    )
+    points = edge(100 * abs(rates).max(initial=criterion.limit))
+    limit = Limit(points.real, points.imag, f"{criterion.name} {criterion.limit:.4g}")
+    return Trace("poles", [Curve(rates.real, rates.imag)], [limit], criterion.ratio(found))
 
 
 @dataclass(frozen=True, kw_only=True)

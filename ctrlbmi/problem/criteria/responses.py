@@ -11,7 +11,7 @@ from ctrlbmi.problem.evaluation.frequency import grows_towards
 from ctrlbmi.problem.evaluation.iterate import Iterate, Term, plain
 from ctrlbmi.problem.evaluation.loop import Loop
 from ctrlbmi.problem.evaluation.time import TimeResponse
-from ctrlbmi.problem.traces import Curve, Sampled, Trace
+from ctrlbmi.problem.traces import Curve, Limit, Sampled, Trace
 from ctrlbmi.proofs.norms import Enclosure
 from ctrlbmi.proofs.responses.extremes import extremes
 from ctrlbmi.runtime.arrays import Array
@@ -31,6 +31,7 @@ class Excursion(Criterion):
     outputs: tuple[int, ...]
     targets: tuple[float, ...]
     labels: tuple[str, ...]
+    source: str = "the input"
     signal: str = "step"
     after: float = 0.0
     only_above: bool = False
@@ -109,10 +110,18 @@ class Excursion(Criterion):
     def trace(self, loop: Sampled) -> Trace:
         times, outputs = loop.simulated(self.column, self.outputs, self.signal, 1.5 * self.after)
         span, signs = np.array([self.after, times[-1]]), (1, -1)[: 2 - self.only_above]
-        levels = sorted({target + sign * self.limit for target in self.targets for sign in signs})
-        curves = [Curve(times, y, label) for y, label in zip(outputs.T, self.labels, strict=True)]
-        limits = [Curve(span, np.full(2, level), "limit") for level in levels]
-        return Trace("time", curves, limits, f"{self.signal} response")
+        limits = [
+            Limit(span, np.full(2, target + sign * self.limit), is_floor=sign < 0)
+            for target in sorted(set(self.targets))
+            for sign in signs
+        ]
+        curves = [
+            Curve(times, y, f"{label} from {self.source}")
+            for y, label in zip(outputs.T, self.labels, strict=True)
+        ]
+        sizes = self._size(outputs)
+        worst = sizes[times >= self.after].max(initial=np.interp(self.after, times, sizes))
+        return Trace("time", curves, limits, worst / self.limit, f"{self.signal} response")
 
 
 def _moved(found: Enclosure, by: float) -> Enclosure:

@@ -78,7 +78,8 @@ class DiagramAccess:
         w = tuple(_place(self._ports.inputs, signal) for signal in inputs)
         z = tuple(_place(self._ports.outputs, (s, driven or s in self._opened)) for s in outputs)
         self._requests.append(Request(self._opened, self._models, w, z))
-        return Path(len(self._requests) - 1, w, z, tuple(map(self._name, outputs)))
+        labels, sources = (tuple(map(self._name, side)) for side in (outputs, inputs))
+        return Path(len(self._requests) - 1, w, z, labels, sources)
 
     def _name(self, signal: Signal) -> str:
         return self._diagrams[0].names[signal[0]]
