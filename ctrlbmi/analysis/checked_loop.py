@@ -35,6 +35,7 @@ from ctrlbmi.proofs.given import (
     Weighted,
     boundary_polynomial,
     exactly,
+    has_delay,
     is_rounded,
     surplus_of,
 )
@@ -108,6 +109,9 @@ class CheckedLoop:
         seconds: float = PATIENCE,
     ) -> "CheckedLoop":
         """The loop of a plant. `given` is what K was computed from, if it was."""
+        if plant._delayed or has_delay(given):
+            own, inner = as_given(plant), feedback_plant(plant)
+            return _delayed(own, own if inner is plant else as_given(inner), K, given, plant.dt)
         balanced = balanced_loop(for_searches(plant), with_resolved_poles(K))
         parts = generalized_plant(plant).system, K
         loop = balanced, parts, (as_given(plant), given or matrices_of(K)), exact, seconds
@@ -119,7 +123,14 @@ class CheckedLoop:
     def alone(cls, system: System, given: Given, *, exact: bool | None) -> "CheckedLoop":
         """A system with no controller."""
         nothing = System.from_matrix(np.zeros((0, 0)), 0, system.dt)
+        if has_delay(given):
+            return _delayed(given, given, nothing, None, system.dt)
         return cls(scale_states(system), (system, nothing), (given, matrices_of(nothing)), exact)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of errors and of disturbances."""
+        return self.balanced.D.shape[0], self.balanced.D.shape[1]
 
     @property
     def notes(self) -> list[str]:
@@ -283,6 +294,14 @@ class WeightedLoop(CheckedLoop):
         self.is_merged |= other.is_merged
         self.dropped_feedthrough |= other.dropped_feedthrough
         return answer
+
+
+def _delayed(
+    plant: Given, feedback: Given, K: System, given: Given | None, dt: float
+) -> CheckedLoop:
+    from ctrlbmi.analysis.delayed_loop import DelayedLoop
+
+    return DelayedLoop(plant, feedback, given or matrices_of(K), dt)
 
 
 def _closed(plant: Given, K: Given) -> Rational:

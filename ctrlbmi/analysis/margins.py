@@ -13,7 +13,7 @@ from ctrlbmi.analysis.checked_diagram import MOST_EXACT, CheckedDiagram
 from ctrlbmi.analysis.checked_loop import MERGED, PROOFS, Proof
 from ctrlbmi.models.balancing import scale_states
 from ctrlbmi.models.blocks import count
-from ctrlbmi.models.realization import matrices_of, read_system
+from ctrlbmi.models.realization import matrices_of, read_delay_system
 from ctrlbmi.models.system import System
 from ctrlbmi.proofs.arithmetic import identity
 from ctrlbmi.proofs.delayed import Delayed
@@ -156,7 +156,7 @@ def margins(L: Any) -> Margins:
       proof         exact, on the numbers as given
     """
     with one_blas_thread():
-        system, given = read_system(L, "L", gains=True, delays=True)
+        system, _, given = read_delay_system(L, "L", gains=True)
         outputs, inputs = system.D.shape
         if outputs != inputs or not inputs:
             raise InputError(

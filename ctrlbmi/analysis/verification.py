@@ -10,15 +10,22 @@ import numpy as np
 
 from ctrlbmi.analysis.checked_loop import MERGED, MOST_ENTRIES, PROOFS, CheckedLoop, Proof
 from ctrlbmi.analysis.control_margins import Controlled
+from ctrlbmi.analysis.delayed_loop import DelayedLoop
 from ctrlbmi.analysis.margins import Margins
 from ctrlbmi.analysis.poles import abscissa_or_radius, damping_ratios
 from ctrlbmi.models.blocks import count
-from ctrlbmi.models.generalized import IllPosed
-from ctrlbmi.models.plant import Plant, as_given, as_plant, generalized_plant
-from ctrlbmi.models.realization import as_system, matrices_of, read_system, shared_time_base
+from ctrlbmi.models.generalized import GeneralizedPlant, IllPosed
+from ctrlbmi.models.plant import Plant, as_given, as_plant, delay_system_of, generalized_plant
+from ctrlbmi.models.realization import (
+    is_model,
+    matrices_of,
+    read_delay_system,
+    read_system,
+    shared_time_base,
+)
 from ctrlbmi.models.system import System, describe_time_base, same_time_base
 from ctrlbmi.models.weighted import feedback_plant
-from ctrlbmi.proofs.given import Given, Matrices, is_rounded
+from ctrlbmi.proofs.given import Given, Matrices, has_delay, is_rounded
 from ctrlbmi.runtime.arguments import known_keywords
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InputError
@@ -27,6 +34,8 @@ from ctrlbmi.runtime.summary import Summarized
 
 if TYPE_CHECKING:
     import control
+
+    from ctrlbmi.models.diagrams.model import Model
 
 LARGEST_EXACT = 130  # states; the time of a proof grows with their fourth power
 
@@ -40,9 +49,11 @@ class Verification(Summarized):
     stable : bool
         Whether every pole of the loop is shown to be stable.
     poles : ndarray
+        With delays, the rightmost.
     hinf_norm, h2_norm : float
         The norms from w to z; inf if the loop is unstable.
     closed_loop : control.StateSpace
+        With delays, a `Model`.
     margins : Margins
         At the plant's controls.
     proof : str
@@ -59,7 +70,7 @@ class Verification(Summarized):
     poles: Array
     hinf_norm: float
     h2_norm: float
-    closed_loop: "control.StateSpace"
+    closed_loop: "control.StateSpace | Model"
     _controlled: Controlled
     proof: Proof = "floating-point"
     _notes: tuple[str, ...] = ()
@@ -75,7 +86,8 @@ class Verification(Summarized):
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         rows = [("H-infinity norm", f"{self.hinf_norm:.6g}"), ("H2 norm", f"{self.h2_norm:.6g}")]
-        rows.append(("poles", describe_poles(self.poles, self.closed_loop.dt)))
+        dt, is_delayed = self.closed_loop.dt or 0, is_model(self.closed_loop)
+        rows.append(("poles", describe_poles(self.poles, dt, is_delayed)))
         rows += [self._margins_row] if self.stable else []
         rows += [("proof", PROOFS[self.proof]), *(("note", note) for note in self._notes)]
         verdict = "stable" if self.stable else "NOT stable" if self._is_decided else "UNDECIDED"
@@ -136,7 +148,7 @@ def verify(
         poles,
         norms[0],
         norms[1],
-        named_loop(plant, controller),
+        named_loop(plant, controller, given),
         Controlled([feedback_plant(plant)], controller, given),
         proof,
         tuple(loop.notes),
@@ -149,7 +161,7 @@ def hinf_norm(sys: Any) -> float:
 
     Parameters
     ----------
-    sys : control.StateSpace, control.TransferFunction or tuple (A, B, C, D[, dt])
+    sys : control.StateSpace, control.TransferFunction, Model or tuple (A, B, C, D[, dt])
         Continuous or discrete. Every state counts for stability, hidden ones too.
 
     Returns
@@ -183,7 +195,7 @@ def h2_norm(sys: Any) -> float:
 
     Parameters
     ----------
-    sys : control.StateSpace, control.TransferFunction or tuple (A, B, C, D[, dt])
+    sys : control.StateSpace, control.TransferFunction, Model or tuple (A, B, C, D[, dt])
         Continuous or discrete. In discrete time the norm is that of the impulse response's
         samples, whatever the sampling period.
 
@@ -203,18 +215,27 @@ def h2_norm(sys: Any) -> float:
 
 def _own_norm(sys: Any, kind: str) -> float:
     with one_blas_thread():
-        system, given = read_system(sys, "sys")
+        system, _, given = read_delay_system(sys, "sys")
         exact = False if isinstance(given, Matrices) else None  # a realization is not the user's
         return _norm(CheckedLoop.alone(system, given, exact=exact), kind, stacklevel=4)
 
 
 def _norm(loop: CheckedLoop, kind: str, stacklevel: int = 3) -> float:
     """The norm over all the signals, with a warning if it cannot be vouched for."""
-    outputs, inputs = map(range, loop.balanced.D.shape)
+    outputs, inputs = map(range, loop.shape)
     if loop.stable is False:
         return math.inf
     if loop.stable and (found := loop.norm(kind, inputs, outputs)):
         return found.value
+    if isinstance(loop, DelayedLoop):
+        doubt = "its norm" if loop.stable else "its stability"
+        warnings.warn(
+            f"the checker cannot decide {doubt}: this system with delays is too large, or too near "
+            "the stability boundary",
+            RuntimeWarning,
+            stacklevel,
+        )
+        return math.nan if loop.stable else math.inf
     value, doubt = math.inf, "rounding leaves its stability undecided"
     if loop.stable:
         value, error = loop.rough_norm(kind, inputs, outputs)
@@ -239,12 +260,15 @@ def _connected(
     if isinstance(plant, Plant):
         is_plain = plant.D11.size == 0
     else:
-        outputs, inputs = as_system(K, "K", gains=True).D.shape
+        outputs, inputs = read_delay_system(K, "K", gains=True, dt=dt).system.D.shape
         nmeas, ncon = inputs if nmeas is None else nmeas, outputs if ncon is None else ncon
-        is_plain = on_error and as_system(plant, "plant").D.shape == (nmeas, ncon)
+        is_plain = on_error and read_delay_system(plant, "plant", dt=dt).system.D.shape == (
+            nmeas,
+            ncon,
+        )
     plant = as_plant(plant, nmeas, ncon, plain=True, dt=dt)
     K = -K if on_error and is_plain else K
-    return plant, *read_controller(K, "K", plant.nmeas, plant.ncon, plant.dt)
+    return plant, *read_controller(K, "K", plant.nmeas, plant.ncon, plant.dt, delays=True)
 
 
 def _check_provable(plant: Plant, K: System, merged: bool) -> None:
@@ -259,11 +283,18 @@ def _check_provable(plant: Plant, K: System, merged: bool) -> None:
 
 
 def read_controller(
-    value: Any, name: str, nmeas: int, ncon: int, dt: float
+    value: Any, name: str, nmeas: int, ncon: int, dt: float, *, delays: bool = False
 ) -> tuple[System, Given]:
-    """Check that a system, a gain or a design can be connected to a plant; see `read_system`."""
+    """Check that a system, a gain or a design can be connected to a plant; see `read_system`.
+
+    With `delays` it may have some, which only its `Given` holds truly.
+    """
     value = getattr(value, "controller", value)
-    K, given = read_system(value, name, gains=True, dt=dt)
+    if delays:
+        reading = read_delay_system(value, name, gains=True, dt=dt)
+        K, given = reading.approximation, reading.given
+    else:
+        K, given = read_system(value, name, gains=True, dt=dt)
     if K.order == 0 and nmeas == 1 and isinstance(value, list | np.ndarray) and np.ndim(value) == 1:
         K = System.from_matrix(K.D.T, 0, dt)
         given = matrices_of(K)
@@ -279,10 +310,18 @@ def read_controller(
     return System(K.A, K.B, K.C, K.D, dt), given
 
 
-def named_loop(plant: Plant, K: System) -> "control.StateSpace":
-    """The loop in the user's coordinates, with the names of w and z."""
-    loop = generalized_plant(plant).close(K)
-    return loop.to_control(plant.inputs[: -plant.ncon], plant.outputs[: -plant.nmeas])
+def named_loop(plant: Plant, K: System, given: Given | None = None) -> "control.StateSpace | Model":
+    """The loop in the user's coordinates, with the names of w and z. `given` has K's delays."""
+    names = plant.inputs[: -plant.ncon], plant.outputs[: -plant.nmeas]
+    if not (plant._delayed or has_delay(given)):
+        return generalized_plant(plant).close(K).to_control(*names)
+    from ctrlbmi.models.diagrams.closing import realized
+    from ctrlbmi.models.diagrams.model import model_of
+
+    system, delays, _ = delay_system_of(plant)
+    K, own, _ = realized(given or matrices_of(K), plant.dt)
+    loop = GeneralizedPlant(system, plant.nmeas, plant.ncon).close(K)
+    return model_of(loop, delays + own, *names)
 
 
 def describe_poles(poles: Array, dt: float, is_endless: bool = False) -> str:
@@ -290,7 +329,7 @@ def describe_poles(poles: Array, dt: float, is_endless: bool = False) -> str:
     if len(poles) == 0:
         return "not found" if is_endless else "none"
     if is_endless:
-        return f"abscissa {abscissa_or_radius(poles, dt):.4g}"
+        return f"{'radius' if dt else 'abscissa'} {abscissa_or_radius(poles, dt):.4g}"
     return (
         f"{'radius' if dt else 'abscissa'} {abscissa_or_radius(poles, dt):.4g}, "
         f"least damping {damping_ratios(poles, dt).min():.3g}"

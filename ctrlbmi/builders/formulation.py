@@ -244,6 +244,8 @@ def _from_pair(image: Conditioned, level: float | None, value: Lookup) -> System
 
 def _checked(value: Any, order: int, *, plain: bool) -> tuple[Plant, GeneralizedPlant]:
     plant = as_plant(value, None, None, plain=plain)
+    if plant._delayed:
+        raise InputError("the plant has delays, which matrix inequalities cannot describe exactly")
     states = plant.nstates + integer("order", order, 0)
     if not 0 < states <= LARGEST_LOOP:
         raise InputError(

@@ -10,7 +10,8 @@ from ctrlbmi.analysis.channels import NORM_NAMES, Channel
 from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.files.models import transfer_from, transfer_record, wiring_from, wiring_record
 from ctrlbmi.models.blocks import PLANT, SYSTEM, fit_system
-from ctrlbmi.models.plant import Plant, made_from
+from ctrlbmi.models.generalized import GeneralizedPlant
+from ctrlbmi.models.plant import Plant, delay_system_of, made_from
 from ctrlbmi.models.realization import matrices_of
 from ctrlbmi.models.system import System, sampling_period
 from ctrlbmi.problem.criteria.criterion import Check
@@ -24,9 +25,11 @@ from ctrlbmi.proofs.given import (
     Matrices,
     MixedSensitivity,
     Transfer,
+    has_delay,
 )
 from ctrlbmi.runtime.arguments import choice, integer, number
 from ctrlbmi.runtime.arrays import real_array
+from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.runtime.status import Status, Step
 from ctrlbmi.synthesis.design import Design
 
@@ -73,17 +76,7 @@ def to_record(design: Design) -> dict[str, Any]:
         "limited_channels": [asdict(norm.channel) for norm in design._requirements.norms],
         "channel": design._channel and asdict(design._channel),
         "weights": [weight and _system_record(weight) for weight in design._weights],
-        "plants": [
-            {name: getattr(plant, name).tolist() for name in PLANT}
-            | {
-                "dt": plant.dt,
-                "inputs": plant.inputs,
-                "outputs": plant.outputs,
-                "states": plant.states,
-                "given": _given_record(plant._given),
-            }
-            for plant in design.plants
-        ],
+        "plants": list(map(_plant_record, design.plants)),
     }
 
 
@@ -149,9 +142,26 @@ def _channel(record: dict[str, Any]) -> Channel:
     return Channel(norm, tuple(record["inputs"]), tuple(record["outputs"]), record["label"])
 
 
+def _plant_record(plant: Plant) -> dict[str, Any]:
+    """With delays, the blocks have a state for each, and no approximation."""
+    system, delays, _ = delay_system_of(plant)
+    blocks = GeneralizedPlant(system, plant.nmeas, plant.ncon).blocks
+    return {name: blocks[name].tolist() for name in PLANT} | {
+        "dt": plant.dt,
+        "inputs": plant.inputs,
+        "outputs": plant.outputs,
+        **({"delays": delays} if any(delays) else {"states": plant.states}),
+        "given": _given_record(plant._given),
+    }
+
+
 def _plant(record: dict[str, Any]) -> Plant:
-    plant = Plant(**{name: value for name, value in record.items() if name != "given"})
-    return made_from(_given(record["given"]), plant)
+    plant = Plant(**{name: x for name, x in record.items() if name not in ("given", "delays")})
+    given = _given(record["given"])
+    delays = [number("a delay", length, least=0) for length in record.get("delays", ())]
+    if any(delays) != has_delay(given):
+        raise InputError("a plant's delays are not those of the system saved with it")
+    return made_from(given, plant, delays)
 
 
 def _from_format_1(record: dict[str, Any]) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import numpy as np
 from ctrlbmi.core.bmi import methods, reciprocal
 from ctrlbmi.methods import full_order
 from ctrlbmi.methods.applicability import check_method, takes_vertex_bound
+from ctrlbmi.methods.delays import by_approximations
 from ctrlbmi.methods.exhaustive.bounded_gains import by_vertices
 from ctrlbmi.methods.feedthrough import with_finite_h2
 from ctrlbmi.methods.inequalities import fixed_order as inequalities, pairs
@@ -25,6 +26,8 @@ LARGEST_RETRIED = 12  # states
 
 def solve(problem: DesignProblem, method: str, run: Run) -> tuple[Incumbent, str]:
     """A verified controller and the method that found it; or the reason why there is none."""
+    if problem.has_delays:
+        return by_approximations(problem, method, run, solve)
     check_method(problem, method)
     obstacles.check_modes(problem)
     if problem.starts is None and obstacles.weak_modes_hint(problem, obstacles.ROUNDING):

@@ -9,8 +9,16 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ctrlbmi.models.blocks import PLANT, check_size, count, fit_blocks
+from ctrlbmi.models.diagrams.approximation import without_delays
+from ctrlbmi.models.diagrams.pade import approximated
 from ctrlbmi.models.generalized import GeneralizedPlant
-from ctrlbmi.models.realization import as_system, distinct, matrices_of, read_system, signal_names
+from ctrlbmi.models.realization import (
+    DelaySystem,
+    distinct,
+    matrices_of,
+    read_delay_system,
+    signal_names,
+)
 from ctrlbmi.models.system import System, describe_time_base, sampling_period
 from ctrlbmi.models.triangular import with_resolved_poles
 from ctrlbmi.proofs.given import Channels, Given, Matrices
@@ -21,6 +29,7 @@ from ctrlbmi.runtime.errors import InputError
 if TYPE_CHECKING:
     import control
 
+    from ctrlbmi.models.diagrams.model import Model
     from ctrlbmi.models.parameters import Parameter
 
 
@@ -65,6 +74,7 @@ class Plant:
     outputs: tuple[str, ...]
     states: tuple[str, ...]
     _given: Given | None = None  # what the blocks were computed from, if they were
+    _delayed: DelaySystem | None = None  # the true plant, if the blocks approximate its delays
 
     @known_keywords
     def __init__(
@@ -108,9 +118,10 @@ class Plant:
 
         Parameters
         ----------
-        sys : control.StateSpace, control.TransferFunction or tuple (A, B, C, D)
+        sys : control.StateSpace, control.TransferFunction, Model or tuple (A, B, C, D)
             Its signal names are kept. A transfer function gets a minimal realization, and results
-            are still checked on its own coefficients.
+            are still checked on its own coefficients. A model's delays are kept too: the blocks
+            then hold Pade approximations, and results are checked with the true delays.
         nmeas, ncon : int
             The numbers of measurements and of controls.
 
@@ -124,10 +135,12 @@ class Plant:
         >>> cb.Plant.from_system(control.ss(-1, [[1, 1]], [[1], [1]], 0), 1, 1).B2
         array([[1.]])
         """
-        return _split(sys, read_system(sys, "sys"), nmeas, ncon)
+        return _split(sys, read_delay_system(sys, "sys"), nmeas, ncon)
 
-    def to_system(self) -> "control.StateSpace":
+    def to_system(self) -> "control.StateSpace | Model":
         """Return the plant for python-control, with inputs (w, u) and outputs (z, y).
+
+        A plant with delays gives a `Model`.
 
         Examples
         --------
@@ -135,6 +148,10 @@ class Plant:
         >>> cb.examples.two_mass().to_system().input_labels
         ['d', 'v', 'u']
         """
+        if self._delayed:
+            from ctrlbmi.models.diagrams.model import model_of
+
+            return model_of(*self._delayed[:2], self.inputs, self.outputs)
         system = generalized_plant(self).system.to_control(self.inputs, self.outputs)
         system.set_states(list(self.states))
         return system
@@ -187,6 +204,9 @@ class Plant:
         sizes = (self.nstates, self.D11.shape[1], self.ncon, self.D11.shape[0], self.nmeas)
         nouns = ("state", "disturbance", "control", "error", "measurement")
         facts = [*map(count, sizes, nouns), describe_time_base(self.dt)]
+        if self._delayed:
+            delays = count(sum(map(bool, self._delayed.delays)), "delay")
+            facts[0] = f"{count(self._delayed.delays.count(0), 'state')}, {delays}"
         if self.parameters:
             facts.append("parameters " + " ".join(p.name for p in self.parameters))
         return f"<Plant: {', '.join(facts)}>"
@@ -226,8 +246,36 @@ def as_given(plant: Plant) -> Given:
     return plant._given or matrices_of(generalized_plant(plant).system)
 
 
-def made_from(given: Given | None, plant: Plant) -> Plant:
-    """Note on a new plant what its blocks were computed from, and return it."""
+def delay_system_of(plant: Plant) -> DelaySystem:
+    """A plant's numbers with its true delays, if it has any."""
+    system = generalized_plant(plant).system
+    return plant._delayed or DelaySystem(system, (0.0,) * system.order, as_given(plant))
+
+
+def approximation_of(plant: Plant, order: int) -> Plant:
+    """Another plant, which is rational: its delays are approximations of this order."""
+    if not plant._delayed:
+        return plant
+    system, delays, given = plant._delayed
+    rational = _with_system(plant, approximated(system, delays, order))
+    return made_from(without_delays(given, order, plant.dt), rational)
+
+
+def _with_system(plant: Plant, system: System) -> Plant:
+    blocks: dict[str, Any] = GeneralizedPlant(system, plant.nmeas, plant.ncon).blocks
+    return Plant(**blocks, dt=plant.dt, inputs=plant.inputs, outputs=plant.outputs)
+
+
+def made_from(given: Given | None, plant: Plant, delays: Sequence[float] = ()) -> Plant:
+    """Note on a new plant what its blocks were computed from, and return it.
+
+    `delays` says which of its first states are delays. They are then approximated in the blocks.
+    """
+    if given is not None and any(delays):
+        padded = (*delays, *[0.0] * (plant.nstates - len(delays)))
+        true = DelaySystem(generalized_plant(plant).system, padded, given)
+        plant = _with_system(plant, true.approximation)
+        plant.__dict__["_delayed"] = true
     is_itself = isinstance(given, Matrices) and not given.rounded
     plant.__dict__["_given"] = None if is_itself else given
     return plant
@@ -246,16 +294,20 @@ def as_plant(
             if given is not None and given != own:
                 raise InputError(f"{name} is {given!r}, but the plant has {name} = {own}")
         plant = value
-        if plant.dt is True and dt:
+        if plant.dt is True and dt and dt is not True:
+            if plant._delayed:
+                raise InputError(
+                    f"the plant has delays and no sampling period; give it dt = {dt:g}"
+                )
             plant = copy.copy(plant)
             plant.__dict__["dt"] = dt
     elif nmeas is not None and ncon is not None:
-        plant = _split(value, read_system(value, "sys", dt=dt), nmeas, ncon)
+        plant = _split(value, read_delay_system(value, "sys", dt=dt), nmeas, ncon)
     elif plain and nmeas is None and ncon is None:
-        reading = read_system(value, "plant", dt=dt)
+        reading = read_delay_system(value, "plant", dt=dt)
         plant = _split(value, reading, *reading[0].D.shape)
     else:
-        as_system(value, "plant, unless it is a cb.Plant,")
+        read_delay_system(value, "plant, unless it is a cb.Plant,")
         raise InputError("a system needs both nmeas and ncon, to say which signals are y and u")
     if plant.D11.size:
         return plant
@@ -267,8 +319,8 @@ def as_plant(
     return _with_plain_channel(plant)
 
 
-def _split(value: Any, reading: tuple[System, Given], nmeas: int, ncon: int) -> Plant:
-    system, given = reading
+def _split(value: Any, reading: DelaySystem, nmeas: int, ncon: int) -> Plant:
+    system, delays, given = reading
     outputs, inputs = system.D.shape
     if integer("nmeas", nmeas, 1) > outputs:
         raise InputError(f"nmeas is {nmeas}, but the system has {count(outputs, 'output')}")
@@ -281,18 +333,21 @@ def _split(value: Any, reading: tuple[System, Given], nmeas: int, ncon: int) -> 
         outputs=signal_names(value, "output", _numbered(z=outputs - nmeas, y=nmeas)),
         states=signal_names(value, "state", _numbered(x=system.order)),
     )
-    return made_from(given, plant)
+    return made_from(given, plant, delays)
 
 
 def _with_plain_channel(plant: Plant) -> Plant:
+    given, (system, delays, _) = plant._given, delay_system_of(plant)
+    plant = _with_system(plant, system) if any(delays) else plant
     B, C, D, p, m = plant.B2, plant.C2, plant.D22, plant.nmeas, plant.ncon
     inputs = distinct([*[None] * m, *plant.inputs[-m:]], _numbered(w=m, u=m))
     outputs = distinct([*[None] * p, *plant.outputs[-p:]], _numbered(z=p, y=p))
     blocks = (plant.A, B, B, C, C, D, D, D, D)
     u, y = (list(range(len(names)))[-k:] for names, k in ((plant.inputs, m), (plant.outputs, p)))
     return made_from(
-        plant._given and Channels(plant._given, 2 * u, 2 * y),
+        given and Channels(given, 2 * u, 2 * y),
         Plant(*blocks, plant.dt, inputs=inputs, outputs=outputs, states=plant.states),
+        delays,
     )
 
 

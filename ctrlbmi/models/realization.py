@@ -1,15 +1,32 @@
 """Users' systems as matrices: state-space objects, transfer functions, tuples and gains."""
 
 import sys
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ctrlbmi.models.blocks import SYSTEM, fit_system
+from ctrlbmi.models.diagrams.pade import FIRST_ORDER, approximated
 from ctrlbmi.models.system import System, sampling_period
 from ctrlbmi.proofs.given import Given, Matrices, Transfer
 from ctrlbmi.runtime.arrays import real_array
 from ctrlbmi.runtime.errors import InputError
+
+
+class DelaySystem(NamedTuple):
+    """Where ``delays[k]`` is not zero, state k is ``(A x + B u)[k]`` that much earlier.
+
+    In discrete time the delays count samples. Only a diagonal change of states keeps this form.
+    """
+
+    system: System
+    delays: tuple[float, ...]
+    given: Given
+
+    @property
+    def approximation(self) -> System:
+        """The system itself if it has no delay, and otherwise a rough rational one."""
+        return approximated(self.system, self.delays, FIRST_ORDER)
 
 
 def as_system(value: Any, name: str, *, gains: bool = False, dt: float = 0) -> System:
@@ -18,18 +35,18 @@ def as_system(value: Any, name: str, *, gains: bool = False, dt: float = 0) -> S
 
 
 def read_system(
-    value: Any, name: str, *, gains: bool = False, dt: float = 0, delays: bool = False
+    value: Any, name: str, *, gains: bool = False, dt: float = 0
 ) -> tuple[System, Given]:
     """Convert and check a system, and keep the user's own numbers for the checker.
 
     With `gains`, a number or a matrix is a static system. `dt` is the time base of what the system
-    is connected to, which it takes if it leaves its own open. With `delays`, a model may have
-    some: the matrices are then an approximation, and only the `Given` is true.
+    is connected to, which it takes if it leaves its own open.
     """
     if is_model(value):
-        from ctrlbmi.models.diagrams.closing import read_network
-
-        return read_network(value._network, name, dt, delays=delays)
+        system, delays, given = read_delay_system(value, name, dt=dt)
+        if any(delays):
+            raise InputError(f"{name} has a delay, but must be a rational system here")
+        return system, given
     control = sys.modules.get("control")  # without it, `value` is none of its objects
     if control and isinstance(value, control.TransferFunction):
         from ctrlbmi.models.transfer import realize
@@ -58,6 +75,16 @@ def read_system(
             f"{'a gain, ' if gains else ''}or a tuple (A, B, C, D), not {type(value).__name__}"
         )
     return system, matrices_of(system)
+
+
+def read_delay_system(value: Any, name: str, *, gains: bool = False, dt: float = 0) -> DelaySystem:
+    """As `read_system`, for a system that may have delays. Short sampled ones become states."""
+    if is_model(value):
+        from ctrlbmi.models.diagrams.closing import read_network
+
+        return read_network(value._network, name, dt)
+    system, given = read_system(value, name, gains=gains, dt=dt)
+    return DelaySystem(system, (0.0,) * system.order, given)
 
 
 def is_model(value: Any) -> bool:

@@ -6,14 +6,21 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.linalg import block_diag
 
-from ctrlbmi.models.diagrams.closing import FIRST_ORDER, realized
-from ctrlbmi.models.diagrams.pade import approximated
+from ctrlbmi.models.diagrams.closing import realized
 from ctrlbmi.models.plant import Plant, made_from
 from ctrlbmi.models.realization import distinct
 from ctrlbmi.models.system import System
 from ctrlbmi.models.transfer import realize
 from ctrlbmi.models.weights import Weight, diagonal
-from ctrlbmi.proofs.given import Channels, Given, Matrices, MixedSensitivity, Transfer, Weighted
+from ctrlbmi.proofs.given import (
+    Channels,
+    Given,
+    Matrices,
+    MixedSensitivity,
+    Transfer,
+    Weighted,
+    has_delay,
+)
 from ctrlbmi.runtime.arrays import Array
 
 _loops: "WeakKeyDictionary[Plant, Plant]" = WeakKeyDictionary()
@@ -39,21 +46,20 @@ def has_boundary_poles(plant: Plant) -> bool:
 
 def unity_feedback(given: Given, dt: float) -> Plant:
     """The plant from (r, u) to the error r - G u, twice."""
-    G = system_of(given, dt)
+    G, delays = realized(given, dt)[:2] if has_delay(given) else (system_of(given, dt), ())
     (p, m), I = G.D.shape, np.eye(len(G.D))
     plant = Plant(G.A, np.zeros((G.order, p)), G.B, -G.C, -G.C, I, -G.D, I, -G.D, dt)
     loop = MixedSensitivity(given, None, None, None)
-    return made_from(Channels(loop, list(range(p + m)), 2 * list(range(p))), plant)
+    return made_from(Channels(loop, list(range(p + m)), 2 * list(range(p))), plant, delays)
 
 
 def system_of(given: Given, dt: float) -> System:
-    """The searches' realization of a system that a user gave."""
+    """The searches' realization of a system that a user gave; with delays, an approximation."""
     if isinstance(given, Transfer):
         return realize(given, dt)[0]
     if isinstance(given, Matrices):
         return System(given.A, given.B, given.C, given.D, dt)
-    system, delays, _ = realized(given, dt)
-    return approximated(system, delays, FIRST_ORDER)
+    return realized(given, dt).approximation
 
 
 def series(*systems: System) -> System:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ctrlbmi.analysis.checked_loop import PATIENCE, CheckedLoop, Proof
+from ctrlbmi.analysis.delayed_loop import DelayedLoop
 from ctrlbmi.analysis.poles import abscissa_or_radius
 from ctrlbmi.models.realization import matrices_of
 from ctrlbmi.models.system import System
@@ -66,7 +67,7 @@ def claims_of(
             raise Unproved("an unstable loop")
     evidence = Evidence(K, loops, functools.partial(_own_poles, K))
     soft = [(each, each.measure(evidence)) for each in specification.soft]
-    values = [abscissa_or_radius(loop.poles, K.dt) for loop in loops(FEEDBACK) if not soft]
+    values = [_slowest(loop, K.dt) for loop in loops(FEEDBACK) if not soft]
     values = _worst(soft, len(loops(WHOLE)), _value) if soft else values
     if max(values) == math.inf:
         raise Unproved("an infinite norm" + _cause_of_infinity(specification))
@@ -94,6 +95,15 @@ def _worst(
         for model, each in zip(criterion.models or range(count), found, strict=True):
             values[model] = max(values[model], criterion.ratio(end(each)))
     return values
+
+
+def _slowest(loop: Any, dt: float) -> float:
+    """The spectral abscissa or radius. With delays, a proved bound on it."""
+    if not isinstance(loop, DelayedLoop):
+        return abscissa_or_radius(loop.poles, dt)
+    if (rate := loop.decay_rate()) is None:
+        raise Undecided("a loop whose decay rate cannot be checked")
+    return math.exp(-rate * dt) if dt else -rate
 
 
 def _value(found: Enclosure) -> float:

@@ -1,7 +1,7 @@
 """A design problem as data: what is asked, of which models, and what may be tuned."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -79,6 +79,17 @@ class DesignProblem:
         return (
             self.unstructured and len(self.plants) == 1 and self.order >= self.generalized[0].order
         )
+
+    @property
+    def has_delays(self) -> bool:
+        """Whether some plant's blocks only approximate it."""
+        return any(plant._delayed for plant in self.plants)
+
+    def of_order(self, order: int) -> "DesignProblem":
+        """The problem for unstructured controllers of another order."""
+        plant = self.generalized[0]
+        open_end = np.full((order + plant.ncon, order + plant.nmeas), np.inf)
+        return replace(self, alternatives=(FreeEntries(order, self.dt, -open_end, open_end),))
 
     def exact_variants(self, K: System) -> list[System]:
         """Versions of a candidate to try, for requirements that only exact entries can meet."""

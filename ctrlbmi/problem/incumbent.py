@@ -127,6 +127,11 @@ class Incumbent:
         assert rival.problem is self.problem and rival.best is not None
         self._set(best=rival.best)
 
+    def moved_to(self, problem: DesignProblem) -> "Incumbent":
+        """The same state, for a problem that differs only in the order of its controllers."""
+        assert problem.specification is self.problem.specification
+        return replace(self, problem=problem)
+
     def continued(self, problem: DesignProblem, run: Run, named: Mapping[str, Any]) -> "Incumbent":
         """The controller as the result of a search over the plant's `named` parameters too."""
         assert self.best is not None and problem.plants == self.problem.plants

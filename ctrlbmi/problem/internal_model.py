@@ -119,6 +119,8 @@ def check_internal_model(plant: Plant, channels: Sequence[Channel], order: int) 
     given = plant._given
     if not (isinstance(given, MixedSensitivity) and given.on_boundary) or is_rounded(given.G):
         return
+    if plant._delayed:
+        return
     if not any((len(set(c.outputs)), len(set(c.inputs))) == plant.D11.shape for c in channels):
         return
     factors = [factor for own in _factors(given.w1, plant.nmeas, plant.dt) for factor in own]

@@ -77,7 +77,7 @@ def _fixed(plant: Plant, decay: float) -> list[fmpq_poly]:
         return []
     if not (is_small or any(map(len, _weak_modes(for_searches(plant), decay, NEARLY)))):
         return []
-    return fixed_polynomials(given, plant.nmeas, plant.ncon)
+    return fixed_polynomials(given, plant.nmeas, plant.ncon, plant.dt)
 
 
 def _weak_modes(plant: GeneralizedPlant, decay: float, tolerance: float) -> list[Array]:

@@ -6,24 +6,32 @@ import numpy as np
 from flint import acb, arb, fmpq_mat, fmpq_poly
 
 from ctrlbmi.proofs.arithmetic import LEAST_BITS, identity, precision, rational
-from ctrlbmi.proofs.given import Channels, Given, exactly
+from ctrlbmi.proofs.given import Channels, Given, delayed, exactly
 from ctrlbmi.proofs.polynomials import is_hurwitz, onto_half_plane, roots
-from ctrlbmi.proofs.rational import Rational, joined, unreachable_polynomial
+from ctrlbmi.proofs.rational import Rational, joined, selection, unreachable_polynomial
 from ctrlbmi.runtime.arrays import Array
 
 LARGEST = 100  # states whose reach is found by exact rank
 MOST_COEFFICIENTS = 200_000  # in the equations for a feedthrough
 
 
-def fixed_polynomials(given: Given, nmeas: int, ncon: int) -> list[fmpq_poly]:
+def fixed_polynomials(given: Given, nmeas: int, ncon: int, dt: float = 0) -> list[fmpq_poly]:
     """Polynomials whose roots the controls cannot reach, and the measurements cannot see.
 
     On a larger plant than `LARGEST`, only the states that no chain of entries joins to the
-    signals are found.
+    signals are found. Each delay counts as one more control and one more measurement.
     """
-    plant = exactly(given)
+    plant, delays, _ = delayed(given, dt)
     rows, columns = plant.D.nrows(), plant.D.ncols()
     path = plant.channel(range(columns - ncon, columns), range(rows - nmeas, rows))
+    if any(delays):
+        late, own = (
+            selection((k for k, delay in enumerate(delays) if bool(delay) == wanted), len(delays))
+            for wanted in (True, False)
+        )
+        B = own * joined([[path.B, path.A * late.transpose()]])
+        C = joined([[path.C], [late * path.A]]) * own.transpose()
+        path = Rational(own * path.A * own.transpose(), B, C, fmpq_mat(C.nrows(), B.ncols()))
     find = unreachable_polynomial if path.order <= LARGEST else _unconnected_polynomial
     return [find(path), find(path.dual)]
 

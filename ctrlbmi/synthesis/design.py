@@ -31,6 +31,8 @@ from ctrlbmi.runtime.summary import Summarized
 if TYPE_CHECKING:
     import control
 
+    from ctrlbmi.models.diagrams.model import Model
+
 QUICKLY_COUNTED = 40  # states of a loop
 FAR = 0.5  # a gap of more than this share says more about the bound than about the design
 MEANINGS = {
@@ -49,6 +51,7 @@ class Design(Summarized):
         With the plant's time base and signal names.
     closed_loop : control.StateSpace
         From w to z. With several plants it is the worst one's, and `closed_loops` has them all.
+        With delays it is a `Model`, and `poles` has only the rightmost.
     poles : ndarray
         Of `closed_loop`, the least stable first. After `mixsyn` or `ncfsyn` they are those of the
         loop of G and the controller, without the weights'.
@@ -140,11 +143,11 @@ class Design(Summarized):
         return named_controller(plant, self._K)
 
     @property
-    def closed_loops(self) -> "tuple[control.StateSpace, ...]":
+    def closed_loops(self) -> "tuple[control.StateSpace | Model, ...]":
         return tuple(named_loop(plant, self._Ks or self._K) for plant in self.plants)
 
     @property
-    def closed_loop(self) -> "control.StateSpace":
+    def closed_loop(self) -> "control.StateSpace | Model":
         return named_loop(self._worst, self._Ks or self._K)
 
     @property
@@ -249,8 +252,9 @@ class Design(Summarized):
         if self._K.order == 0 and self._K.D.size <= 12 and "kp" not in self._parameters:
             rows.append(("gain", describe_numbers(self._K.D)))
         poles = np.concatenate(self._poles)
+        is_delayed = any(plant._delayed for plant in self.plants)
         whose = "loop's" if len(self.plants) == 1 else "all loops'"
-        rows.append((f"{whose} poles", describe_poles(poles, dt)))
+        rows.append((f"{whose} poles", describe_poles(poles, dt, is_delayed)))
         rows += [self._margins_row] if self._is_checked else []
         rows += [
             ("constraint", f"{c}: {'active' if c.active else 'not active'}")

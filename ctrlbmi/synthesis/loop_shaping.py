@@ -14,6 +14,7 @@ from ctrlbmi.methods.applicability import METHODS
 from ctrlbmi.methods.riccati.optimum import Optimum
 from ctrlbmi.models.balancing import scale_states
 from ctrlbmi.models.plant import Plant, for_searches, made_from
+from ctrlbmi.models.realization import DelaySystem
 from ctrlbmi.models.system import System
 from ctrlbmi.models.weighted import four_block, has_boundary_poles, inverse, series, system_of
 from ctrlbmi.models.weights import Weight, check_signals, diagonal, is_absent, read_weight
@@ -22,10 +23,11 @@ from ctrlbmi.problem.criteria.criterion import Unproved
 from ctrlbmi.problem.design_problem import DesignProblem
 from ctrlbmi.problem.incumbent import Incumbent
 from ctrlbmi.problem.specification import Specification
-from ctrlbmi.proofs.given import Given, LoopShaping
+from ctrlbmi.proofs.given import LoopShaping
 from ctrlbmi.runtime.arguments import choice
 from ctrlbmi.runtime.errors import InfeasibleError, InputError, NotFoundError
 from ctrlbmi.runtime.run import Run, running
+from ctrlbmi.runtime.status import Status
 from ctrlbmi.synthesis.design import Design
 from ctrlbmi.synthesis.keywords import OF_A_RUN, NormKeywords, with_keywords
 from ctrlbmi.synthesis.mixed import read_models
@@ -81,7 +83,7 @@ def ncfsyn(
     method = choice("method", options["method"], METHODS)
     with running("ncfsyn", *(given[name] for name in OF_A_RUN)) as run:
         models = read_models(G, *(w for w in (w1, w2) if not is_absent(w)))
-        before, after = _weights(w1, w2, models[0][0])
+        before, after = _weights(w1, w2, models[0][0].approximation)
         obstacle = _obstacle("w1", before) or _obstacle("w2", after)
         asked = [name for name in ON_CONTROLLER if given[name] is not None]
         if obstacle and asked:
@@ -178,8 +180,10 @@ def _obstacle(name: str, weight: Weight) -> str | None:
 
 
 def _plant(
-    G: System, own: Given, controls: tuple[str, ...], w1: Weight, w2: Weight, *, shaped: bool
+    reading: DelaySystem, controls: tuple[str, ...], w1: Weight, w2: Weight, *, shaped: bool
 ) -> Plant:
+    G, delays, own = reading
+    ahead = w1.system.order + (0 if shaped else w2.system.order)  # the states before those of G
     if shaped:
         Gs = series(_own(w1), G, _own(w2))
         plant = four_block(Gs, None, tuple(f"u[{i}]" for i in range(Gs.D.shape[1])))
@@ -189,7 +193,9 @@ def _plant(
         )
     on_boundary = not shaped and bool(w1.held or w2.held)
     first, second = (w.unsnapped if shaped and w.unsnapped else w.given for w in (w1, w2))
-    return made_from(LoopShaping(own, first, second, shaped, on_boundary), plant)
+    return made_from(
+        LoopShaping(own, first, second, shaped, on_boundary), plant, (0.0,) * ahead + delays
+    )
 
 
 def _of_shaped(given: dict[str, Any], method: str, run: Run) -> Design:
@@ -210,7 +216,7 @@ def _bounded(problem: DesignProblem, run: Run) -> DesignProblem:
     """With boundary poles, the weighted plants are too ill-conditioned to give a bound."""
     if not has_boundary_poles(problem.plants[0]):
         return problem
-    if not _is_whole(problem):
+    if problem.has_delays or not _is_whole(problem):
         return replace(problem, known_bound=-math.inf)
     views = (for_searches(for_bound(plant)) for plant in problem.plants)
     accuracy, part = problem.tol / 8, run.part(0.25)
@@ -222,12 +228,19 @@ def _around_plant(
     problem: DesignProblem, inner: Design, w1: Weight, w2: Weight, run: Run
 ) -> Design | None:
     """The shaped plants' design, multiplied out and checked on the weighted plants."""
+    K = series(_own(w2), inner._K, _own(w1))
+    if problem.has_delays:
+        incumbent = Incumbent(problem.of_order(K.order), run, iterations=inner.iterations)
+        incumbent.keep(incumbent.verify(K, chosen=True))
+        incumbent.note_time_out(inner.status == Status.LIMIT)
+        for note in inner.notes[:1]:
+            incumbent.note(note)
+        return finished(incumbent, inner.method) if incumbent.best else None
     incumbent = Incumbent(problem, run, iterations=inner.iterations)
     if inner.lower_bound is not None:
         incumbent.raise_bound(inner.lower_bound, inner._scope)
     causes = (note.removeprefix(OPEN_GAP) for note in inner.notes if note.startswith(OPEN_GAP))
     incumbent.explain_gap(next(causes, ""))
-    K = series(_own(w2), inner._K, _own(w1))
     incumbent.keep(incumbent.verify(K))
     if not (incumbent.closed or incumbent.value <= inner.value * (1 + problem.tol)):
         incumbent.offer(K)

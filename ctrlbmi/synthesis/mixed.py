@@ -8,11 +8,16 @@ import numpy as np
 from ctrlbmi.analysis.poles import describe_modes, distance_inside, is_stable
 from ctrlbmi.models.balancing import scale_states
 from ctrlbmi.models.plant import made_from
-from ctrlbmi.models.realization import read_system, shared_time_base, signal_names
+from ctrlbmi.models.realization import (
+    DelaySystem,
+    read_delay_system,
+    shared_time_base,
+    signal_names,
+)
 from ctrlbmi.models.system import System, bilinear, sampling_period
 from ctrlbmi.models.weighted import mixed_sensitivity, series
 from ctrlbmi.models.weights import Weight, check_signals, is_absent, read_weight
-from ctrlbmi.proofs.given import Given, MixedSensitivity, differentiated, exactly
+from ctrlbmi.proofs.given import MixedSensitivity, delayed, differentiated
 from ctrlbmi.runtime.arguments import integer, known_keywords, number
 from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.synthesis.design import Design
@@ -63,36 +68,40 @@ def mixsyn(
     if all(map(is_absent, (w1, w2, w3))):
         raise InputError("mixsyn needs at least one of the weights w1, w2 and w3")
     models = read_models(G, *(w for w in (w1, w2, w3) if not is_absent(w)))
-    first = models[0][0]
+    first = models[0][0].approximation
     sizes = (*first.D.shape, len(first.D))
     weights = [_weight(f"w{k + 1}", w, sizes[k], first) for k, w in enumerate((w1, w2, w3))]
     own1, own2, own3 = (w.given if w else None for w in weights)
     on_boundary = any(w and w.held for w in weights)
     plants = []
-    for system, own, controls in models:
-        if weights[2] and weights[2].powers and differentiated(own3, exactly(own)) is None:
+    for (system, delays, own), controls in models:
+        is_improper = weights[2] and weights[2].powers
+        if is_improper and differentiated(own3, *delayed(own, system.dt)[:2]) is None:
             raise InputError(
                 "w3 G is improper: w3 may have more zeros than poles only by as many as G has "
-                "fewer (in state space, C B and the like must be exactly zero); add fast poles"
+                "fewer (in state space, C B and the like must be exactly zero)"
+                + ", counted after its last delay" * any(delays)
+                + "; add fast poles"
             )
         source = MixedSensitivity(own, own1, own2, own3, on_boundary)
-        plants.append(made_from(source, mixed_sensitivity(system, weights, controls)))
+        plants.append(made_from(source, mixed_sensitivity(system, weights, controls), delays))
     design = synthesize("hinf", {"plant": plants, **options})
     return replace(design, _weights=tuple(w.system if w else None for w in weights))
 
 
-def read_models(G: Any, *weights: Any) -> list[tuple[System, Given, tuple[str, ...]]]:
-    """A system or each of a list: its matrices, its own numbers, and the names of its inputs."""
+def read_models(G: Any, *weights: Any) -> list[tuple[DelaySystem, tuple[str, ...]]]:
+    """A system or each of a list: its numbers, and the names of its inputs."""
     several = isinstance(G, list) or (isinstance(G, tuple) and all(hasattr(g, "dt") for g in G))
     listed = list(G) if several else [G]
     if not listed:
         raise InputError("the list of plants is empty")
     dt, models = shared_time_base(*listed, *weights), []
     for model in listed:
-        system, own = read_system(model, "G", dt=dt)
+        reading = read_delay_system(model, "G", dt=dt)
+        system = reading.system
         defaults = tuple(f"u[{i}]" for i in range(system.D.shape[1]))
-        models.append((system, own, signal_names(model, "input", defaults)))
-        if system.D.shape != models[0][0].D.shape:
+        models.append((reading, signal_names(model, "input", defaults)))
+        if system.D.shape != models[0][0].system.D.shape:
             raise InputError("every G in the list must have the same numbers of inputs and outputs")
     return models
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from flint import acb, acb_mat
+from flint import acb_mat
 
 from ctrlbmi.analysis.checked_loop import balanced_loop
 from ctrlbmi.analysis.poles import distance_inside
 from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.methods.riccati.optimum import Optimum
-from ctrlbmi.models.plant import Plant, for_searches, generalized_plant
+from ctrlbmi.models.plant import Plant, delay_system_of, for_searches, generalized_plant
 from ctrlbmi.models.system import same_time_base
 from ctrlbmi.models.weighted import has_boundary_poles
 from ctrlbmi.problem.claims import Claims, claims_of
@@ -19,8 +19,9 @@ from ctrlbmi.problem.criteria.criterion import Check, Undecided, Unproved
 from ctrlbmi.problem.obstacles import fixed_abscissa_or_radius
 from ctrlbmi.problem.optimality import DEFAULT_GAP, is_optimal, negligible_norm
 from ctrlbmi.problem.specification import Specification
-from ctrlbmi.proofs.arithmetic import identity, precision
-from ctrlbmi.proofs.given import exactly
+from ctrlbmi.proofs.arithmetic import precision
+from ctrlbmi.proofs.given import delayed
+from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.runtime.run import Run, one_blas_thread, running
 from ctrlbmi.runtime.status import Status
@@ -123,6 +124,8 @@ def _confirms_bound(design: Design, run: Run) -> bool:
     if channel is None:
         fixed = fixed_abscissa_or_radius(design.plants)
         return fixed is not None and bound <= fixed + SAME * abs(fixed)
+    if any(plant._delayed for plant in design.plants):  # their blocks are approximations
+        return False
     views = (
         for_searches(for_bound(plant)).channel(channel.inputs, channel.outputs)
         for plant in design.plants
@@ -157,17 +160,26 @@ def _matches_its_source(plant: Plant) -> bool:
     """Whether a plant's blocks have the response of what they are said to be computed from."""
     if plant._given is None:
         return True
-    system, exact = generalized_plant(plant).system, exactly(plant._given)
+    (system, delays, _), (exact, own, _) = delay_system_of(plant), delayed(plant._given, plant.dt)
+    if sorted(filter(None, delays)) != sorted(filter(None, own)):
+        return False
     speed = np.linalg.norm(system.A - bool(plant.dt) * np.eye(system.order)) or 1.0
     if has_boundary_poles(plant):  # far from them, their move inside does not show
         room = distance_inside(np.linalg.eigvals(system.A), plant.dt)
         speed = max(speed, 1e6 * min(room[room > 0], default=0))
     point = complex(bool(plant.dt) + speed * np.exp(0.7j))
+
+    def operator(lengths: tuple[float, ...]) -> Array:
+        """A delay stands for a value of its own, so that unequal ones are told apart."""
+        return np.diag([np.exp(2j * h / max(own)) * 1.3 if h else point for h in lengths])
+
     with precision(256):
-        pencil = acb_mat(identity(exact.order)) * acb(point) - acb_mat(exact.A)
+        pencil = acb_mat(exact.order, exact.order, operator(own).ravel().tolist()) - acb_mat(
+            exact.A
+        )
         response = acb_mat(exact.C) * pencil.solve(acb_mat(exact.B)) + acb_mat(exact.D)
     expected = np.array([complex(entry) for entry in response.entries()])
-    found = system.at(np.array([point])).ravel()
+    found = (system.C @ np.linalg.solve(operator(delays) - system.A, system.B) + system.D).ravel()
     return len(found) == len(expected) and np.allclose(
         found, expected, NEAR, 1e-9 * abs(expected).max()
     )

@@ -2,16 +2,24 @@
 
 import contextlib
 import random
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from flint import fmpq_mat
 from scipy.linalg import block_diag
 
+from ctrlbmi.models.diagrams.approximation import MOST_UNROLLED, without_delays
 from ctrlbmi.models.diagrams.leaves import Leaf, Linear, Parametric, Signal, TimeDelay, is_improper
-from ctrlbmi.models.diagrams.network import Network, check_samples, describe, eye, listed
+from ctrlbmi.models.diagrams.network import (
+    Network,
+    check_samples,
+    describe,
+    eye,
+    in_time_base,
+    listed,
+)
 from ctrlbmi.models.diagrams.pade import approximated
-from ctrlbmi.models.realization import matrices_of
+from ctrlbmi.models.realization import DelaySystem, matrices_of
 from ctrlbmi.models.system import System, sampling_period
 from ctrlbmi.models.transfer import realize
 from ctrlbmi.proofs.arithmetic import identity, nearest_floats, rational_matrix
@@ -20,19 +28,7 @@ from ctrlbmi.proofs.wiring import integer_matrix
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InputError
 
-FIRST_ORDER = 4  # of the approximations in a system that is read
 WIRE = System.from_matrix(np.ones((1, 1)), 0, 0)
-
-
-class DelaySystem(NamedTuple):
-    """Where ``delays[k]`` is not zero, state k is ``(A x + B u)[k]`` that much earlier.
-
-    In discrete time the delays count samples. Only a diagonal change of states keeps this form.
-    """
-
-    system: System
-    delays: tuple[float, ...]
-    given: Given
 
 
 def delay_system(network: Network, dt: float, name: str = "the model") -> DelaySystem:
@@ -72,15 +68,14 @@ def realized(given: Given, dt: float) -> DelaySystem:
     return DelaySystem(System(A, B, C, D, dt), exact.delays, given)
 
 
-def read_network(network: Network, name: str, dt: float, *, delays: bool) -> tuple[System, Given]:
-    """`read_system` for a model."""
-    system, lengths, given = delay_system(network, sampling_period(network.dt, dt), name)
-    if network.delays and not delays:
-        raise InputError(
-            f"{name} has a delay, which is not supported here; hinfsyn, h2syn, stabilize, mixsyn, "
-            "ncfsyn, tune, pidtune and verify take plants with delays"
-        )
-    return approximated(system, lengths, FIRST_ORDER), given
+def read_network(network: Network, name: str, dt: float) -> DelaySystem:
+    """`read_delay_system` for a model."""
+    dt = sampling_period(network.dt, dt)
+    system, delays, given = delay_system(in_time_base(network, dt), dt, name)
+    if dt and 0 < sum(delays) <= MOST_UNROLLED:
+        system = approximated(system, delays, MOST_UNROLLED)
+        return DelaySystem(system, (0.0,) * system.order, without_delays(given, MOST_UNROLLED, dt))
+    return DelaySystem(system, delays, given)
 
 
 def check_fixed(network: Network, name: str) -> None:

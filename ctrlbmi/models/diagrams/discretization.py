@@ -14,9 +14,9 @@ import numpy as np
 from scipy.linalg import expm, matrix_balance
 
 from ctrlbmi.models.diagrams.closing import delay_system
-from ctrlbmi.models.diagrams.leaves import leaf_of, reached
-from ctrlbmi.models.diagrams.network import WHOLE, Network, connected, eye
-from ctrlbmi.models.diagrams.reading import delay_bank
+from ctrlbmi.models.diagrams.leaves import reached
+from ctrlbmi.models.diagrams.network import WHOLE, Network
+from ctrlbmi.models.diagrams.reading import network_from
 from ctrlbmi.models.system import System, describe_time_base
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InputError
@@ -174,12 +174,7 @@ def _network(by_lag: dict[int, Array], n: int, dt: float) -> Network:
             left.append(np.eye(height)[:, rows] if by_rows else M[:, columns])
             right.append(M[rows] if by_rows else np.eye(width)[columns])
             lags += [lag] * len(right[-1])
-    k, p, m = len(lags), height - n, width - n
+    k = len(lags)
     matrix = np.block([[now, np.hstack(left)], [np.vstack(right), np.zeros((k, k))]])
-    system = Network.of(leaf_of(System.from_matrix(matrix, n, dt), dt), dt)
-    if not k:
-        return system
-    inner = np.zeros((m + 2 * k, p + 2 * k), int)
-    inner[m : m + k, p + k :] = inner[m + k :, p : p + k] = eye(k)
-    parts = [system, delay_bank(np.array(lags) * dt)]
-    return connected(parts, inner, eye(m + 2 * k, m), eye(p, p + 2 * k))
+    order = [np.r_[:n, size : size + k, n:size] for size in (height, width)]
+    return network_from(System.from_matrix(matrix[np.ix_(*order)], n + k, dt), [0] * n + lags)

@@ -11,7 +11,7 @@ from ctrlbmi.models.diagrams.interconnection import interconnected
 from ctrlbmi.models.diagrams.leaves import leaf_of
 from ctrlbmi.models.diagrams.model import Model
 from ctrlbmi.models.diagrams.naming import Names, name_list, renamed
-from ctrlbmi.models.diagrams.network import Network, check_blocks, common_time_base
+from ctrlbmi.models.diagrams.network import Network, check_blocks, common_time_base, in_time_base
 from ctrlbmi.models.diagrams.reading import (
     default_time_base,
     delay_bank,
@@ -144,7 +144,8 @@ def delay(
         In units of time; a list delays each of several signals. In a sampled model it must be a
         whole number of samples; for others, see `Model.discretize`.
     dt : float, True or None
-        By default, the delay joins the time base of what it is connected to.
+        By default, the delay joins the time base of what it is connected to. With True, `time`
+        counts samples.
     inputs, outputs : str or list of str, optional
         The signals' names.
 
@@ -245,8 +246,8 @@ def _converted(system: Any, dt: Any, needs: str) -> Network:
         raise InputError(needs)
     network = network_of(system, "the system")
     if dt is not ...:
-        network = replace(
-            network, dt=common_time_base([network, replace(network, dt=time_base(dt))])
+        network = in_time_base(
+            network, common_time_base([network, replace(network, dt=time_base(dt))])
         )
         check_blocks(network)
     return network

@@ -4,7 +4,7 @@ import functools
 import numbers
 import sys
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -24,10 +24,10 @@ from ctrlbmi.models.diagrams.naming import (
     with_default_labels,
 )
 from ctrlbmi.models.diagrams.network import Labels, Network
-from ctrlbmi.models.diagrams.reading import is_operand, network_of, states_in
+from ctrlbmi.models.diagrams.reading import is_operand, network_from, network_of, states_in
 from ctrlbmi.models.diagrams.sizing import is_unsized, widened
 from ctrlbmi.models.diagrams.substitution import substituted
-from ctrlbmi.models.system import describe_time_base
+from ctrlbmi.models.system import System, describe_time_base
 from ctrlbmi.runtime.arguments import known_keywords, number
 from ctrlbmi.runtime.errors import InputError
 
@@ -273,6 +273,14 @@ class Tunable(Model):
         unsized = not sizes[0], not sizes[1]
         block = TunableBlock(name, structure, shape, uuid.uuid4().hex, unsized)
         super().__init__(renamed(Network.of(block), inputs, outputs))
+
+
+def model_of(
+    system: System, delays: Sequence[float], inputs: Sequence[str], outputs: Sequence[str]
+) -> Model:
+    """The model of a system whose states with `delays` are delays."""
+    network = network_from(system, delays)
+    return Model(replace(network, inputs=tuple(inputs), outputs=tuple(outputs)))
 
 
 def _size(argument: str, names: Any) -> int | None:

@@ -109,28 +109,22 @@ def spans(sizes: Iterable[int]) -> list[range]:
 
 def connected(parts: Sequence[Network], inner: Array | None, into: Array, out: Array) -> Network:
     """Diagrams wired as if they were blocks. The result's inputs and outputs have no names."""
+    dt = common_time_base(parts)
     check_size("the diagram's wiring", (sum(max(part.inner.shape) for part in parts),))
     own, read, written = (
         block_diag(*(getattr(part, name) for part in parts)) for name in ("inner", "into", "out")
     )
     network = Network(
-        sum((part.blocks for part in parts), ()),
+        sum((in_time_base(part, dt).blocks for part in parts), ()),
         own if inner is None else own + _product(read, inner, written),
         _product(read, into),
         _product(out, written),
         (None,) * into.shape[1],
         (None,) * len(out),
-        common_time_base(parts),
+        dt,
     )
     check_blocks(network)
     return network
-
-
-def stacked(parts: Sequence[Network]) -> Network:
-    """Diagrams side by side, with their labels."""
-    inputs, outputs = (sum((getattr(p, side) for p in parts), ()) for side in ("inputs", "outputs"))
-    network = connected(parts, None, eye(len(inputs)), eye(len(outputs)))
-    return replace(network, inputs=inputs, outputs=outputs)
 
 
 def wires(names: Iterable[str | None]) -> Network:
@@ -164,6 +158,14 @@ def common_time_base(parts: Sequence[Network]) -> float | None:
     return dt
 
 
+def in_time_base(network: Network, dt: float | None) -> Network:
+    """The diagram in a time base that it joins. With ``dt=True``, its delays counted samples."""
+    blocks = network.blocks
+    if network.dt is True and dt:
+        blocks = tuple(TimeDelay(b.time * dt) if isinstance(b, TimeDelay) else b for b in blocks)
+    return replace(network, blocks=blocks, dt=dt)
+
+
 def check_blocks(network: Network) -> None:
     """Refuse blocks that cannot be in one diagram."""
     first: dict[str, TunableBlock] = {}
@@ -183,8 +185,7 @@ def check_blocks(network: Network) -> None:
     for parameter in network.parameters:
         if parameter.name in first:
             raise InputError(f"a parameter and a tunable block are both named {parameter.name!r}")
-    if network.dt is not True:  # which may yet take a period
-        check_samples(network.delays, network.dt)
+    check_samples(network.delays, network.dt)
 
 
 def check_samples(delays: Iterable[float], dt: float | None) -> None:

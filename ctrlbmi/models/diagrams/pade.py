@@ -11,11 +11,13 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import block_diag
 
-from ctrlbmi.models.system import System, bilinear
+from ctrlbmi.models.system import System, bilinear, to_disc
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InputError
 
 HIGHEST_ORDER = 30
+FIRST_ORDER = 4  # of the approximations in a plant's blocks
+COVER = 2.1  # above the largest error of an all-pass approximation
 
 
 def approximated(
@@ -82,6 +84,22 @@ def delay_errors(delays: Sequence[float], order: int, dt: float, points: Array) 
     with np.errstate(all="ignore"):
         approximation = (upper - a * lower) / (upper + a * lower)
     return np.where(order >= T, 0, x**-T - approximation) if dt else np.exp(-x * T) - approximation
+
+
+def error_weight(delay: float, order: int, dt: float) -> tuple[System, complex]:
+    """A high-pass filter whose gain covers an approximation's error, and the point of its corner.
+
+    It is a Butterworth filter of the third order, fitted on a grid.
+    """
+    rates = np.geomspace(0.1, 4, 200) * (order + 1) / delay  # with dt, those of w
+    points = (1 + 1j * rates) / (1 - 1j * rates) if dt else 1j * rates
+    share = abs(delay_errors([delay], order, dt, points)[:, 0]) / COVER + 1e-30
+    corner = np.min(rates * (1 / share**2 - 1) ** (1 / 6))
+    A = np.array([[-2.0, -2, -1], [1, 0, 0], [0, 1, 0]])
+    weight = System(corner * A, corner * np.eye(3, 1), COVER * A[:1], np.full((1, 1), COVER))
+    if dt:
+        return to_disc(weight, dt), (1 + 1j * corner) / (1 - 1j * corner)
+    return weight, 1j * corner
 
 
 def _numerators(delay: float | Array, k: int | Array, dt: float) -> float | Array:

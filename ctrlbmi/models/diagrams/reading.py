@@ -1,6 +1,7 @@
 """Numbers, arrays, systems and coefficients as diagrams, with delays for their entries."""
 
 import sys
+from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any
@@ -108,6 +109,21 @@ def delay_bank(times: Array) -> Network:
     """A delay for each of several signals."""
     parts = [Network.of(TimeDelay(float(time)) if time else Signal()) for time in times]
     return connected(parts, None, eye(len(parts)), eye(len(parts)))
+
+
+def network_from(system: System, delays: Sequence[float]) -> Network:
+    """The diagram of a system whose states with `delays` are delays."""
+    late, (p, m) = np.flatnonzero(delays), system.D.shape
+    k, dt = len(late), system.dt
+    rows, columns = (np.r_[np.delete(np.arange(size), late), late] for size in system.matrix.shape)
+    opened = System.from_matrix(system.matrix[np.ix_(rows, columns)], system.order - k, dt)
+    network = Network.of(leaf_of(opened, dt), dt)
+    if not k:
+        return network
+    inner = np.zeros((m + 2 * k, p + 2 * k), int)
+    inner[m : m + k, p + k :] = inner[m + k :, p : p + k] = eye(k)
+    parts = [network, delay_bank(np.array(delays)[late] * (dt or 1))]
+    return connected(parts, inner, eye(m + 2 * k, m), eye(p, p + 2 * k))
 
 
 def _at_the_ends(network: Network, times: Array) -> Network | None:
