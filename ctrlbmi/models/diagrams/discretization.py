@@ -163,18 +163,23 @@ def _held(A: Array, time: float) -> tuple[Array, Array]:
 
 
 def _network(by_lag: dict[int, Array], n: int, dt: float) -> Network:
-    """One system, closed through a delay for each row or each column of each lag's matrix."""
-    now = by_lag[0]
-    height, width = now.shape
-    left, right, lags = [np.zeros((height, 0))], [np.zeros((0, width))], []
-    for lag, M in sorted(by_lag.items()):
-        rows, columns = M.any(axis=1), M.any(axis=0)
-        if lag:
-            by_rows = rows.sum() <= columns.sum()
-            left.append(np.eye(height)[:, rows] if by_rows else M[:, columns])
-            right.append(M[rows] if by_rows else np.eye(width)[columns])
-            lags += [lag] * len(right[-1])
-    k = len(lags)
-    matrix = np.block([[now, np.hstack(left)], [np.vstack(right), np.zeros((k, k))]])
+    """One system, closed through a delay for each row or each column of each lag's matrix.
+
+    The delays of one row, or of one column, form a chain, so that no sample is stored twice.
+    """
+    height, width = by_lag[0].shape
+    taps: list[tuple[bool, int, int]] = []  # whether it is of a row, which one, and its lag
+    for lag, M in by_lag.items():
+        rows, columns = (np.flatnonzero(M.any(axis=axis)) for axis in (1, 0))
+        by_rows = len(rows) < len(columns)
+        taps += [(by_rows, int(i), lag) for i in (rows if by_rows else columns) if lag]
+    taps, k, lags = sorted(taps), len(taps), []
+    matrix = np.pad(by_lag[0], (0, k))
+    for j, (by_rows, i, lag) in enumerate(taps):
+        M, own = (matrix.T, by_lag[lag].T) if by_rows else (matrix, by_lag[lag])
+        top, left = len(M) - k, M.shape[1] - k
+        follows = j > 0 and taps[j - 1][:2] == (by_rows, i)
+        M[:top, left + j], M[top + j, left + j - 1 if follows else i] = own[:, i], 1
+        lags.append(lag - taps[j - 1][2] * follows)
     order = [np.r_[:n, size : size + k, n:size] for size in (height, width)]
     return network_from(System.from_matrix(matrix[np.ix_(*order)], n + k, dt), [0] * n + lags)
