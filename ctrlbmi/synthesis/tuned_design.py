@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ctrlbmi.analysis.margins import Margins, margins_of, noting_merged, summary_row, worst_of
 from ctrlbmi.analysis.verification import PROOFS, describe_poles
 from ctrlbmi.models.realization import distinct
 from ctrlbmi.models.system import System
@@ -27,7 +28,7 @@ from ctrlbmi.synthesis.design import Design, describe_numbers
 if TYPE_CHECKING:
     import control
 
-LAZY_SECONDS = 10.0  # for a field that is computed when it is first read
+LAZY_SECONDS, SUMMARY_SECONDS = 30.0, 2.0  # for what is computed when it is first read
 RUNAWAY = 1e5  # times the plant's fastest rate
 UNBOUNDED = (
     "the value goes on falling as the gains grow, so a goal that limits the control effort or the "
@@ -93,6 +94,30 @@ class TunedDesign(Design):
         return self._closed(self._worst)
 
     @functools.cached_property
+    def margins(self) -> Margins:
+        found = self._margins(LAZY_SECONDS)
+        if found is None:
+            raise AttributeError(
+                "the diagram has no feedback loop through a tunable block, so no margins"
+            )
+        return found
+
+    @functools.cached_property
+    def _margins_row(self) -> tuple[str, str]:
+        return summary_row(vars(self).get("margins") or self._margins(SUMMARY_SECONDS))
+
+    def _margins(self, seconds: float) -> Margins | None:
+        K, deadline = self._K, time.monotonic() + seconds
+        with one_blas_thread():
+            found = [
+                noting_merged(
+                    margins_of(each.closed(K), deadline, each.counted(K)), each.plant.given
+                )
+                for each in self._tuning.at_controls
+            ]
+        return worst_of(found) if found else None
+
+    @functools.cached_property
     def digits(self) -> int:
         wanted = replace(self._tuning.specification(), hard=Requirements())
         return needed_digits(wanted, self._K, self.value)
@@ -151,6 +176,7 @@ class TunedDesign(Design):
                 describe_poles(poles, self._K.dt, is_endless),
             )
         )
+        rows += [self._margins_row] if self._is_checked and self._tuning.at_controls else []
         rows.append(
             (
                 "proof",

@@ -65,9 +65,12 @@ class DiagramSource:
             raise IllPosed
         return Delayed(loop, plant.delays + (0.0,) * own.order, plant.dt)
 
+    def counted(self, K: System) -> list[int]:
+        """The states of the exact loop whose modes count."""
+        return np.flatnonzero(self._counted(self.placement.of(K).matrix != 0)).tolist()
+
     def checked(self, K: System, seconds: float, deadline: float) -> CheckedDiagram:
-        counted = self._counted(self.placement.of(K).matrix != 0)
-        loop = CheckedDiagram(self.closed(K), np.flatnonzero(counted).tolist(), deadline)
+        loop = CheckedDiagram(self.closed(K), self.counted(K), deadline)
         loop.notes += self.notes
         if is_rounded(self.plant.given):
             loop.proof, loop.notes = "floating-point", [*loop.notes, MERGED]

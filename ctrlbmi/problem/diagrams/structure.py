@@ -25,6 +25,11 @@ class SignalGraph:
         drives[np.ix_(np.r_[xk, self._u], np.r_[xk, y])] = K
         self._drives = csr_array(drives)
 
+    def looped_controls(self) -> Array:
+        """Which of the blocks' outputs lie on a feedback loop."""
+        groups = connected_components(self._drives, connection="strong")[1]
+        return np.bincount(groups)[groups[self._u]] > 1
+
     def in_loops(self, *, with_blocks: bool) -> Array:
         """The states on a feedback loop through a tunable block; `with_blocks`, all theirs too."""
         groups = connected_components(self._drives, connection="strong")[1]

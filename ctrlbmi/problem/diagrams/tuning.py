@@ -18,6 +18,7 @@ from ctrlbmi.problem.criteria.criterion import Criterion
 from ctrlbmi.problem.criteria.requirements import Requirements
 from ctrlbmi.problem.diagrams.access import Cut, DiagramAccess, Ports, Request
 from ctrlbmi.problem.diagrams.blocks import Tunables, generic
+from ctrlbmi.problem.diagrams.controls import at_controls
 from ctrlbmi.problem.diagrams.source import DiagramSource
 from ctrlbmi.problem.diagrams.structure import SignalGraph
 from ctrlbmi.problem.evaluation.iterate import Iterate
@@ -87,6 +88,11 @@ class Tuning:
     def sources(self, view: int) -> list[DiagramSource]:
         """The own numbers of each model of a view."""
         return [self._sources[part.opened][part.model] for part in self._views[view]]
+
+    @functools.cached_property
+    def at_controls(self) -> list[DiagramSource]:
+        """For each model with a feedback loop, one that gives the sensitivity at the controls."""
+        return list(filter(None, map(at_controls, self.diagrams, self._placements)))
 
     @functools.cached_property
     def delay_order(self) -> int:
