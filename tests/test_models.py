@@ -131,6 +131,18 @@ def test_improper_factors_give_proper_results():
     assert cb.hinf_norm(L / (1 + L)) == pytest.approx(2 / 3**0.5)
 
 
+def test_an_ideal_pid_in_a_loop():
+    s, G = cb.tf("s"), cb.tf(2, [1, 3, 1], delay=0.4, inputs="u", outputs="y")
+    K, C = 2 + 1 / s + 0.3 * s, cb.Tunable("C", cb.PID())
+    expected = G(X) * K(X) / (1 + G(X) * K(X))
+    close(cb.feedback(G * C).at(C=K)(X), expected)
+    loop = cb.interconnect([G, K.named("e", "u"), junction()], "r", "y")
+    close(loop(X), expected)
+    assert np.isfinite(cb.hinf_norm(loop)) and "u" not in Diagram.of(loop).names
+    with pytest.raises(cb.InputError, match="improper"):
+        cb.interconnect([G, K.named("e", "u"), junction()], "r", "u")
+
+
 def test_claims_are_about_the_parts_and_not_their_rounded_product():
     # 0.1 * 0.1 is rounded up, so the pole is just stable; with a rounded product it is at zero.
     assert np.isfinite(cb.hinf_norm(cb.feedback(cb.tf(0.1, [1, 0.1 * 0.1]), 0.1, sign=1)))

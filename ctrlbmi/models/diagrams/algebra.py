@@ -11,6 +11,7 @@ from ctrlbmi.models.diagrams.closing import check_well_posed
 from ctrlbmi.models.diagrams.leaves import (
     Linear,
     Parametric,
+    Signal,
     TimeDelay,
     is_improper,
     leaf_of,
@@ -101,6 +102,7 @@ def closed(forward: Network, back: Network, sign: int) -> Network:
     network = replace(
         connected(parts, inner, eye(m + p, m), eye(p, p + m)), outputs=forward.outputs
     )
+    network = made_proper(network)
     check_well_posed(network)
     return network
 
@@ -238,13 +240,21 @@ def _is_ratio(network: Network) -> bool:
     return network.shape == SISO and not network.delays and not network.tunables
 
 
-def _settled(network: Network) -> Network:
-    """The diagram with its improper factors multiplied into others, as far as that can be."""
+def made_proper(network: Network) -> Network:
+    """The diagram with its improper blocks multiplied into others, as far as that can be."""
     if not any(map(is_improper, network.blocks)):
         return network
-    from ctrlbmi.models.diagrams.ratios import absorbed, collapsed
+    from ctrlbmi.models.diagrams.ratios import absorbed
 
-    network = absorbed(network)
-    if len(network.blocks) > 1 and _is_ratio(network) and any(map(is_improper, network.blocks)):
-        return collapsed(network)
-    return network
+    return absorbed(network)
+
+
+def _settled(network: Network) -> Network:
+    """A sum or product `made_proper`; if that fails or leaves one block, one transfer function."""
+    result = made_proper(network)
+    if not (any(map(is_improper, network.blocks)) and _is_ratio(result)):
+        return result
+    from ctrlbmi.models.diagrams.ratios import collapsed
+
+    is_one = sum(block != Signal() for block in result.blocks) == 1
+    return collapsed(result) if is_one or any(map(is_improper, result.blocks)) else result

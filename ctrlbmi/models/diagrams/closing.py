@@ -1,6 +1,5 @@
 """A diagram as one system. The wiring is closed exactly, and only the result is rounded."""
 
-import contextlib
 import random
 from typing import Any
 
@@ -28,6 +27,7 @@ from ctrlbmi.proofs.wiring import integer_matrix
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InputError
 
+ENTRIES_AT_ONCE = 1_000_000
 WIRE = System.from_matrix(np.ones((1, 1)), 0, 0)
 
 
@@ -117,28 +117,37 @@ def check_well_posed(network: Network) -> None:
     )
 
 
+@np.errstate(all="ignore")
 def response(network: Network, points: Array) -> Array:
     """The transfer matrix at complex points, stacked. It is infinite at a pole."""
     check_fixed(network, "the model")
     dt = network.dt or 0
-    result = np.full((len(points), *network.shape), complex(np.inf, np.nan))
     whole = None if any(map(is_improper, network.blocks)) else delay_system(network, dt)
-    for k, x in enumerate(points):
-        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+
+    def at(x: Array) -> Array:
+        try:
             if whole:
-                result[k] = _at(whole.system, whole.delays, x)
-            else:
-                G = block_diag(*(_block_at(block, x, dt) for block in network.blocks))
-                y = np.linalg.solve(np.eye(len(G)) - G @ network.inner, G @ network.into)
-                result[k] = network.out @ y
-    return result
+                return _at(whole.system, whole.delays, x)
+            G = np.array(
+                [block_diag(*(_block_at(b, each, dt) for b in network.blocks)) for each in x]
+            )
+            difference = np.eye(G.shape[1]) - G @ network.inner
+            return network.out @ np.linalg.solve(difference, G @ network.into)
+        except np.linalg.LinAlgError:
+            if len(x) == 1:
+                return np.full((1, *network.shape), complex(np.inf, np.nan))
+            return np.concatenate(list(map(at, np.array_split(x, 2))))
+
+    step = 1 + ENTRIES_AT_ONCE // (whole.system.matrix if whole else network.wiring).size
+    parts = [at(points[k : k + step]) for k in range(0, len(points), step)]
+    return np.concatenate([np.zeros((0, *network.shape), complex), *parts])
 
 
-def _at(system: System, delays: tuple[float, ...], x: complex) -> Array:
-    T = np.array(delays, float)
-    lag = np.where(T > 0, x**-T if system.dt else np.exp(-x * T), 1)[:, None]
-    pencil = np.diag(np.where(T > 0, 1, x)) - lag * system.A
-    return system.C @ np.linalg.solve(pencil, lag * system.B) + system.D
+def _at(system: System, delays: tuple[float, ...], points: Array) -> Array:
+    T, x = np.array(delays, float), points[:, None]
+    lag = np.where(T > 0, x**-T if system.dt else np.exp(-x * T), 1)[:, :, None]
+    pencils = np.where(T > 0, 1, x)[:, :, None] * np.eye(len(T)) - lag * system.A
+    return system.C @ np.linalg.solve(pencils, lag * system.B) + system.D
 
 
 def _block_at(block: Leaf, x: complex, dt: float) -> Array:

@@ -25,6 +25,7 @@ TICKS = 10**13  # to a sample: times are counted in whole ticks, so that equal o
 MOST_TERMS = 2000
 
 
+@np.errstate(all="ignore")
 def discretized(network: Network, dt: float) -> Network:
     """The samples of a continuous diagram whose inputs are held."""
     if network.dt:
@@ -35,6 +36,8 @@ def discretized(network: Network, dt: float) -> Network:
             "connect the tunable ones afterwards"
         )
     system, delays, _ = delay_system(network, 0)
+    if max(delays, default=0) > dt / WHOLE:
+        raise InputError(f"a delay of {max(delays):g} is too many samples of {dt:g}")
     terms, n = _by_delay(system, delays, dt), delays.count(0)
     samples = _Samples(terms, n, dt)
     width = terms[0].shape[1]
@@ -151,8 +154,7 @@ def _held(A: Array, time: float) -> tuple[Array, Array]:
     """The transition matrix and its integral, with the zeros that the pattern of A implies."""
     n = len(A)
     balanced, (scales, _) = matrix_balance(A, permute=False, separate=True)
-    with np.errstate(all="ignore"):
-        both = expm(np.block([[balanced * time, np.eye(n)], [np.zeros((n, 2 * n))]]))[:n]
+    both = expm(np.block([[balanced * time, np.eye(n)], [np.zeros((n, 2 * n))]]))[:n]
     pattern = np.array([reached(A != 0, start) for start in np.eye(n, dtype=bool)]).T
     transition, integral = (
         np.where(pattern, M * scales[:, None] / scales, 0) for M in np.hsplit(both, 2)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ctrlbmi.models.blocks import count
+from ctrlbmi.models.diagrams.algebra import made_proper
 from ctrlbmi.models.diagrams.closing import check_well_posed
 from ctrlbmi.models.diagrams.leaves import Linear, gain_leaf
 from ctrlbmi.models.diagrams.naming import (
@@ -66,7 +67,7 @@ def interconnected(parts: Sequence[Network], inputs: list[str], outputs: list[st
         eye(len(columns) + k, k, -len(columns)),
         I[[signals.index(label) for label in results]],
     )
-    network = replace(network, inputs=tuple(sources), outputs=tuple(results))
+    network = made_proper(replace(network, inputs=tuple(sources), outputs=tuple(results)))
     check_well_posed(network)
     return network
 

@@ -150,8 +150,9 @@ def common_time_base(parts: Sequence[Network]) -> float | None:
     first, dt = min(stated, key=lambda pair: pair[1] is True)
     for part, own in stated:
         if not same_time_base(own, dt):
+            other = "another" if describe(part) == describe(first) else describe(part)
             raise InputError(
-                f"{describe(first)} is {describe_time_base(dt)}, but {describe(part)} is "
+                f"{describe(first)} is {describe_time_base(dt)}, but {other} is "
                 f"{describe_time_base(own)}; connected systems need one time base, and "
                 "G.discretize(dt) samples a continuous model"
             )
@@ -192,7 +193,7 @@ def check_samples(delays: Iterable[float], dt: float | None) -> None:
     """Refuse a delay that is no whole number of samples."""
     for time in delays if dt else ():
         samples = time / (dt or 1)
-        if abs(samples - round(samples)) > WHOLE * samples:
+        if not abs(samples - np.round(samples)) <= WHOLE * samples < np.inf:
             raise InputError(
                 f"a delay of {time:g} is {samples:.10g} samples, but a sampled model takes only "
                 "whole ones; build the continuous model with its delay and call "

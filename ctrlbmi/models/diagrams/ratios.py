@@ -67,22 +67,18 @@ def absorbed(network: Network) -> Network:
     The signals between two such blocks lose their names.
     """
     links, field = _links(network), _field(network)
-    n = len(network.blocks)
-    chain = [k for k, block in enumerate(network.blocks) if _is_factor(block, k, links)]
-    for k in chain:
-        for other in sorted(chain, key=lambda j: abs(j - k)):
+    for k in range(len(network.blocks)):
+        partners = _in_series(network, k, links) if is_improper(network.blocks[k]) else {}
+        for other, between in sorted(partners.items(), key=lambda pair: len(pair[1])):
             block, partner = network.blocks[k], network.blocks[other]
-            if other == k or not is_improper(block) or not isinstance(partner, Linear | Parametric):
+            if not is_improper(block) or not isinstance(partner, Linear | Parametric):
                 continue
             if (factor := _whole_ratio(partner, field)) is None:
                 continue
             merged = leaf_of(_transfer([[_entries(block, field)[0][0] * factor]]), network.dt)
             blocks = list(network.blocks)
             blocks[k], blocks[other] = merged, Signal()
-            one, two = (reached(links, np.arange(n + 2) == j) for j in (k, other))
-            network = unnamed(replace(network, blocks=tuple(blocks)), np.flatnonzero(one ^ two))
-    if sum(block != Signal() for block in network.blocks) == 1 and network.shape == (1, 1):
-        return collapsed(network)
+            network = unnamed(replace(network, blocks=tuple(blocks)), between)
     return network
 
 
@@ -96,6 +92,26 @@ def _links(network: Network) -> Array:
     for i, j in np.argwhere(network.wiring):
         links[rows[i], columns[j]] = True
     return links
+
+
+def _in_series(network: Network, k: int, links: Array) -> dict[int, list[int]]:
+    """The SISO blocks that can take a block's place in a product, each with those in between."""
+    blocks, nodes, partners = network.blocks, np.arange(len(links)), {}
+    if blocks[k].shape != (1, 1):
+        return {}
+    if _is_factor(blocks[k], k, links):
+        after = reached(links, nodes == k)
+        for j, block in enumerate(blocks):
+            if j != k and _is_factor(block, j, links):
+                partners[j] = np.flatnonzero(after ^ reached(links, nodes == j)).tolist()
+    for edges in (links, links.T):  # inside a loop or a sum, follow wires that do not branch
+        path = [k]
+        while edges[:, path[-1]].sum() == 1:
+            j = int(edges[:, path[-1]].argmax())
+            if j == k or j >= len(blocks) or edges[j].sum() > 1 or blocks[j].shape != (1, 1):
+                break
+            partners[j], path = path[1:], [*path, j]
+    return partners
 
 
 def _is_factor(block: Leaf, k: int, links: Array) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ctrlbmi.models.blocks import SYSTEM, describe_shape
+from ctrlbmi.models.diagrams.algebra import made_proper
 from ctrlbmi.models.diagrams.closing import check_well_posed
 from ctrlbmi.models.diagrams.leaves import Parametric, TunableBlock, is_improper, leaf_of
 from ctrlbmi.models.diagrams.naming import suggestion
@@ -47,7 +48,7 @@ def substituted(network: Network, values: Mapping[str, Any]) -> Network:
             new[k] = _fitted(parts[block.name], block)
         elif isinstance(block, Parametric) and numbers:
             new[k] = Network.of(leaf_of(_evaluated(block.source, numbers), network.dt), network.dt)
-    result = with_blocks(network, new)
+    result = made_proper(with_blocks(network, new))
     if not any(map(is_improper, result.blocks)):
         check_well_posed(result)
     return result
