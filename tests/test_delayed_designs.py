@@ -185,3 +185,11 @@ def test_verify_takes_a_pid_design():
     check, x = cb.verify(G, design), X[:3000:300]
     assert check.stable
     assert check.closed_loop(x) == pytest.approx(lag(x) / (1 + lag(x) * design.controller(x)))
+
+
+def test_figures_show_the_true_delay():
+    design = cb.mixsyn(G, W1, 0.1, structure=cb.PI())
+    times, outputs = design.plot("step").axes[0].lines[0].get_data()
+    assert not np.any(outputs[times < 1.49]) and outputs[-1] > 0.9
+    (opened,) = (x for x in design.plot("poles").axes[0].lines if x.get_label() == "open loop")
+    assert opened.get_xdata() == pytest.approx([-0.2])

@@ -353,3 +353,10 @@ def test_models_go_wherever_a_system_does():
     assert cb.ncfsyn(G, (s + 2) / s).value == pytest.approx(
         cb.ncfsyn(2 / (z - 1), (z + 2) / z).value
     )
+
+
+def test_an_improper_model_is_a_limit():
+    s = cb.tf("s")
+    loop = cb.feedback(1 / s * cb.Tunable("C", cb.P(2)), inputs="r", outputs="y")
+    design = cb.tune(loop, cb.goals.Gain("r", "y", (0.1 * s + 1) ** 2 / 3))
+    assert design.value == pytest.approx(3)

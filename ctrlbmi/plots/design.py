@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ctrlbmi.models.diagrams.leaves import reached
 from ctrlbmi.models.generalized import GeneralizedPlant
 from ctrlbmi.models.plant import Plant, for_searches
 from ctrlbmi.models.weighted import has_boundary_poles
@@ -19,6 +20,7 @@ from ctrlbmi.plots.steps import draw_steps, steps_of
 from ctrlbmi.plots.systems import FloatSystem, Loop, connected_part, negated
 from ctrlbmi.plots.tuned import plot_tuned
 from ctrlbmi.plots.weighted import SENSITIVITIES, draw_loop_shape, draw_sensitivity
+from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.synthesis.design import Design
 from ctrlbmi.synthesis.tuned_design import TunedDesign
 
@@ -44,12 +46,12 @@ def plot_design(design: Design, panel: str | None, ax: Any) -> Any:
         "effort": disturbed.effort,
         "singular_values": disturbed.singular_values,
         "poles": lambda ax: draw_poles(
-            [np.linalg.eigvals(each.system.A) for each in opened],
+            list(map(_open_poles, opened)),
             design._poles,
             decays,
             bundle,
             K.dt,
-            False,
+            any(plant._delayed for plant in design.plants),
             ax,
         ),
     }
@@ -72,7 +74,18 @@ def plot_design(design: Design, panel: str | None, ax: Any) -> Any:
 
 def _numbers(plant: Plant) -> tuple[GeneralizedPlant, tuple[float, ...]]:
     """A plant's matrices, and the delays that its states stand for."""
+    if plant._delayed:
+        system, delays, _ = plant._delayed
+        return GeneralizedPlant(system, plant.nmeas, plant.ncon), delays
     return for_searches(plant), ()
+
+
+def _open_poles(plant: FloatSystem) -> Array:
+    """Those of a plant's own states; none are given where it has a loop through a delay."""
+    A, late = plant.system.A, np.array(plant.delays) > 0
+    if any(reached(A != 0, A[:, k] != 0)[k] for k in np.flatnonzero(late)):
+        return np.zeros(0, complex)
+    return np.linalg.eigvals(A[np.ix_(~late, ~late)])
 
 
 def _loop(design: Design, plant: GeneralizedPlant, delays: tuple[float, ...]) -> Loop:

@@ -11,7 +11,7 @@ import numpy as np
 from flint import fmpq, fmpq_poly
 
 from ctrlbmi.analysis.poles import continuous_poles
-from ctrlbmi.models.realization import coefficients_of, read_system
+from ctrlbmi.models.realization import coefficients_of, is_model, read_system
 from ctrlbmi.models.system import sampling_period
 from ctrlbmi.proofs.delayed import Magnitude
 from ctrlbmi.proofs.given import exactly
@@ -73,8 +73,8 @@ def read_limit(name: str, value: Any) -> float | Profile:
     if isinstance(value, numbers.Number):
         return number(name, value, above=0)
     control = sys.modules.get("control")
-    value = getattr(value, "_as_transfer_function", lambda: value)()
-    if control and isinstance(value, control.TransferFunction) and value.issiso():
+    has_coefficients = is_model(value) or (control and isinstance(value, control.TransferFunction))
+    if has_coefficients and value.ninputs == value.noutputs == 1:
         transfer = coefficients_of(value, name, proper=False)
         profile = Profile.of(transfer.num[0][0], transfer.den[0][0], sampling_period(value.dt))
     else:
