@@ -86,7 +86,11 @@ def float_below(value: arb) -> float:
 
 def float_above(value: arb) -> float:
     """A float that no point of the ball is above."""
-    return -float_below(value.neg(exact=True)) + 0.0
+    if not value.is_finite():
+        return math.inf
+    end = value.upper()  # arb.neg does not negate in python-flint 0.7.1
+    nearest = float(end)
+    return (nearest if arb(nearest) >= end else math.nextafter(nearest, math.inf)) + 0.0
 
 
 def is_positive_definite(matrix: arb_mat | fmpq_mat) -> bool | None:
