@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from hypothesis.internal.conjecture import providers
 
-pytest.register_assert_rewrite("systems")
+pytest.register_assert_rewrite("figures", "systems")
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded",

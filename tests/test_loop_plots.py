@@ -4,6 +4,7 @@ import control
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from figures import labelled
 from hypothesis import given, settings, strategies as st
 from scipy.special import factorial
 
@@ -34,10 +35,6 @@ def drawn(loop, name):
     loop_panels([loop], lambda: Margins(True, 1, "exact"))[name](ax)
     plt.close(figure)
     return figure.axes
-
-
-def labelled(axes, start):
-    return next(line for ax in axes for line in ax.lines if line.get_label().startswith(start))
 
 
 def longest(ax):

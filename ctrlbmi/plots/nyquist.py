@@ -8,7 +8,7 @@ from scipy.optimize import linear_sum_assignment
 
 from ctrlbmi.plots.bundles import Bundle
 from ctrlbmi.plots.sampling import frequency_response, resolved_up_to
-from ctrlbmi.plots.style import GREY, colour, finish, key
+from ctrlbmi.plots.style import GREY, colour, finish, key, literal
 from ctrlbmi.plots.systems import FloatSystem
 from ctrlbmi.runtime.arrays import Array
 
@@ -38,7 +38,8 @@ def draw_nyquist(
     ax.plot(circle.real, circle.imag, ":", color=GREY, linewidth=1, label="|L| = 1")
     edge = circle / Ms - 1
     ax.fill(edge.real, edge.imag, color=colour(1), alpha=0.12, linewidth=0)
-    ax.plot(edge.real, edge.imag, color=colour(1), linewidth=1, label=f"Ms = {Ms:.3g}")
+    peak = f"Ms = {Ms:.3g}" + ("" if is_scalar else where or " at the controls")
+    ax.plot(edge.real, edge.imag, color=colour(1), linewidth=1, label=literal(peak))
     ax.plot(-1, 0, "+", color=colour(1), markersize=9)
     _frame(ax, worst)
     title = "Nyquist diagram" if is_scalar else "Characteristic loci"

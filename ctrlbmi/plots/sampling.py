@@ -13,6 +13,7 @@ from ctrlbmi.plots.systems import FloatSystem
 from ctrlbmi.runtime.arrays import Array
 
 SETTLED = 0.02  # of a response's largest distance from its end
+MOST_SWINGS = 50  # half periods of ringing
 PATIENCE = 2.0  # a step is followed for at most this many times what the feedback loop needs
 TURN = np.pi / 8  # the most that a delay's phase turns between two frequencies
 MOST_FOR_DELAYS = 1500  # frequencies
@@ -26,7 +27,7 @@ def step_response(whole: FloatSystem, column: int, horizon: float) -> Curve:
 def settling_horizon(
     loop: FloatSystem, column: int, splits: Sequence[int] = (), signal: str = "step"
 ) -> float:
-    """A span in which a stable loop's response settles, faint slow modes apart.
+    """A span in which a stable loop's response settles, faint modes and long ringing apart.
 
     The outputs are split before each of `splits`, into groups that have a scale each.
     """
@@ -35,19 +36,29 @@ def settling_horizon(
     decays = -rates.real[-rates.real > 1e-13 * np.abs(rates).max(initial=0)]
     least = max(12 * loop.dt, 2 * max(loop.delays, default=0) * (loop.dt or 1))
     horizon = 6 / decays.min() if len(decays) else least or 1.0
-    for _ in range(6):
+    for _ in range(8):
         times, outputs = response(*rational, column, max(horizon, least), signal)  # type: ignore[arg-type]
-        moving = np.zeros(len(times), bool)
         noise = 1e-9 * np.abs(outputs).max(initial=0)
-        for part in np.hsplit(outputs, list(splits)):
-            distance = np.abs(part - part[-1]).max(axis=1, initial=0)
-            moving |= distance > max(SETTLED * distance.max(), noise)
-        if not moving.any():
-            break
-        horizon, before = 1.4 * times[np.flatnonzero(moving)[-1] + 1], horizon
-        if horizon > before / 20:
+        groups = (part for part in np.hsplit(outputs, list(splits)) if part.size)
+        found = max((_span_of(times, part, noise) for part in groups), default=0.0)
+        horizon, before = found or horizon, horizon
+        if horizon > before / 4:
             break
     return float(max(horizon, least))
+
+
+def _span_of(times: Array, outputs: Array, noise: float) -> float:
+    """A time by which some outputs have settled, or have rung for long enough; 0 if they rest."""
+    errors = outputs - outputs[-1 - len(times) // 5 :].mean(axis=0)
+    distance = np.abs(errors).max(axis=1)
+    moving = np.flatnonzero(distance > max(SETTLED * distance.max(), noise))
+    if not len(moving):
+        return 0.0
+    longest = errors[moving, np.abs(errors[moving[len(moving) // 2 :]]).sum(axis=0).argmax()]
+    swings = moving[1:][longest[1:] * longest[:-1] < 0]
+    if len(swings) > MOST_SWINGS:
+        return float(times[swings[MOST_SWINGS]])
+    return float(1.4 * times[min(moving[-1] + 1, len(times) - 1)])
 
 
 def followed(needed: float, own: float, around: float) -> float:

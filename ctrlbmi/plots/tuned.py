@@ -71,15 +71,12 @@ def _draw_goal(design: TunedDesign, index: int, ax: Any) -> None:
 
 def _draw_poles(design: TunedDesign, ax: Any) -> None:
     is_endless = design._tuning.has_endless_poles(FEEDBACK)
-    draw_poles([], design._poles, [], _bundle(design), design._K.dt, is_endless, ax)
+    draw_poles([], design._poles, [], _least_stable(design), design._K.dt, is_endless, ax)
 
 
-def _bundle(design: TunedDesign) -> Bundle:
-    count = len(design.plants)
-    if len(set(design.values)) > 1 and len(design.values) == count:
-        return Bundle(count, int(np.argmax(design.values)), "largest value", "model")
+def _least_stable(design: TunedDesign) -> Bundle:
     growth = [np.max(abs(p) if design._K.dt else p.real, initial=-np.inf) for p in design._poles]
-    return Bundle(count, int(np.argmax(growth)), "least stable", "model")
+    return Bundle(len(growth), int(np.argmax(growth)), "least stable", "model")
 
 
 class _Block:
@@ -128,7 +125,7 @@ def _draw_inputs(design: TunedDesign, blocks: Sequence[_Block], ax: Any) -> None
         m: (each.inputs, [u for block in each.tunables if block.name for u in block.outputs])
         for m, each in enumerate(design._tuning.diagrams)
     }
-    bundle = blocks[0].gains.bundle if blocks else _bundle(design)
+    bundle = blocks[0].gains.bundle if blocks else _least_stable(design)
     title = "Set-point step{s} in {inputs}" if design._on_error else "Step{s} in {inputs}"
     _draw_steps(design, signals, bundle, title, float(design._on_error), ax)
 
