@@ -112,3 +112,18 @@ def test_bad_problems(mass, constraints, options, message):
 def test_a_plant_that_no_parameter_makes_stabilizable():
     with pytest.raises(cb.NotFoundError, match="cannot be reached"):
         cb.codesign(cb.Plant(A=c, B1=1, B2=0, C1=1, C2=1))
+
+
+def test_fixed_order_takes_masks_bounds_and_constraints():
+    k, c = cb.Parameter("k", 4, 12), cb.Parameter("c", 0.5, 1.5)
+    base = cb.examples.mass_spring_damper(k, c)
+    both = {"C2": np.eye(2), "D21": None, "D22": None}
+    plant = cb.Plant(
+        **{name: getattr(base, name) for name in ("A", "B1", "B2", "C1", "D12")} | both
+    )
+    wanted = {"order": 0, "mask": [0, 1], "bounds": (-5, 5), "starts": 1}
+    free, damped = (cb.codesign(plant, [k + c <= 9], **wanted, damping=z) for z in (0, 0.5))
+    poles = cb.verify(plant, damped).poles
+    assert damped.controller.D[0, 0] == 0 and -5 <= damped.controller.D[0, 1] < 0
+    assert (-poles.real / abs(poles)).min() >= 0.5 and damped.constraints[0].active
+    assert free.value < damped.value and sum(damped.parameters.values()) <= 9

@@ -198,3 +198,16 @@ def test_the_summary_of_several_plants_has_the_slowest_pole_of_any_loop():
     design = cb.hinfsyn(plants, order=0, bounds=(-1, -1))
     assert design.poles.real.tolist() == pytest.approx([-3])
     assert "abscissa -2," in str(design)
+
+
+@pytest.mark.parametrize("method", ["nonsmooth", "reciprocal", "local", "alternating"])
+def test_more_starts_do_more_work_and_never_worse(method):
+    plant = cb.examples.mass_spring_damper()
+    one, three = (cb.hinfsyn(plant, order=0, method=method, starts=count) for count in (1, 3))
+    assert three.iterations > one.iterations and three.value <= one.value
+
+
+def test_a_summary_explains_its_status_and_prints_no_gap_for_a_far_bound():
+    plant = cb.Plant(A=-1, B1=1, B2=1, C1=[1, 0], C2=1, D12=[0, 0.001])
+    text = str(cb.hinfsyn(plant, order=0, bounds=(-1, 1)))
+    assert "gap" not in text and "too far below" in text and "no small change improves" in text

@@ -11,6 +11,7 @@ import ctrlbmi as cb
 from ctrlbmi.analysis.channels import Channel
 from ctrlbmi.analysis.modes import Modes
 from ctrlbmi.core.branch_and_bound import Gap
+from ctrlbmi.goals.integral_action import FilterTime, IntegralAction
 from ctrlbmi.methods.nonsmooth import cost as costs
 from ctrlbmi.methods.nonsmooth.cost import Cost, Target
 from ctrlbmi.methods.nonsmooth.scaling import VariableScaling
@@ -19,6 +20,7 @@ from ctrlbmi.models.plant import generalized_plant
 from ctrlbmi.problem.blocks.parametrization import FreeEntries
 from ctrlbmi.problem.blocks.structures import Socket, parametrizations_of
 from ctrlbmi.problem.design_problem import DesignProblem
+from ctrlbmi.problem.diagrams.tuning import Tuning
 from ctrlbmi.problem.evaluation import modal
 from ctrlbmi.problem.plant_parameters import with_plant_parameters
 
@@ -259,3 +261,60 @@ def test_co_design_with_parameters_in_every_block(dt, objective, order):
     assert_merit_gradient(cost, theta)
     assert_gradient(cost.energy, theta)
     assert_gradient(cost.instability, theta)
+
+
+def tuning_cost(dt, goal, size):
+    """A soft goal on a delayed plant under a cautious PID, away from any tie between peaks."""
+    rng = np.random.default_rng(size)
+    G = cb.ss(
+        -np.diag([1, 2, 3.0]),
+        np.eye(3, size) + 0.3 * rng.random((3, size)),
+        np.eye(size, 3) + 0.3 * rng.random((size, 3)),
+        0,
+    )
+    G = G * cb.delay([1.2, 0.4, 0.8][:size])
+    G = (G.discretize(dt) if dt else G).named(inputs="u", outputs="y")
+    loop = cb.feedback(G * cb.Tunable("C", cb.PID(), inputs="e")).named(inputs="r")
+    tuning = Tuning([loop], [goal], [])
+    blocks, gains = tuning.tunables.combined, np.eye(size) + 0.1 * rng.random((size, size))
+    theta = blocks.from_named(
+        {"C.kp": 0.3 * gains, "C.ki": 0.45 * gains, "C.kd": 0.02 * gains, "C.tf": 0.3}
+    )
+    return Cost(Target(tuning.specification()), blocks, 1.0, 3.0), theta
+
+
+@either_time
+@pytest.mark.parametrize("size", [1, 2])
+@pytest.mark.parametrize(
+    "goal",
+    [
+        cb.goals.Gain("u", "y", cb.tf([1, 0], [1, 1]), band=(0.1, 9)),
+        cb.goals.LoopShape("y", 0.5),
+        cb.goals.Margins("u", 6, 45),
+        cb.goals.Variance("u", "y", 1),
+        cb.goals.Poles(decay=1),
+        cb.goals.Step("r", "y", 6, 0.01),
+        cb.goals.Peak("u", "y", 1, signal="impulse", after=3),
+        cb.goals.Peak("u", "y", 1),
+        IntegralAction(),
+        FilterTime(),
+    ],
+    ids=repr,
+)
+def test_goals_on_a_loop_with_delays(dt, size, goal):
+    cost, theta = tuning_cost(dt, goal, size)
+    cost.sharpness = 30.0
+    for _ in range(2):
+        cost.merit(theta, math.inf)
+    assert_gradient(cost.merit, theta, 1e-5, 5e-3)
+
+
+@either_time
+@pytest.mark.parametrize("excess", [-0.02, 0.0, 0.3])
+def test_a_softened_penalty(dt, excess):
+    free, theta = problem(0, dt, HINF_PART)
+    level = free.merit(theta, math.inf).value / math.exp(excess)
+    cost = problem(0, dt, H2, limits=[(HINF_PART, level)])[0]
+    cost.sharpness = 30.0
+    assert cost.merit(theta, math.inf).softened > 0
+    assert_merit_gradient(cost, theta)

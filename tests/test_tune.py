@@ -239,7 +239,7 @@ def test_a_cancelled_unstable_mode_is_never_stable():
 
 def test_an_unstable_mode_outside_the_loop_is_infeasible():
     loop = cb.interconnect([cb.tf(1, [1, -2], inputs="y", outputs="z"), *parts_of(LAG)], "r", "z")
-    with pytest.raises(cb.InfeasibleError, match="s = 2 .* in no loop"):
+    with pytest.raises(cb.InfeasibleError, match=r"s = 2 .* in no loop"):
         cb.tune(loop, goals.Sensitivity("y", 2))
 
 
@@ -361,3 +361,9 @@ def test_an_edited_file_is_refused(tuned, edit, words):
     Path("a.json").write_text(json.dumps(record))
     with pytest.raises(cb.InputError, match=words):
         cb.load_design("a.json")
+
+
+def test_a_free_filter_is_no_second_integrator():
+    G = cb.tf(1, [1, 1], delay=1)
+    found, fast = (cb.pidtune(G, cb.PID(tf=tf), Mks=10).parameters for tf in (None, 0.04))
+    assert found["kp"] > 0 and found["tf"] < 1 and 1 <= found["ki"] / fast["ki"] < 1.1

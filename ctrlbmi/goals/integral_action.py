@@ -1,4 +1,4 @@
-"""The objective of `pidtune`."""
+"""The objective of `pidtune`, and the limit that keeps it meaningful."""
 
 import math
 from dataclasses import dataclass
@@ -6,8 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from ctrlbmi.problem.criteria.criterion import Criterion, Evidence
-from ctrlbmi.problem.evaluation.iterate import Iterate, Term
+from ctrlbmi.models.system import System
+from ctrlbmi.problem.criteria.criterion import Criterion, Evidence, known
+from ctrlbmi.problem.evaluation.iterate import Iterate, Term, plain
 from ctrlbmi.problem.goal import Access, Goal
 from ctrlbmi.proofs.arithmetic import nearest_floats
 from ctrlbmi.proofs.delayed import Delayed
@@ -75,6 +76,51 @@ class _InverseGain(Criterion):
                 else Enclosure(math.inf, math.inf)
             )
         return found
+
+
+@dataclass(frozen=True, repr=False)
+class FilterTime(Goal):
+    """The derivative's filter is no slower than the integral time, ``|kp + kd / tf| / |ki|``.
+
+    A slower one acts as a second integrator, and lets ki grow without end while kp and kd cancel.
+    """
+
+    def _check(self) -> None:
+        """It has no fields."""
+
+    def _criteria(self, diagram: Access) -> list[Criterion]:
+        return [_FilterTime()]
+
+    def __repr__(self) -> str:
+        return "tf within the integral time"
+
+
+@dataclass(frozen=True, kw_only=True)
+class _FilterTime(Criterion):
+    name = "filter time"
+    on_loops: ClassVar[bool] = False
+    honours_delays: ClassVar[bool] = True
+
+    def terms(self, at: Iterate, ceiling: float, sharpness: float) -> list[Term]:
+        K = System.from_matrix(at.K, at.order, at.dt)
+        k, n, G = _integrators(K.A, K.dt), K.order, np.zeros(at.K.shape)
+        ki, pole = K.C[:, :k] @ K.B[:k], K.A[-1, -1]
+        in_ki = ki / np.vdot(ki, ki)
+        G[:k, n:], G[n:, :k] = K.C[:, :k].T @ in_ki, in_ki @ K.B[:k].T
+        G[n:, n:], G[n - 1, n - 1] = (
+            -K.D / np.vdot(K.D, K.D),
+            1 / (pole * (1 - pole) if K.dt else -pole),
+        )
+        return [plain(math.log(max(_filter_ratio(K), 1e-300) / self.limit), lambda: G)]
+
+    def measure(self, evidence: Evidence) -> list[Enclosure]:
+        return [known(_filter_ratio(evidence.K))]
+
+
+def _filter_ratio(K: System) -> float:
+    k, pole = _integrators(K.A, K.dt), K.A[-1, -1]
+    time = pole / (1 - pole) if K.dt else -1 / pole  # in samples if discrete, as ki is there
+    return float(time * np.linalg.norm(K.C[:, :k] @ K.B[:k]) / np.linalg.norm(K.D))
 
 
 def _integrators(A: Array, dt: float) -> int:

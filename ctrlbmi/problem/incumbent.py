@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,6 +23,7 @@ from ctrlbmi.problem.screening import UNMET, UNPROVED, Failure, looks_stable, sc
 from ctrlbmi.runtime.run import Run
 
 PROOF_SECONDS = 5.0  # the most that settling a doubt about one candidate may take
+LONGEST_CHECK = 600.0  # seconds for one tuning, which leaves time for another
 
 
 @dataclass(frozen=True)
@@ -204,10 +206,10 @@ class Incumbent:
 
         The claims are those of any stable loops, even if some requirement is not met.
         """
+        now = time.monotonic()
+        deadline = now + min(max(self.run.deadline - now, 0) * 0.6 + 1.5, LONGEST_CHECK)
         try:
-            claims = claims_of(
-                self.problem.specification, K, PROOF_SECONDS, self.run.deadline + 1.0
-            )
+            claims = claims_of(self.problem.specification, K, PROOF_SECONDS, deadline)
         except Unmet as failure:
             excess = max(failure.claims.ratios[len(self.problem.specification.soft) :])
             if Failure(UNMET, excess) < self.nearest:

@@ -11,7 +11,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from ctrlbmi.goals import Gain, Sensitivity
-from ctrlbmi.goals.integral_action import IntegralAction
+from ctrlbmi.goals.integral_action import FilterTime, IntegralAction
 from ctrlbmi.models.diagrams.closing import check_fixed, check_proper
 from ctrlbmi.models.diagrams.functions import feedback
 from ctrlbmi.models.diagrams.model import Model, Tunable
@@ -20,6 +20,7 @@ from ctrlbmi.models.diagrams.reading import network_of
 from ctrlbmi.problem.blocks.formulas import PidFormula
 from ctrlbmi.problem.blocks.structures import PI, PID, Socket, parametrizations_of
 from ctrlbmi.problem.diagrams.tuning import Tuning
+from ctrlbmi.problem.goal import Goal
 from ctrlbmi.runtime.arguments import number
 from ctrlbmi.runtime.errors import InfeasibleError, InputError
 from ctrlbmi.runtime.run import running
@@ -48,7 +49,8 @@ def pidtune(
     G : system, or a list of them
         It may have delays, for which the limits and stability are proved.
     structure : PI or PID, optional
-        By default ``PI()``. A `PID` needs `tf` or `Mks`, or else its filter goes to zero.
+        By default ``PI()``. A `PID` needs `tf` or `Mks`, or else its filter goes to zero. A free
+        `tf` is kept within the integral time.
     Ms, Mt, Mks : float or None
         Limits on the peaks of the sensitivity S, of T = I - S, and of K S.
     method, abs_gap, rel_gap, initial, starts, time_limit, seed, n_jobs, progress
@@ -75,8 +77,8 @@ def pidtune(
         if len({(each.noutputs, each.ninputs) for each in plants}) > 1:
             raise InputError("every G in the list must have the same numbers of inputs and outputs")
         structure = PI() if structure is None else structure
-        _check_integral_action(structure, plants[0])
-        limits = [
+        formula = _formula(structure, plants[0])
+        limits: list[Goal] = [
             make(number(name, value, above=0))
             for name, value, make in (
                 ("Ms", Ms, lambda limit: Sensitivity("y", limit)),
@@ -89,6 +91,7 @@ def pidtune(
             raise InputError("pidtune needs at least one of the limits Ms, Mt and Mks")
         if Mt is not None and Mt < 1:
             raise InfeasibleError("with integral action T(0) = I, so Mt cannot be below 1")
+        limits += [FilterTime()] * formula.has_free_filter
         K = Tunable("K", structure, inputs="e", outputs="u")
         loops = [feedback(plant * K).named(inputs="r") for plant in plants]
         given["initial"] = _with_block_name(given["initial"])
@@ -105,7 +108,7 @@ def _plant(G: Any) -> Model:
     return Model(unnamed(network, range(len(network.blocks)))).named(inputs="u", outputs="y")
 
 
-def _check_integral_action(structure: Any, G: Model) -> None:
+def _formula(structure: Any, G: Model) -> PidFormula:
     if not isinstance(structure, PID):
         raise InputError(
             f"structure must be cb.PI(...) or cb.PID(...), not {structure!r}; tune takes others"
@@ -123,6 +126,7 @@ def _check_integral_action(structure: Any, G: Model) -> None:
         raise InputError(
             f"{structure!r} has no integral action on some error, so there is none to maximize"
         )
+    return formula
 
 
 def _with_block_name(initial: Any) -> Any:

@@ -115,6 +115,7 @@ class PidFormula(Formula):
             self._states[name] = (True, rows) if len(rows) <= len(columns) else (False, columns)
         self.order = sum(len(signals) for _, signals in self._states.values())
         self.integrators = len(self._states["ki"][1]) if "ki" in ranges else 0  # the first states
+        self.has_free_filter = self.order > self.integrators and bool(np.ptp(ranges["tf"]))
 
     def _build(self, values: dict[str, Array]) -> Array:
         k, kp = self.order, values["kp"]

@@ -12,7 +12,7 @@ from ctrlbmi.problem.evaluation.loop import Loop
 from ctrlbmi.runtime.arrays import Array
 
 ILL_CONDITIONED, NUDGE = 1e6, 1e-7  # repeated poles are parted by changing A by this share
-RIVALS, ZOOMS = 8, 4
+RIVALS, ZOOMS = 8, 3
 NINE = np.linspace(0, 1, 9)
 
 
@@ -70,13 +70,21 @@ class TimeResponse:
         best = best[values[best] >= values[best[0]] - 0.5 * abs(values[best[0]])]
         low, high = grid[np.maximum(best - 1, 0)], grid[np.minimum(best + 1, len(grid) - 1)]
         times, tops, each = grid[best], values[best], np.arange(len(best))
-        for _ in range(ZOOMS):
+        for _ in range(ZOOMS + 2 * bool(self.dt)):
             fine = self._sampled(low[:, None] + (high - low)[:, None] * NINE)
             values = size(self.at(fine.ravel())).reshape(fine.shape)
             k = values.argmax(axis=1)
             times = np.where(values[each, k] > tops, fine[each, k], times)
             tops, step = np.maximum(values[each, k], tops), (high - low) / 8
             low, high = np.maximum(times - step, low), np.minimum(times + step, high)
+        if not self.dt:  # the vertex of a parabola through the last three points
+            inner = np.clip(k, 1, 7)
+            left, middle, right = (values[each, inner + shift] for shift in (-1, 0, 1))
+            bend = 2 * middle - left - right
+            move = np.where((k == inner) & (bend > 0), (right - left) / 2, 0) / np.maximum(bend, 1e-300)
+            is_higher = middle + bend * move**2 / 2 > tops
+            times = np.where(is_higher, fine[each, inner] + move * step, times)
+            tops = np.where(is_higher, middle + bend * move**2 / 2, tops)
         order = np.argsort(-tops)
         return times[order], tops[order]
 
