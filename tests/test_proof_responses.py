@@ -24,6 +24,7 @@ from hypothesis import given, strategies as st
 from numpy.polynomial import chebyshev
 from scipy.linalg import expm
 from scipy.optimize import minimize_scalar
+from scipy.signal import lfilter
 
 from ctrlbmi.analysis.simulation import response
 from ctrlbmi.models.system import System
@@ -306,6 +307,15 @@ def test_sampled_loops_with_delays_against_their_recursions(pole, delay, signal)
             assert_encloses(found, y[after:, k].max(), -y[after:, k].min(), 1e-5, 1e-9)
 
 
+@pytest.mark.parametrize("angle", [2.0**-10, 0.1])
+def test_a_sampled_resonance_behind_two_delays(angle):
+    pole = np.exp(angle * (1j - 1e-3))
+    den = [1, -2 * pole.real, abs(pole) ** 2]
+    loop = in_parallel([lag([1], den, 100), lag([1], den, 450)], True)
+    y = lfilter([0, 0, 1], den, (np.arange(20_000) >= 100) + 1.0 * (np.arange(20_000) >= 450))
+    assert_encloses(enclosed(loop, after=1000), y[1000:].max(), -y[1000:].min(), 1e-5, 1e-8)
+
+
 # With delays
 
 
@@ -425,8 +435,8 @@ def wrong_steps(change):
         lambda k, c: 0.99 * c,
         lambda k, c: c * (k < 3),
         lambda k, c: c * (np.arange(len(c)) < 2)[:, None],
-        lambda k, c: c * [1, 1, 0.99],
-        lambda k, c: c * [1, 0.99, 1],
+        lambda k, c: np.column_stack([c[:, :-1], 0.99 * c[:, -1]]),
+        lambda k, c: np.column_stack([c[:, :-2], 0.99 * c[:, -2], c[:, -1]]),
     ],
     ids=["scaled", "cut short", "linear", "output", "delayed signal"],
 )

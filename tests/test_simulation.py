@@ -102,10 +102,10 @@ def test_a_sampled_impulse_is_that_of_python_control(dt):
     )
 
 
-@pytest.mark.parametrize("delay", [0, 1.0])
-def test_a_diverging_response_stops_before_it_overflows(delay):
+@pytest.mark.parametrize(("delay", "stop"), [(0, 230), (1.0, 24)])
+def test_a_diverging_response_stops_before_it_overflows(delay, stop):
     times, y = response(*alone(lag([1], [1, -1], delay)), 0, 1e4)
-    assert 200 < times[-1] < 240
+    assert times[-1] == pytest.approx(stop, abs=10)
     assert y[:, 0] == pytest.approx(np.expm1(np.maximum(times - delay, 0)), rel=1e-4, abs=1e-4)
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -25,7 +26,7 @@ from ctrlbmi.runtime.errors import InputError
 POINTS = 1500
 TOLERANCE = 2e-6  # of one step, relative to the output's size
 MOST_STEPS = 20_000
-LARGEST = 1e100
+LARGEST, MOST_GROWTH = 1e100, 1e9
 
 
 def response(
@@ -45,8 +46,8 @@ def response(
     column : int
         The input.
     horizon : float
-        The last time. A response ends sooner if it passes 1e100, or with delays if it needs more
-        than 20,000 steps.
+        The last time. A response ends sooner if it passes 1e100. With delays it also does once it
+        has grown by about 1e9, or after 20,000 steps.
     signal : {"step", "impulse"}
         A sampled impulse has height 1 / dt. In continuous time, impulses that reach an output
         directly are left out.
@@ -77,6 +78,11 @@ def response(
     if signal == "impulse":
         system, lags = _differentiated(system, lags)
     system, lags = _connected(system, lags)
+    if system.order:
+        d = state_scales(system)
+        system = replace(
+            system, A=system.A * d / d[:, None], B=system.B / d[:, None], C=system.C * d
+        )
     period = float(system.dt) or 1.0
     end = math.floor(horizon / period * (1 + 1e-12)) if system.dt else horizon
     with np.errstate(all="ignore"):
@@ -112,9 +118,7 @@ def _connected(system: System, lags: Array) -> tuple[System, Array]:
 
 def _rational(system: System, end: float) -> tuple[Array, Array]:
     """By transition matrices, on steps that double until they reach the spacing of the grid."""
-    n = system.order
-    d = state_scales(system) if n else np.ones(0)
-    A, B = system.A * d / d[:, None], system.B / d[:, None]
+    A, B, n = system.A, system.B, system.order
     size = abs(B).max(initial=0) / (abs(A).max(initial=0) + 1 / max(end, 1e-100)) or 1.0
     M = np.block([[A, B / size], [np.zeros((1, n)), np.full((1, 1), bool(system.dt))]])
     if system.dt:
@@ -138,7 +142,7 @@ def _rational(system: System, end: float) -> tuple[Array, Array]:
     elif grid[-1] < end:
         states.append(np.linalg.matrix_power(M, int(end - grid[-1])) @ states[-1])
         grid = np.append(grid, end)
-    return grid, np.array(states) @ np.hstack([system.C * d, system.D / size]).T
+    return grid, np.array(states) @ np.hstack([system.C, system.D / size]).T
 
 
 def _with_delays(system: System, lags: Array, end: float) -> tuple[Array, Array]:
@@ -152,8 +156,13 @@ def _with_delays(system: System, lags: Array, end: float) -> tuple[Array, Array]
     l2, sup = (gains * np.sqrt(rates)[:, None]).max(axis=0), gains.max(axis=0)
     l2[system.order :], sup[:n] = 0, 0
     rest = Piece(-max(model.delays), max(model.delays), np.zeros((DEGREE + 1, len(matrix))))
-    steps = itertools.islice(march(model, [rest], Weights(l2, sup)), MOST_STEPS)
-    pieces = list(itertools.takewhile(lambda piece: piece.start * model.tick <= end, steps))
+    steps = itertools.islice(march(model, [rest], Weights(l2, sup), sizes), MOST_STEPS)
+    pieces = []
+    for piece in steps:
+        pieces.append(piece)
+        has_diverged = abs(piece.coefficients[0, system.order :]) > MOST_GROWTH * sizes
+        if (piece.start + piece.width) * model.tick > end or has_diverged[sizes > 0].any():
+            break
     return _sampled(model, pieces, end)
 
 

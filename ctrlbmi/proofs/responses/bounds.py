@@ -26,6 +26,13 @@ class Extremes(NamedTuple):
             *(value for value, _ in self), TINY
         )
 
+    def within(self, other: "Extremes") -> "Extremes":
+        """The better ends of two enclosures of the same response."""
+        sides = zip(self, other, strict=True)
+        return Extremes(
+            *(Enclosure(max(a.value, b.value), min(a.upper, b.upper)) for a, b in sides)
+        )
+
 
 class Bounds:
     """For y and for -y: a level that is reached, and a bound over the times that are done."""

@@ -101,11 +101,14 @@ def rate_matrix(system: Equations, width: int) -> Array:
     return matrix
 
 
-def march(system: Equations, past: list[Piece], weights: Weights) -> Iterator[Piece]:
+def march(
+    system: Equations, past: list[Piece], weights: Weights, sizes: Array | None = None
+) -> Iterator[Piece]:
     """Pieces until they overflow, each with a weighted residual below one, or the rounding so far.
 
     `past` covers the longest delay and ends at time zero. Steps end at the sums of delays that
-    matter, and may be far longer than the delays.
+    matter, and may be far longer than the delays. If every output outgrows its entry of `sizes`,
+    the residuals may grow with them.
     """
     n, pieces, starts = system.order, list(past), [*(piece.start for piece in past), 0]
     step_of = functools.lru_cache(64)(functools.partial(_Step, system, weights))
@@ -113,7 +116,7 @@ def march(system: Equations, past: list[Piece], weights: Weights) -> Iterator[Pi
     shortest, breaks = DEGREE if system.discrete else 1, set(starts)
     x = past[-1].coefficients[:, :n].sum(axis=0)
     width = proposed = _rounded(max(min(system.delays, default=2**52), shortest))
-    rounding = 0.0  # the largest weighted rounding error of a step so far
+    rounding = 0.0  # the weighted residual that is let pass, which never falls
     source = None  # the piece whose start, delayed, is where this step is to end
     while True:
         step = step_of(width)
@@ -129,6 +132,8 @@ def march(system: Equations, past: list[Piece], weights: Weights) -> Iterator[Pi
             starts.append(starts[-1] + width)
             yield pieces[-1]
             rounding = noise
+            if sizes is not None:
+                rounding = max(noise, (abs(coefficients[0, -len(sizes) :]) / sizes).min() / 4)
             x, proposed = coefficients[:, :n].sum(axis=0), int(width * min(max(factor, 1), 4))
             if source is not None:
                 proposed = 2 * (pieces[source].width if source < len(pieces) - 1 else width)

@@ -27,12 +27,13 @@ from ctrlbmi.proofs.responses.eigenvectors import modal_expansion
 from ctrlbmi.proofs.responses.exponentials import ranges
 from ctrlbmi.proofs.responses.impulses import differentiated, has_impulse
 from ctrlbmi.proofs.responses.partial_fractions import Expansion, decays, partial_fractions
-from ctrlbmi.proofs.responses.realization import Ramps, observer_form
+from ctrlbmi.proofs.responses.realization import observer_form
 from ctrlbmi.proofs.responses.with_delays import step_extremes
 from ctrlbmi.runtime.errors import InputError
 
 FEW_STATES, MOST_STATES = 30, 100  # between them, eigenvectors are tried before exact arithmetic
-SHARP = 1e-6  # a relative width from eigenvectors that needs no second try
+SHARP, SHARP_WITH_DELAYS = 1e-6, 1e-5  # relative widths that need no second method
+FEW_POLES = 10  # up to here a sampled loop is first realized in z - 1, for fast sampling
 MOST_DEGREE = 60  # in z, up to which sampled delays become poles
 
 
@@ -94,7 +95,7 @@ def extremes(
             each = iter(_of_step(loop, others, budget) if others else [])
             found.append([UNBOUNDED if hit else next(each) for hit in struck])
         budget.spend(0)
-    except Undecided:
+    except (Undecided, np.linalg.LinAlgError, OverflowError):
         return None
     return found
 
@@ -112,7 +113,7 @@ def _of_step(loop: Delayed, starts: list[fmpq], budget: Budget) -> list[Extremes
     order, rough = loop.system.order, None
     if order > FEW_STATES and not any(loop.delays):
         rough = _by_eigenvectors(loop, starts, budget)
-        if rough and (order > MOST_STATES or max(e.relative_width for e in rough) <= SHARP):
+        if rough and (order > MOST_STATES or _is_sharp(rough, SHARP)):
             return rough
     if order > MOST_STATES:
         raise Undecided
@@ -123,12 +124,19 @@ def _of_step(loop: Delayed, starts: list[fmpq], budget: Budget) -> list[Extremes
     if not has_stable_poles(fraction, budget):
         return [UNBOUNDED] * len(starts)
     hidden = whole._replace(den=whole.den / fraction.den)
-    ramps: Ramps = {}
     if root_at_zero(fraction, fraction.den) or not _is_proved_stable(hidden, budget):
-        loop, ramps = observer_form(fraction, loop.dt)
-    with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError, OverflowError):
-        return step_extremes(loop, ramps, starts, budget)
-    raise Undecided
+        return step_extremes(*observer_form(fraction, loop.dt), starts, budget)
+    if loop.dt and fraction.den.degrees()[0] <= FEW_POLES:
+        with contextlib.suppress(Undecided):
+            rough = step_extremes(*observer_form(fraction, loop.dt), starts, budget)
+        if rough and _is_sharp(rough, SHARP_WITH_DELAYS):
+            return rough
+    found = step_extremes(loop, {}, starts, budget)
+    return list(map(Extremes.within, found, rough or found))
+
+
+def _is_sharp(found: list[Extremes], width: float) -> bool:
+    return all(each.relative_width <= width for each in found)
 
 
 def _is_proved_stable(fraction: Fraction, budget: Budget) -> bool:

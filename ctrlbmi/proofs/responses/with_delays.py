@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 from flint import acb, arb, fmpq, fmpq_mat
+from scipy.linalg import lapack
 
 from ctrlbmi.proofs.arithmetic import (
     LEAST_BITS,
@@ -17,12 +18,13 @@ from ctrlbmi.proofs.arithmetic import (
     nearest_floats,
     precision,
     rational,
+    rational_matrix,
 )
 from ctrlbmi.proofs.delayed import Delayed
 from ctrlbmi.proofs.frequency.budget import Budget, Undecided
 from ctrlbmi.proofs.frequency.expansion import on_states
 from ctrlbmi.proofs.norms import Enclosure
-from ctrlbmi.proofs.rational import joined, selection
+from ctrlbmi.proofs.rational import Rational, joined, selection
 from ctrlbmi.proofs.responses.bounds import SLACK, Extremes
 from ctrlbmi.proofs.responses.collocation import (
     DEGREE,
@@ -45,11 +47,12 @@ from ctrlbmi.runtime.arrays import Array
 WIDTH = 3e-6  # the aim for each enclosure, relative to the largest magnitude from its time on
 FIRST_TOLERANCE, LEAST_TOLERANCE = 3e-9, 1e-15  # of one step, relative to the response's size
 TAIL = 30  # what may be left of the response at the end, in tolerances
-MOST_PASSES, FIRST_FIT, MOST_PIECES = 3, 200, 30_000
+FIRST_FIT, MOST_PIECES = 200, 30_000
 
 _SAMPLES = basis(np.linspace(-1, 1, 2 * DEGREE))
 
 
+@np.errstate(all="ignore")
 def step_extremes(
     loop: Delayed, ramps: Ramps, starts: list[fmpq], budget: Budget
 ) -> list[Extremes]:
@@ -57,7 +60,7 @@ def step_extremes(
 
     `ramps` are those of `observer_form`, if any.
     """
-    loop = on_states(loop, np.argsort(np.array(loop.delays) > 0, kind="stable"))
+    loop = _scaled(on_states(loop, np.argsort(np.array(loop.delays) > 0, kind="stable")))
     (A, B, C, D), n, size = loop.system, loop.delays.count(0), loop.system.order
     states = selection(range(0 if loop.dt else n, size), size)
     steady = (states.transpose() * states - A).solve(B)
@@ -75,18 +78,28 @@ def step_extremes(
     past, ticks = _past(model, steady, ramps), [start / rational(model.tick) for start in starts]
 
     scale = float(abs(G @ forced.forcing).max()) or 1.0
-    tolerance, excess = FIRST_TOLERANCE, math.inf
-    best: list[Extremes] = []
-    for _ in range(MOST_PASSES):
+
+    def enclose(tolerance: float) -> tuple[list[Extremes], int]:
         pieces, tail = _approximation(model, past, gains, tolerance * scale, max(ticks), budget)
-        found = _enclosures(model, pieces, len(past), tail, gains, limit, ticks, budget)
-        before, excess = excess, max(each.relative_width for each in found) / WIDTH
-        best = list(map(_intersection, zip(best or found, found, strict=True)))
-        is_last = len(pieces) > MOST_PIECES or tolerance == LEAST_TOLERANCE
-        if is_last or not 1 < excess <= before / 3:
-            break
-        tolerance = max(tolerance / (10 * excess), LEAST_TOLERANCE)
-    return best
+        return _enclosures(model, pieces, len(past), tail, gains, limit, ticks, budget), len(pieces)
+
+    found, count = enclose(FIRST_TOLERANCE)
+    excess = max(each.relative_width for each in found) / WIDTH
+    if excess <= 1 or count > MOST_PIECES / 3:
+        return found
+    again = enclose(max(FIRST_TOLERANCE / (10 * excess), LEAST_TOLERANCE))[0]
+    return list(map(Extremes.within, found, again))
+
+
+def _scaled(loop: Delayed) -> Delayed:
+    """With the states scaled by powers of two for a balanced A. The last one keeps its unit."""
+    A, B, C, D = loop.system
+    sizes = abs(nearest_floats(A))
+    if not _is_in_range(sizes):
+        raise Undecided
+    d = lapack.dgebal(sizes * (1 - np.eye(len(sizes))), scale=1, permute=0)[3]
+    T, inverse = (rational_matrix(np.diag(each)) for each in (d / d[-1], d[-1] / d))
+    return loop._replace(system=Rational(inverse * A * T, inverse * B, C * T, D))
 
 
 def _is_in_range(numbers: Array) -> bool:
@@ -185,8 +198,3 @@ def _enclosures(
                 sides.append(Enclosure(max(map(float, lows)), max(map(float_above, highs))))
             found.append(Extremes(*sides))
     return found
-
-
-def _intersection(pair: tuple[Extremes, Extremes]) -> Extremes:
-    sides = zip(*pair, strict=True)
-    return Extremes(*(Enclosure(max(a.value, b.value), min(a.upper, b.upper)) for a, b in sides))
