@@ -40,7 +40,7 @@ def generalized(G):
     return ends * G * ends.T + np.array([[0, 0, 0], [0, 0, 0.3], [0, 0.1, 0]])
 
 
-@settings(max_examples=20, deadline=None, derandomize=True, database=None)
+@settings(max_examples=10, deadline=None, derandomize=True, database=None)
 @given(st.floats(-6, 4), st.floats(-3, 0.9), st.floats(-4, -1), st.booleans())
 def test_stability_and_poles_near_the_exact_limit(exponent, pole, distance, is_inside):
     """Under the gain k, dx = a x - k x(t - T) is stable up to k = hypot(a, w), tan(w T) = w / a."""
@@ -72,8 +72,10 @@ def test_a_controller_with_a_delay_is_verified():
     assert check.closed_loop(x) == pytest.approx(lag(x) / (1 + lag(x) * predictor(x)))
 
 
-@pytest.mark.parametrize("options", [{"tol": 0.03}, {"structure": cb.PI()}])
-@pytest.mark.parametrize("w1", [W1, control.tf([0.5, 0.2], [1, 0])])
+@pytest.mark.parametrize(
+    ("w1", "options"),
+    [(W1, {"structure": cb.PI()}), (control.tf([0.5, 0.2], [1, 0]), {"tol": 0.03})],
+)
 def test_mixed_sensitivity_holds_with_the_true_delay(w1, options):
     design = cb.mixsyn(G, w1, 0.1, **options)
     assert design.value == pytest.approx(

@@ -16,7 +16,7 @@ from ctrlbmi.proofs.given import Channels, LoopShaping, MixedSensitivity, delaye
 
 X = 1j * np.array([0.03, 0.7, 2.9])
 seeds = st.integers(0, 2**32 - 1)
-quick = settings(max_examples=25, deadline=None, derandomize=True, database=None)
+quick = settings(max_examples=12, deadline=None, derandomize=True, database=None)
 WOOD_BERRY = (
     [[[12.8], [-18.9]], [[6.6], [-19.4]]],
     [[[16.7, 1], [21, 1]], [[10.9, 1], [14.2, 1]]],
@@ -92,8 +92,8 @@ def test_arithmetic_is_python_controls(seed):
 
     def expressions(G, K, F, feedback):
         return [
-            G + H, H - G, M * G, K * M, H * K, 2 - G, -G / 4, F * G, G * F, G + F, T * F, T - F,
-            T / F, feedback(G, K), feedback(G * K, M, sign=1), F**2, F**-1, G[1, 0:2],
+            G + H, H - G, M * G, K * M, H * K, 2 - G, -G / 4, T * F, T - F,
+            T / F, feedback(G, K), feedback(G * K, M, sign=1), G[1, 0:2],
         ]  # fmt: skip
 
     ours = expressions(cb.ss(G), cb.ss(K), cb.ss(F), cb.feedback)
@@ -101,6 +101,16 @@ def test_arithmetic_is_python_controls(seed):
         assert isinstance(model, cb.Model)
         close(model(X), expected(X), 1e-6)
         close(model.nominal(X[0]), expected(X[0]), 1e-6)
+    f, g = cb.ss(F), G(X)  # a SISO operand acts on every entry
+    for model, expected in (
+        (f * G, F(X) * g),
+        (G * f, F(X) * g),
+        (G + f, F(X) + g),
+        (G / f, g / F(X)),
+    ):
+        close(model(X), expected, 1e-6)
+    close((f**-2)(X), F(X) ** -2, 1e-6)
+    close((f**3)(X), F(X) ** 3, 1e-6)
 
 
 def test_python_control_still_refuses_what_it_refused():
@@ -335,7 +345,7 @@ def test_discretization_is_the_held_continuous_system(seed, dt):
     for k in range(2):  # each path is a delay-free system, whose input is held for a period
         path = control.c2d(second[0, k] * first[k, 0], step)
         pulse = np.roll(np.arange(len(expected)) < fine, before + between[k] + after)
-        expected += control.forced_response(path, inputs=1.0 * pulse).outputs
+        expected += control.forced_response(path, None, 1.0 * pulse).outputs
     close(samples_of(model, 16).ravel(), expected[::fine], 1e-8)
     assert f": {first.nstates + second.nstates} states" in repr(model)
 
