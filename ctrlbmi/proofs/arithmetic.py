@@ -88,7 +88,7 @@ def float_above(value: arb) -> float:
     """A float that no point of the ball is above."""
     if not value.is_finite():
         return math.inf
-    end = value.upper()  # arb.neg does not negate in python-flint 0.7.1
+    end = value.upper()
     nearest = float(end)
     return (nearest if arb(nearest) >= end else math.nextafter(nearest, math.inf)) + 0.0
 
