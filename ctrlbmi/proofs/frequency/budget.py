@@ -3,7 +3,7 @@
 import math
 import time
 
-MOST_WORK = 4e5  # in products of Taylor models, of about 0.1 ms each
+MOST_WORK = 6e5  # in products of Taylor models, of about 0.1 ms each
 
 
 class Undecided(Exception):

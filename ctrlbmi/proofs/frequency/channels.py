@@ -10,6 +10,7 @@ from flint import fmpq
 from ctrlbmi.proofs.delayed import Delayed, Magnitude
 from ctrlbmi.proofs.frequency.budget import Budget, Undecided
 from ctrlbmi.proofs.frequency.expansion import Fraction
+from ctrlbmi.proofs.frequency.mu import mu_peak
 from ctrlbmi.proofs.frequency.peaks import CRUDE, TOLERANCES, peak
 from ctrlbmi.proofs.frequency.quadrature import h2_norm
 from ctrlbmi.proofs.frequency.response import (
@@ -84,9 +85,7 @@ class Channel:
             return UNBOUNDED
         return h2_norm(without_pure_delays(self.response), self.budget())
 
-    def disk(
-        self, hints: Sequence[float] = (), tolerances: Sequence[float] = TOLERANCES
-    ) -> tuple[Enclosure, float]:
+    def disk(self, hints: Sequence[float] = ()) -> tuple[Enclosure, float]:
         """The peak of ``mu(S - I / 2)``, where S is the channel, and its frequency."""
         if not self.stable:
             return UNBOUNDED, math.nan
@@ -98,7 +97,7 @@ class Channel:
         response, nus = response_of(self.fraction._replace(num=num)), list(map(self.nu, hints))
         if not any(response.entries):
             return NOTHING, 0.0
-        found, nu = peak(response, self.budget(), hints=nus, tolerances=tolerances, structured=True)
+        found, nu = mu_peak(response, self.budget(), nus)
         return found, self.omega(nu)
 
     def nu(self, omega: float, factor: float = 1.0) -> float:

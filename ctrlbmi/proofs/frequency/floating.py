@@ -95,7 +95,7 @@ def peak(
     more = np.geomspace(first, last, int(16 * math.log10(last / first)) + 2)
     sweep.add(resolving(more, corners))
     value, upper, x = _highest(sweep, gains, first, last)
-    for end, near in [(first, 2 * first)] * (low == 0) + [(last, last / 2)] * (high == math.inf):
+    for end, near in [(first, 2 * first)] * int(low == 0) + [(last, last / 2)] * math.isinf(high):
         ends = np.array([end, near])
         outer, inner = gains(ends, abs(sweep.closed(ends)))
         if outer > 1.2 * inner and outer > 1e-6 * value:  # it may grow without bound

@@ -1,24 +1,30 @@
-"""The peak of a stable response's largest singular value, or of its mu, over a band.
+"""The peak of a stable response's largest singular value over a band.
 
 Every interval is shown to stay under a level just above the best gain found so far. Those with the
-highest bounds come first, so that the level is soon the final one.
+highest bounds come first, so that the level is soon the final one. If that takes long, the level
+is raised, and the enclosure is wider.
 """
 
 import functools
 import heapq
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from flint import acb, acb_mat, acb_poly, arb
 
 from ctrlbmi.proofs.arithmetic import float_below
-from ctrlbmi.proofs.frequency.axis import Interval, Terms, at_rising_precision, first_intervals
-from ctrlbmi.proofs.frequency.budget import Budget, Undecided
-from ctrlbmi.proofs.frequency.envelope import Envelope
+from ctrlbmi.proofs.frequency.at_infinity import highest_limit
+from ctrlbmi.proofs.frequency.axis import (
+    MOST_PHASE,
+    Interval,
+    at_rising_precision,
+    first_intervals,
+)
+from ctrlbmi.proofs.frequency.budget import Budget
+from ctrlbmi.proofs.frequency.envelope import Envelope, Sizes
 from ctrlbmi.proofs.frequency.response import BallResponse, Response
-from ctrlbmi.proofs.frequency.scalings import amplified_vectors, best_scaling, scaled_norm
 from ctrlbmi.proofs.frequency.taylor import (
     as_floats,
     gram,
@@ -31,7 +37,8 @@ from ctrlbmi.runtime.arrays import Array
 
 TOLERANCES = (3e-7, 1e-5, 1e-4, 9e-4)  # relative widths, each tried for longer than the one before
 CRUDE = (0.25, 1.0, 10.0, 1e3, 1e6)
-PATIENCE = 600  # intervals before the first tolerance is given up
+PATIENCE = 1e4  # the least work for which the first tolerance is tried
+INFINITY = Interval(math.inf, math.inf, False)
 SAMPLES, WINDOW = np.linspace(-1, 1, 33), np.linspace(-1, 1, 17)
 
 
@@ -41,28 +48,24 @@ def peak(
     band: tuple[float, float] = (0.0, math.inf),
     hints: Sequence[float] = (),
     tolerances: Sequence[float] = TOLERANCES,
-    structured: bool = False,
 ) -> tuple[Enclosure, float]:
-    """The peak, and where it is. Frequencies are values of nu. `structured` asks for mu."""
-
-    def search() -> tuple[Enclosure, float]:
-        kind = _StructuredSearch if structured and len(response.num) > 1 else _Search
-        return kind(BallResponse(response), budget, tolerances).run(band, hints)
-
-    return at_rising_precision(search, response.degree)
+    """The peak, and where it is. Frequencies are values of nu."""
+    return at_rising_precision(
+        lambda: Search(BallResponse(response), budget, tolerances).run(band, hints), response.degree
+    )
 
 
-class _Search:
+class Search:
     """The search for the largest singular value. The numerator is not wider than it is high."""
 
     def __init__(self, response: BallResponse, budget: Budget, tolerances: Sequence[float]) -> None:
         self.response, self.budget, self.tolerances = response, budget, tolerances
         self.shape = len(response.num), len(response.num[0])
         self.best, self.where, self.matrix = 0.0, 0.0, acb_mat(*self.shape)
-        self.upper, self.count = 0.0, 0
+        self.upper, self.floor, self.is_hopeless, self._before = 0.0, 0.0, False, budget.spent
 
     def run(self, band: tuple[float, float], hints: Sequence[float]) -> tuple[Enclosure, float]:
-        response, order = self.response, itertools.count()
+        response, order, stage = self.response, itertools.count(), 0
         for nu in [*band, *(hint for hint in hints if band[0] < hint < band[1])]:
             if nu == math.inf and not response.discrete:
                 self.try_limit()
@@ -73,31 +76,46 @@ class _Search:
             first = first_intervals(0, math.inf, response.delay, response.discrete)[0]
             self.offer([model(acb(-1)) for model in response.models(first)], 0.0)
         heap: list[tuple[float, float, int, Interval]] = []
-        new = first_intervals(*band, response.delay, response.discrete) * (band[0] < band[1])
+        new = first_intervals(*band, response.delay, response.discrete) * int(band[0] < band[1])
+        far = 1.001 * self.bound(INFINITY) if band[1] == math.inf and not response.discrete else 0
         while new or heap:
-            for interval in new:
-                heapq.heappush(heap, (-self.bound(interval), interval.low, next(order), interval))
+            for interval in new:  # what is no higher than infinity is taken from the left
+                bound = math.inf if self.is_direct(interval) else max(self.bound(interval), far)
+                heapq.heappush(heap, (-bound, interval.low, next(order), interval))
+            if self.stage > stage:
+                stage = self.stage
+                self.look_ahead([entry[-1] for entry in heap])
             interval = heapq.heappop(heap)[-1]
-            self.count += 1
-            is_narrow = interval.is_narrow(response.delay)
-            if self.is_under_directly(interval) if is_narrow else self.is_enveloped(interval):
-                new, self.upper = [], max(self.upper, self.level)
+            if interval.is_narrow(response.delay):
+                is_under = self.is_under_directly(interval)
             else:
-                new = interval.halves()
+                is_under = interval.low > 0 and self.is_enveloped(interval)
+            new = [] if is_under else interval.halves()
+            self.upper = max(self.upper, self.level * is_under)
         return Enclosure(self.attained(), max(self.upper, self.level)), self.where
 
     @property
+    def work(self) -> float:
+        return self.budget.spent - self._before
+
+    @property
+    def stage(self) -> int:
+        """Which tolerance is in force. Each lasts for twice the work of the one before."""
+        return int(math.log2(1 + self.work / max(PATIENCE, 100 * self.response.work)))
+
+    @property
     def level(self) -> float:
-        stage = int(math.log2(1 + self.count / PATIENCE))
-        return self.best * (1 + self.tolerances[min(stage, len(self.tolerances) - 1)])
+        tolerance = self.tolerances[min(self.stage, len(self.tolerances) - 1)]
+        return max(self.best, self.floor) * (1 + tolerance)
+
+    def is_direct(self, interval: Interval) -> bool:
+        return interval.is_narrow(self.response.delay) or interval.low == 0
 
     def bound(self, interval: Interval) -> float:
         """About how high the gain may be, from the sizes of the terms."""
-        if interval.is_narrow(self.response.delay) or interval.low == 0:
-            return math.inf
-        self.budget.spend(self.envelope(interval).work)
-        weight = self.response.weight_at_middle(interval)
-        return self.envelope(interval).sizes(interval, weight).gain
+        envelope = self.envelope(interval)
+        self.budget.spend(envelope.work)
+        return envelope.sizes(interval, self.response.weight_at_middle(interval)).gain
 
     def envelope(self, interval: Interval) -> Envelope:
         return self._envelope
@@ -106,15 +124,61 @@ class _Search:
     def _envelope(self) -> Envelope:
         return Envelope(self.response.den, self.response.degree, self.response.num)
 
-    def is_enveloped(self, interval: Interval) -> bool:
-        if interval.low == 0:
-            return False
-        envelope = self.envelope(interval)
+    def envelopes(self, interval: Interval, level: float) -> Iterator[tuple[Envelope, Sizes]]:
+        """Ever dearer bounds on a wide interval, while they cost less than Taylor models would."""
+        envelope, weight = self.envelope(interval), self.response.weight_at_middle(interval)
         self.budget.spend(2 * envelope.work)
-        sizes = envelope.sizes(interval, self.response.weight_at_middle(interval))
-        return sizes.gain < self.level and envelope.holds(
-            interval, sizes, self.level, self.response.weight(interval)
+        yield envelope, (sizes := envelope.sizes(interval, weight))
+        if self.shape[0] > 1 and (self.is_hopeless or self.parts(interval) > 8):
+            self.budget.spend(10 * envelope.work)
+            yield envelope, envelope.grouped(interval, sizes, level, weight)
+        is_worth = self.is_hopeless or (self.work > PATIENCE / 2 and self.parts(interval) > 64)
+        if is_worth and (divided := envelope.divided(interval)):
+            self.budget.spend(30 * divided.work)
+            yield divided, divided.grouped(interval, divided.sizes(interval, weight), level, weight)
+
+    def least_bound(self, interval: Interval) -> float:
+        return min(sizes.gain for _, sizes in self.envelopes(interval, 0.0))
+
+    def parts(self, interval: Interval) -> float:
+        """About how many narrow intervals would cover one."""
+        if interval.is_tail and not interval.discrete:
+            return math.inf
+        return (
+            float(interval.angle_at(1) - interval.angle_at(-1)) * self.response.delay / MOST_PHASE
         )
+
+    def look_ahead(self, pending: list[Interval]) -> None:
+        """Give up on a narrow enclosure if the tolerances or the budget cannot reach one."""
+        most, level = self.budget.most / self.response.work / 10, 1.001 * self.level
+        wide = [each for each in pending if not self.is_direct(each)]
+        longest = [each for each in wide if most < self.parts(each) < math.inf]
+        for tail in (each for each in wide if self.parts(each) == math.inf):
+            nu = tail.low + most * MOST_PHASE / self.response.delay
+            longest += [Interval(nu, math.inf, False), INFINITY]
+        self.is_hopeless |= self.stage >= len(self.tolerances) or any(
+            level < self.least_bound(each) < math.inf for each in longest
+        )
+
+    def is_enveloped(self, interval: Interval) -> bool:
+        """Whether the level holds for any phases. As a last resort, it is raised to do so."""
+        weight = self.response.weight(interval)
+
+        def holds() -> bool:
+            tried = self.envelopes(interval, self.level)
+            return any(
+                envelope.holds(interval, sizes, self.level, weight) for envelope, sizes in tried
+            )
+
+        if holds():
+            return True
+        if (
+            self.is_hopeless
+            and self.level < (bound := 1.01 * self.least_bound(interval)) < math.inf
+        ):
+            self.floor = bound
+            return holds()
+        return False
 
     def is_under_directly(self, interval: Interval) -> bool:
         """Climb the peaks of the interval's Taylor models, until the level is shown to hold."""
@@ -176,35 +240,18 @@ class _Search:
         return np.asarray(np.linalg.svd(matrices, compute_uv=False)[..., 0])
 
     def try_limit(self) -> None:
-        """Offer the gains that the response approaches again and again, as nu goes to infinity."""
-        response, n = self.response, self.response.degree
-        every = [response.den, *(entry for row in response.num for entry in row)]
-        leading = [{h: p[n] for h, p in terms.items() if p.degree() == n} for terms in every]
-        delays = sorted({h for terms in leading for h in terms})
-        table = np.array([[complex(terms.get(h, 0)) for terms in leading] for h in delays])
-        lags, nu = np.array([float(h) for h in delays]), 0.0
+        """Offer the highest gain that is approached as nu goes to infinity."""
 
-        def gains(nus: Array) -> Array:
-            values = np.exp(-1j * np.outer(nus, lags)) @ table
+        def gains(values: Array) -> Array:
             matrices = (values[:, 1:] / values[:, :1]).reshape(-1, *self.shape)
-            return self.gains(matrices, self.scaling(abs(matrices).max(axis=0)))
+            return self.gains(matrices, self.scaling(matrices[0]))
 
-        if len(delays) > 1:
-            step, count = 0.1 / lags[-1], 64 if len(delays) == 2 else 4096
-            starts = np.argsort(-gains(step * np.arange(count)))[:4] * step
-            near = [
-                x + step * _local_peak(lambda t, x=x: gains(x + step * t), 0.0, 1.0)  # type: ignore[misc]
-                for x in starts
-            ]
-            nu = near[int(np.argmax(gains(np.array(near))))]
-        factors = {h: acb(0, -arb(nu) * h).exp() for h in delays}
-        values = [sum((c * factors[h] for h, c in terms.items()), acb(0)) for terms in leading]
-        self.offer(values, math.inf)
+        self.offer(highest_limit(self.response.all, self.response.degree, gains), math.inf)
 
     def offer(self, values: list[acb], nu: float) -> bool:
         """Keep the response at one frequency, as its denominator and entries, if it is best."""
         matrix = acb_mat(*self.shape, [value / values[0] for value in values[1:]])
-        floats = _floats(matrix)
+        floats = as_array(matrix)
         gain = self.gain(matrix, floats) if np.isfinite(floats).all() else 0.0
         if not gain > self.best:
             return False
@@ -224,73 +271,14 @@ class _Search:
         return self.best
 
 
-class _StructuredSearch(_Search):
-    """The search for mu. The level follows the D-scaled bound, with one D on each interval."""
-
-    def __init__(self, response: BallResponse, budget: Budget, tolerances: Sequence[float]) -> None:
-        super().__init__(response, budget, tolerances)
-        self._envelopes: dict[tuple[float, ...], Envelope] = {}
-        self._scalings: dict[tuple[float, float], tuple[float, ...]] = {}
-
-    def scaling(self, matrix: Array) -> Array:
-        self.budget.spend(2 * len(matrix) ** 2)
-        return best_scaling(matrix, 0.9 * self.best)
-
-    def gains(self, matrices: Array, scaling: Array | None) -> Array:
-        assert scaling is not None
-        return scaled_norm(matrices, scaling)
-
-    def gain(self, matrix: acb_mat, floats: Array) -> float:
-        if not max(entry.rad() for entry in matrix.entries()) <= 1e-10 * abs(floats).max():
-            return 0.0
-        return float(scaled_norm(floats, best_scaling(floats)))
-
-    def envelope(self, interval: Interval) -> Envelope:
-        """That of the response scaled for the sizes of its entries, to within a factor of two."""
-        n, ends = self.response.degree, (interval.low, interval.high)
-        if ends not in self._scalings:
-            sums = [
-                [sum((abs(interval.value(p, n)) for p in entry.values()), arb(0)) for entry in row]
-                for row in self.response.num
-            ]
-            unit = max(size.mid() for row in sums for size in row)
-            sizes = np.nan_to_num([[float(size / unit) for size in row] for row in sums])
-            d = best_scaling(sizes * (1 - np.eye(len(sizes))))
-            self._scalings[ends] = tuple(2.0 ** np.round(np.log2(d / d[0])))
-        if (key := self._scalings[ends]) not in self._envelopes:
-            num: list[list[Terms]] = [
-                [
-                    {h: p * acb(key[i] / key[j]) for h, p in entry.items()}
-                    for j, entry in enumerate(row)
-                ]
-                for i, row in enumerate(self.response.num)
-            ]
-            self.budget.spend(self.response.work)
-            self._envelopes[key] = Envelope(self.response.den, n, num)
-        return self._envelopes[key]
-
-    def attained(self) -> float:
-        """If ``|(M v)[i]| >= g |v[i]|`` for all i, a perturbation of size 1 / g makes a root."""
-
-        def least_ratio(v: Array) -> float:
-            image = self.matrix * acb_mat(len(v), 1, v.tolist())
-            return min(
-                float_below(abs(image[i, 0] / acb(x))) for i, x in enumerate(v.tolist()) if x
-            )
-
-        value = max(map(least_ratio, amplified_vectors(_floats(self.matrix))), default=0.0)
-        if self.shape[0] <= 3 and value * (1 + self.tolerances[-1]) < self.best:
-            raise Undecided
-        return value
-
-
 def _scaled(rows: list[list[acb_poly]], d: Array | None) -> list[list[acb_poly]]:
     if d is None:
         return rows
     return [[p * (acb(d[i]) / d[j]) for j, p in enumerate(row)] for i, row in enumerate(rows)]
 
 
-def _floats(matrix: acb_mat) -> Array:
+def as_array(matrix: acb_mat) -> Array:
+    """A ball matrix, rounded."""
     return np.array([complex(x) for x in matrix.entries()]).reshape(matrix.nrows(), -1)
 
 

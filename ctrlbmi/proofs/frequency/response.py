@@ -77,7 +77,7 @@ class BallResponse:
         self.all = [self.den, *(entry for row in self.num for entry in row)]
         self._weight = [on_axis({ZERO: factor})[ZERO] for factor in response.weight]
         self._at_zero = min(response.orders_at_zero())
-        self.work = 5 + sum(map(len, self.all)) * (1 + self.degree / 16)
+        self.work = 8 + sum(map(len, self.all)) * (0.4 + self.degree / 80)
 
     def weight(self, interval: Interval) -> list[acb_poly]:
         """The models of the weight's factors, if there is one."""

@@ -1,4 +1,4 @@
-"""Guesses for the bounds on mu, with a complex scalar block for each loop. They decide nothing."""
+"""Guesses for the scalings in bounds on mu and on sums of delayed terms. They decide nothing."""
 
 import numpy as np
 from scipy.optimize import minimize
@@ -66,3 +66,44 @@ def amplified_vectors(M: Array) -> list[Array]:
         if abs(values).max() >= gains[0] * (1 - 1e-7) or len(M) > 8:
             break
     return vectors
+
+
+def output_weights(terms: Array, allowed: float) -> tuple[float, Array] | None:
+    """A bound on the norm of a sum of matrices with any phases, and the weights that show it.
+
+    Those are Z, one for each term N, with ``sum inv(Z* Z) < I``; the bound is the norm of all Z N
+    stacked. None if it is not under `allowed`, unless that is zero or less.
+    """
+    U, gains, Vh = np.linalg.svd(terms, full_matrices=False)
+    left = (U * gains[:, None]) @ U.conj().swapaxes(1, 2)
+    right = (Vh.conj().swapaxes(1, 2) * gains[:, None]) @ Vh
+
+    def cost(x: Array) -> tuple[float, Array]:
+        value, slope = 0.0, np.zeros(len(x))
+        for sign, sides in ((1, left), (-1, right)):
+            w = np.exp(sign * np.clip(x, -30, 30))
+            values, V = np.linalg.eigh(np.tensordot(w, sides, 1))
+            value += np.log(values[-1]) / 2
+            slope += sign * w * (sides @ V[:, -1] @ V[:, -1].conj()).real / (2 * values[-1])
+        return value, slope
+
+    x = np.zeros(len(terms))
+    if 0 < allowed < np.linalg.norm(np.tensordot(_turns(len(terms)), terms, 1), 2, (1, 2)).max():
+        return None
+    if not np.exp(cost(x)[0]) < 0.9 * allowed:
+        x = np.clip(minimize(cost, x, jac=True, method="BFGS", tol=1e-8).x, -30, 30)
+    margin = allowed / np.exp(cost(x)[0]) - 1 if allowed > 0 else 1e-8
+    if margin <= 0:
+        return None
+    W = np.exp(x)[:, None, None] * left
+    W /= np.linalg.norm(W.sum(axis=0), 2)
+    share = np.linalg.norm(W, 2, axis=(1, 2))  # room for the terms to turn across an interval
+    W += min(margin / 2, 0.2) * (share / share.sum())[:, None, None] * np.eye(W.shape[1])
+    values, V = np.linalg.eigh(W / (np.linalg.norm(W.sum(axis=0), 2) * (1 + 1e-10)))
+    Z = V.conj().swapaxes(1, 2) / np.sqrt(np.maximum(values, 1e-300))[:, :, None]
+    return float(np.linalg.norm(np.vstack(list(Z @ terms)), 2)), Z
+
+
+def _turns(count: int) -> Array:
+    """Some rows of phase factors."""
+    return np.exp(2j * np.pi * np.random.default_rng(0).random((16, count)))
