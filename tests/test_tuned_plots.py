@@ -173,3 +173,13 @@ def test_a_sampled_step_goal_with_two_inputs():
         for each in axes[0].collections
         for level in (0, 1)
     )
+
+
+def test_a_block_in_no_loop_has_no_loop_panels():
+    F = cb.Tunable("F", cb.P(), inputs="r", outputs="u")
+    model = cb.interconnect([cb.tf(2, [30, 1], inputs="u", outputs="y"), F, SUM], inputs="r", outputs="e")
+    design = cb.tune(model, goals.Gain("r", "e", 0.1, band=(0, 0.001)), starts=1)
+    t, e = labelled(design.plot("setpoint").axes, "e").get_data()
+    assert t[-1] > 100 and e[-1] == pytest.approx(0, abs=0.02)
+    with pytest.raises(cb.InputError, match="panel must be one of"):
+        design.plot("bode")

@@ -39,21 +39,12 @@ def plot_design(design: Design, panel: str | None, ax: Any) -> Any:
     measure = "least stable" if design.objective == "stabilize" else "largest norm"
     bundle = Bundle(len(loops), int(np.argmax(design.values)), measure)
     disturbed = Disturbed(design, [*map(_numbers, design.plants)], loops, bundle, sweep)
-    decays = [check.limit for check in design.constraints if check.name == "decay rate"]
 
     panels: dict[str, Panel] = {
         "response": disturbed.response,
         "effort": disturbed.effort,
         "singular_values": disturbed.singular_values,
-        "poles": lambda ax: draw_poles(
-            list(map(_open_poles, opened)),
-            design._poles,
-            decays,
-            bundle,
-            K.dt,
-            any(plant._delayed for plant in design.plants),
-            ax,
-        ),
+        "poles": partial(_draw_poles, design, opened, bundle),
     }
     default = list(panels)
     if design._weights:
@@ -78,6 +69,12 @@ def _numbers(plant: Plant) -> tuple[GeneralizedPlant, tuple[float, ...]]:
         system, delays, _ = plant._delayed
         return GeneralizedPlant(system, plant.nmeas, plant.ncon), delays
     return for_searches(plant), ()
+
+
+def _draw_poles(design: Design, opened: list[FloatSystem], bundle: Bundle, ax: Any) -> None:
+    decays = [check.limit for check in design.constraints if check.name == "decay rate"]
+    before, is_endless = list(map(_open_poles, opened)), any(p._delayed for p in design.plants)
+    draw_poles(before, design._poles, decays, bundle, design._K.dt, is_endless, ax)
 
 
 def _open_poles(plant: FloatSystem) -> Array:

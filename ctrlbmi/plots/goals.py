@@ -33,7 +33,7 @@ def draw_goal(
     """``traces[m]`` are those of model m, one for each criterion, and all of one kind."""
     first = traces[0][0]
     if first.kind == "poles":
-        keys, notes = _draw_poles(traces, bundle, ax), ["as rates, log(z) / dt" * bool(dt)]
+        keys, notes = _draw_poles(traces, bundle, ax), ["as rates log(z) / dt, which z = 0 lacks" * bool(dt)]
         label(ax, title, "real part", "imaginary part")
     elif first.kind == "time":
         keys, notes = _draw_curves(traces, bundle, ax, time_style(dt)), []
@@ -69,7 +69,7 @@ def _frame_gains(traces: Sequence[Sequence[Trace]], ax: Any) -> None:
     levels = np.concatenate([limit.y for limit in limits] or [curves])
     if limits and all(limit.is_floor for limit in limits):
         lowest = max(curves.min(), levels.max())
-        ax.set_ylim(0, 1.15 * max(lowest, min(curves.max(), 6 * lowest)))
+        ax.set_ylim(0, 1.15 * max(lowest, min(curves.max(), 4 * lowest)))
     elif np.ptp(levels) == 0 and levels[0] / 10 < curves.max() < 4 * levels[0]:
         ax.set_ylim(0, 1.15 * max(curves.max(), levels[0]))
     else:

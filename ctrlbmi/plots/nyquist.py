@@ -41,7 +41,7 @@ def draw_nyquist(
     peak = f"Ms = {Ms:.3g}" + ("" if is_scalar else where or " at the controls")
     ax.plot(edge.real, edge.imag, color=colour(1), linewidth=1, label=literal(peak))
     ax.plot(-1, 0, "+", color=colour(1), markersize=9)
-    _frame(ax, worst)
+    _frame(ax, worst, 1 / Ms)
     title = "Nyquist diagram" if is_scalar else "Characteristic loci"
     finish(ax, title + where, "real part", "imaginary part", keys)
 
@@ -58,14 +58,15 @@ def _loci(gain: FloatSystem, sweep: Array, count: int) -> Array:
     return np.where(np.abs(loci) < FAR, loci, complex(np.nan, np.nan))
 
 
-def _frame(ax: Any, loci: Array) -> None:
-    """Show -1, the unit circle and the nearest crossing left of -1, and mark the direction."""
+def _frame(ax: Any, loci: Array, radius: float) -> None:
+    """Show both circles and the nearest crossing left of -1, and mark the direction."""
     crosses = (loci[1:].imag * loci[:-1].imag <= 0) | (np.arange(len(loci) - 1) == 0)[:, None]
     on_axis = loci[1:][crosses & (np.abs(loci[1:].imag) < 0.1 * np.abs(loci[1:].real))].real
     beyond = -on_axis[(on_axis < -1) & (on_axis > -WIDEST)]
     left = max(2.2, 1.15 * beyond.min()) if len(beyond) else 2.2
-    half = 0.36 * (left + 1.3)
-    ax.set(xlim=(-left, 1.3), ylim=(-1.15 * half, 0.95 * half))
+    left, right = max(left, 1 + 1.2 * radius), max(1.3, 1.7 * radius - 1)
+    half = 0.36 * (left + right)
+    ax.set(xlim=(-left, right), ylim=(-1.15 * half, 0.95 * half))
     ax.set_aspect("equal", "box")
     for locus in loci.T:
         distance = np.nan_to_num(np.abs(np.abs(locus[:-1]) - 0.85), nan=np.inf)

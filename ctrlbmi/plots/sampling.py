@@ -68,7 +68,7 @@ def followed(needed: float, own: float, around: float) -> float:
     weight on an output, in `own`. After a step within the loop, which excites no weight on an
     input either, they settle in `around`; that is zero if there is no loop.
     """
-    span = around if 0 < PATIENCE * around < own else own
+    span = around if 0 < PATIENCE * around < own else own or around
     return max(needed, span) if needed <= PATIENCE * span or not around else span
 
 

@@ -152,8 +152,8 @@ def _draw_steps(
         whole = _between(design, m, [*w, *u], [(k, k in u) for k in (*y, *u, *inner)])
         rows, columns = map(range, whole.system.D.shape)
         systems[m] = whole.channel(columns[: len(w)], rows[: len(y) + len(u)])
-        within = whole.channel(columns, rows[len(y) :])
-        own = [settling_horizon(within, k, rows[1 : -len(y)]) for k in columns]
+        within = (connected_part(whole.channel([k], rows[len(y) :])) for k in columns)
+        own = [settling_horizon(x, 0, rows[1 : -len(y)]) if x.system.order else 0.0 for x in within]
         needed = max(settling_horizon(systems[m], k, [len(y)]) for k in columns[: len(w)])
         spans.append((needed, max(own[: len(w)]), max(own[len(w) :], default=0.0)))
     needed, *others = np.max(spans, axis=0)

@@ -24,7 +24,7 @@ class Limit(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """`curves` must stay within `limits`. Traces of one goal and one kind share a panel.
+    """`curves` must stay within `limits`. A goal's traces share a panel, and so a kind.
 
     `ratio` is the criterion's, as far as the samples show it. It tells which model is the worst.
     """
