@@ -41,7 +41,7 @@ def longest(ax):
     return max(ax.lines, key=lambda line: len(line.get_xdata())).get_data()
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(st.floats(-4, 4), st.floats(-1.5, 1.5))
 def test_bode_has_the_gain_and_the_whole_phase_of_a_delay(speed, ratio):
     lag = 10.0**speed

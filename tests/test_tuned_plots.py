@@ -139,7 +139,7 @@ def test_a_cascade_has_a_loop_at_each_block_and_goals_with_loops_opened():
     ]
     model = cb.interconnect([*parts, SUM], inputs="r", outputs=["y", "z"])
     shapes = [goals.LoopShape("y", 0.2), goals.LoopShape("y2", 2, opened="y")]
-    design = cb.tune(model, soft=shapes, starts=1)
+    design = cb.tune(model, hard=shapes, starts=1)
     inner, outer = design.blocks["inner"], design.blocks["outer"]
     omega, T = labelled(design.plot("goal1").axes, "T").get_data()
     assert pytest.approx(abs(control.feedback(inner * G2)(1j * omega))) == T
@@ -162,14 +162,14 @@ def test_a_sampled_step_goal_with_two_inputs():
         control.summing_junction(["r", "-y"], "e", dimension=2),
     ]
     model = cb.interconnect(parts, inputs="r", outputs="y")
-    design = cb.tune(model, [goals.Step("r", "y", 0.02)], [goals.Gain("r", "u", 4)], starts=1)
+    design = cb.tune(model, hard=[goals.Step("r", "y", 0.1)], starts=1)
     axes = design.plot("goal0").axes
     T = control.feedback(G * design.controller, np.eye(2))
     for row, column in np.ndindex(2, 2):
         t, y = labelled(axes, f"y[{row}] from r[{column}]").get_data()
         assert y == pytest.approx(step_at(T, t, column)[row], abs=1e-8)
     assert len(axes[0].collections) == 2 and all(
-        not each.get_paths()[0].contains_point((0.025, level))
+        not each.get_paths()[0].contains_point((0.12, level))
         for each in axes[0].collections
         for level in (0, 1)
     )
@@ -177,7 +177,9 @@ def test_a_sampled_step_goal_with_two_inputs():
 
 def test_a_block_in_no_loop_has_no_loop_panels():
     F = cb.Tunable("F", cb.P(), inputs="r", outputs="u")
-    model = cb.interconnect([cb.tf(2, [30, 1], inputs="u", outputs="y"), F, SUM], inputs="r", outputs="e")
+    model = cb.interconnect(
+        [cb.tf(2, [30, 1], inputs="u", outputs="y"), F, SUM], inputs="r", outputs="e"
+    )
     design = cb.tune(model, goals.Gain("r", "e", 0.1, band=(0, 0.001)), starts=1)
     t, e = labelled(design.plot("setpoint").axes, "e").get_data()
     assert t[-1] > 100 and e[-1] == pytest.approx(0, abs=0.02)

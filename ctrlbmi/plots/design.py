@@ -59,8 +59,8 @@ def plot_design(design: Design, panel: str | None, ax: Any) -> Any:
     panels |= loop_panels(loops, lambda: design.margins) | {
         "history": partial(plot_history, design.history)
     }
-    title, rows = design._summary()
-    return draw_panels(panels, default, f"{title}; {rows[0][0]} {design.value:.4g}", panel, ax)
+    title = f"{design._title}; {design._measure} {design.value:.4g}"
+    return draw_panels(panels, default, title, panel, ax)
 
 
 def _numbers(plant: Plant) -> tuple[GeneralizedPlant, tuple[float, ...]]:

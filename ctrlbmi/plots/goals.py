@@ -33,7 +33,10 @@ def draw_goal(
     """``traces[m]`` are those of model m, one for each criterion, and all of one kind."""
     first = traces[0][0]
     if first.kind == "poles":
-        keys, notes = _draw_poles(traces, bundle, ax), ["as rates log(z) / dt, which z = 0 lacks" * bool(dt)]
+        keys, notes = (
+            _draw_poles(traces, bundle, ax),
+            ["as rates log(z) / dt, which z = 0 lacks" * bool(dt)],
+        )
         label(ax, title, "real part", "imaginary part")
     elif first.kind == "time":
         keys, notes = _draw_curves(traces, bundle, ax, time_style(dt)), []

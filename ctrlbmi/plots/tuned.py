@@ -54,8 +54,7 @@ def plot_tuned(design: TunedDesign, panel: str | None, ax: Any) -> Any:
     loops = [name for name in loops if name in panels]
     default = [*loops, *goals] if is_pid else [*goals, *loops]
     default += ["poles"] * (math.prod(grid_for(len(default))) > len(default))  # in a free place
-    title, rows = design._summary()
-    title += f"; {rows[0][0]} {design.value:.4g}" * (tuning.soft_count > 0)
+    title = design._title + f"; {design._measure} {design.value:.4g}" * (tuning.soft_count > 0)
     return draw_panels(panels, default, title, panel, ax)
 
 

@@ -207,14 +207,19 @@ class Design(Summarized):
     def plot(self, panel: str | None = None, ax: Any = None) -> Any:
         """Draw the design, and return the matplotlib figure.
 
+        Delays are the true ones. Several plants are drawn as a bundle, with the worst in bold.
+
         Parameters
         ----------
         panel : str, optional
-            One panel alone: "response", "effort", "singular_values" or "poles"; after `mixsyn`
-            or `ncfsyn` also "S", "KS", "T" and "step"; after `ncfsyn` "L", the loop's shape; and
-            "history" for the bounds over time.
+            One panel alone. Every design has "poles" and "history", and for its feedback loop
+            "bode", "nyquist", "setpoint" and "load". After `tune` or `pidtune`, "goal0", "goal1"
+            and so on show `goals` against their limits, and "bode:C", "nyquist:C" and "load:C"
+            are of the loop at the block C. The other designs have "response", "effort" and
+            "singular_values"; after `mixsyn` or `ncfsyn` also "S", "KS", "T" and "step"; and
+            after `ncfsyn` "L", the loop's shape.
         ax : matplotlib axes, optional
-            Where to draw that panel.
+            Where to draw that panel. A panel with two parts adds a second axes below it.
 
         Examples
         --------
@@ -237,9 +242,8 @@ class Design(Summarized):
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         dt = self._K.dt
-        measure = NORM_NAMES.get(self.objective, "spectral radius" if dt else "spectral abscissa")
         label = self._channel.label if self._channel else ""
-        rows = [(measure, f"{self.value:.6g}{label}")]
+        rows = [(self._measure, f"{self.value:.6g}{label}")]
         if self._is_loop_shaping and not label:
             rows.append(
                 ("stability margin", f"{1 / self.value:.4g}, for normalized coprime factors")
@@ -265,12 +269,20 @@ class Design(Summarized):
                 ("digits", f"the controller's entries need {self.digits} significant digits")
             )
         rows.append(("proof", PROOFS[self.proof]))
-        rows += self._last_rows()
+        return self._title, rows + self._last_rows()
+
+    @property
+    def _measure(self) -> str:
+        extent = "spectral radius" if self._K.dt else "spectral abscissa"
+        return NORM_NAMES.get(self.objective, extent)
+
+    @property
+    def _title(self) -> str:
         status = str(self.status)
         if self.status == Status.OPTIMAL and not self._bound_is_checked:
             status += ", if the file's bound is right"
         state = "Verified" if self._is_checked else "UNCHECKED"
-        return f"{state} controller of order {self._K.order}: {status}", rows
+        return f"{state} controller of order {self._K.order}: {status}"
 
     def _describe_bound(self, bound: float) -> str:
         share = (self.value - bound) / abs(self.value) if self.value else 0.0

@@ -149,9 +149,9 @@ class TunedDesign(Design):
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         is_pid, rows = self._on_error, []
         if is_pid:
-            rows.append(("integrated error", f"{self.value:.6g}"))
+            rows.append((self._measure, f"{self.value:.6g}"))
         elif not all(goal.hard for goal in self.goals):
-            rows.append(("worst soft goal", f"{self.value:.6g}, where 1 is just met"))
+            rows.append((self._measure, f"{self.value:.6g}, where 1 is just met"))
         if len(self.values) > 1:
             rows.append(("for each model", ", ".join(f"{value:.6g}" for value in self.values)))
         for goal in self.goals[is_pid:]:
@@ -183,11 +183,16 @@ class TunedDesign(Design):
                 PROOFS[self.proof] + ", with the true delays" * (self._tuning.delay_order > 0),
             )
         )
+        return self._title, rows + self._last_rows()
+
+    @property
+    def _measure(self) -> str:
+        return "integrated error" if self._on_error else "worst soft goal"
+
+    @property
+    def _title(self) -> str:
         state = "Verified" if self._is_checked else "UNCHECKED"
-        return (
-            f"{state} {'controller' if is_pid else 'tuning'}: {self.status}",
-            rows + self._last_rows(),
-        )
+        return f"{state} {'controller' if self._on_error else 'tuning'}: {self.status}"
 
 
 def _once(names: list[str], letter: str) -> tuple[str, ...]:
