@@ -314,7 +314,8 @@ def _chosen(key: Any, labels: Labels, noun: str) -> list[int]:
 def _defer_to_models() -> None:
     """Make python-control's operators return NotImplemented for a model, and for nothing else.
 
-    Some of them raise instead, so that Python would never try the model's reflected operator.
+    Some of them raise instead, so that Python would never try the model's reflected operator. And
+    ``control.ss`` takes any callable for the update function of a nonlinear system.
     """
     import control
 
@@ -328,3 +329,16 @@ def _defer_to_models() -> None:
     for kind in (control.TransferFunction, control.StateSpace):
         for name in ("__add__", "__sub__", "__mul__", "__truediv__"):
             setattr(kind, name, deferring(getattr(kind, name)))
+
+    construct = control.NonlinearIOSystem.__init__
+
+    @functools.wraps(construct)
+    def refusing(self: Any, *args: Any, **keywords: Any) -> None:
+        if args and isinstance(args[0], Model):
+            raise InputError(
+                "python-control cannot convert a model; model.nominal is a control.StateSpace "
+                "if the model has no delay and no tunable part"
+            )
+        construct(self, *args, **keywords)
+
+    control.NonlinearIOSystem.__init__ = refusing

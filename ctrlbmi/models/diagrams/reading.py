@@ -21,12 +21,19 @@ from ctrlbmi.models.diagrams.leaves import (
     part_of,
 )
 from ctrlbmi.models.diagrams.network import Labels, Network, check_blocks, connected, eye
+from ctrlbmi.models.diagrams.repeated_modes import (
+    hidden_modes,
+    unstable_states,
+    with_samples_as_poles,
+)
 from ctrlbmi.models.plant import read_block
 from ctrlbmi.models.realization import as_system, coefficients_of, is_model
 from ctrlbmi.models.system import System, sampling_period
 from ctrlbmi.proofs.given import Transfer
 from ctrlbmi.runtime.arrays import Array, holds_symbols, real_array
 from ctrlbmi.runtime.errors import InputError
+
+MOST_FOLDED = 60  # samples of delay that may become poles, to keep a shared pole single
 
 
 def is_operand(value: Any) -> bool:
@@ -95,12 +102,12 @@ def with_delays(network: Network, delay: Any) -> Network:
     """A system with a delay for each entry.
 
     Delays go to the inputs and outputs if they can, so that the system stays whole. Otherwise it
-    is split into columns or rows, whichever repeats fewer states.
+    is split into columns or rows, whichever repeats fewer unstable poles, and then fewer states.
     """
     times = delay_times(delay, network.shape)
     if not times.any():
         return network
-    result = _at_the_ends(network, times) or _split(network, times)
+    result = _at_the_ends(network, times) or _without_copies(network, times)
     check_blocks(result)
     return replace(result, inputs=network.inputs, outputs=network.outputs)
 
@@ -177,7 +184,29 @@ def _split(network: Network, times: Array) -> Network:
             into.append(eye(m)[columns])
             out.append(eye(p)[:, rows])
         options.append(connected(parts, None, np.vstack(into), np.hstack(out)))
-    return min(options, key=lambda each: (states_in(each), len(each.delays)))
+    return min(options, key=lambda each: (unstable_states(each), states_in(each), len(each.delays)))
+
+
+def _without_copies(network: Network, times: Array) -> Network:
+    """`_split`, unless that hides an unstable mode which the system itself does not."""
+    split, dt = _split(network, times), network.dt
+    check_blocks(split)
+    if not (modes := hidden_modes(split)) or hidden_modes(network):
+        return split
+    from ctrlbmi.models.diagrams.ratios import transfer_of
+
+    transfer = transfer_of(network)
+    split = _split(Network.of(leaf_of(transfer, dt), dt), times)
+    if not hidden_modes(split):
+        return split
+    if dt and (samples := np.rint(times / dt)).sum() <= MOST_FOLDED:
+        return with_samples_as_poles(transfer, samples, dt)
+    pole = modes[0] if modes[0].imag else modes[0].real
+    raise InputError(
+        f"entries with different delays share the unstable pole at {'z' if dt else 's'} = "
+        f"{pole:.4g}, and a model would hold a copy of it that no controller moves; write the "
+        "system as a product, in which that pole occurs once and a stable factor has the delays"
+    )
 
 
 def states_in(network: Network) -> int:

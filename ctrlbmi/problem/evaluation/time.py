@@ -81,7 +81,9 @@ class TimeResponse:
             inner = np.clip(k, 1, 7)
             left, middle, right = (values[each, inner + shift] for shift in (-1, 0, 1))
             bend = 2 * middle - left - right
-            move = np.where((k == inner) & (bend > 0), (right - left) / 2, 0) / np.maximum(bend, 1e-300)
+            move = np.where((k == inner) & (bend > 0), (right - left) / 2, 0) / np.maximum(
+                bend, 1e-300
+            )
             is_higher = middle + bend * move**2 / 2 > tops
             times = np.where(is_higher, fine[each, inner] + move * step, times)
             tops = np.where(is_higher, middle + bend * move**2 / 2, tops)
