@@ -370,3 +370,13 @@ def test_an_improper_model_is_a_limit():
     loop = cb.feedback(1 / s * cb.Tunable("C", cb.P(2)), inputs="r", outputs="y")
     design = cb.tune(loop, cb.goals.Gain("r", "y", (0.1 * s + 1) ** 2 / 3))
     assert design.value == pytest.approx(3)
+
+
+def test_an_improper_factor_that_cancels_an_unstable_pole_warns(recwarn):
+    G = cb.tf(1, [1, 0, -1])
+    G * cb.tf([1, 1], 1)
+    assert not recwarn
+    with pytest.warns(RuntimeWarning, match="unstable pole at s = 1"):
+        G * cb.tf([1, -1], 1)
+    with pytest.warns(RuntimeWarning, match="unstable pole at s = 0"):
+        cb.tf([1, 0], [1, 3, 3, 1]) * cb.tf([1, 2, 3], [1, 0])

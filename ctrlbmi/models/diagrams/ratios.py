@@ -4,6 +4,7 @@ An improper block has no realization, so it is multiplied into its neighbours. N
 rounded by that, and common factors cancel, as in any transfer function.
 """
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
@@ -32,6 +33,7 @@ from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InputError
 
 S = sympy.Dummy("s")
+EDGE = 1e-12  # within it, a computed pole is on the boundary
 
 
 def collapsed(network: Network) -> Network:
@@ -75,11 +77,33 @@ def absorbed(network: Network) -> Network:
                 continue
             if (factor := _whole_ratio(partner, field)) is None:
                 continue
-            merged = leaf_of(_transfer([[_entries(block, field)[0][0] * factor]]), network.dt)
+            own = _entries(block, field)[0][0]
+            _warn_of_cancellation(own, factor, bool(network.dt))
+            merged = leaf_of(_transfer([[own * factor]]), network.dt)
             blocks = list(network.blocks)
             blocks[k], blocks[other] = merged, Signal()
             network = unnamed(replace(network, blocks=tuple(blocks)), between)
     return network
+
+
+def _warn_of_cancellation(first: Any, second: Any, discrete: bool) -> None:
+    """Warn if the product of two ratios lacks an unstable pole of either."""
+    if not (first and second):
+        return
+    common = (first.numer.gcd(second.denom) * second.numer.gcd(first.denom)).as_expr()
+    for factor, _ in sympy.factor_list(common)[1]:
+        if factor.free_symbols != {S}:
+            continue
+        for pole in np.roots([float(c) for c in sympy.Poly(factor, S).monic().all_coeffs()]):
+            if abs(pole) >= 1 - EDGE if discrete else pole.real >= -EDGE * abs(pole):
+                warnings.warn(
+                    f"an improper factor cancels the unstable pole at {'z' if discrete else 's'} "
+                    f"= {pole:.4g}, so claims about this model leave that mode out; to have it "
+                    "count, make the factor proper with a filter",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+                return
 
 
 def _links(network: Network) -> Array:

@@ -21,9 +21,9 @@ NEAR = 1e-7  # to the boundary, a pole counts as unstable; as a share of the lar
 def unstable_states(network: Network) -> int:
     """About how many of the linear blocks' poles are unstable."""
     systems = [b.system for b in network.blocks if isinstance(b, Linear) and b.system]
-    poles = np.concatenate([np.zeros(0), *(np.linalg.eigvals(each.A) for each in systems)])
-    growth = abs(poles) - 1 if network.dt else poles.real
-    return int(np.sum(growth >= -NEAR * abs(poles).max(initial=0)))
+    poles: Array = np.concatenate([np.zeros(0), *(np.linalg.eigvals(each.A) for each in systems)])
+    growth = np.abs(poles) - 1 if network.dt else poles.real
+    return int(np.sum(growth >= -NEAR * np.abs(poles).max(initial=0)))
 
 
 def hidden_modes(network: Network) -> list[complex]:
