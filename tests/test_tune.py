@@ -243,6 +243,44 @@ def test_an_unstable_mode_outside_the_loop_is_infeasible():
         cb.tune(loop, goals.Sensitivity("y", 2))
 
 
+def test_a_fast_filter_excuses_no_slow_instability_outside_the_loop():
+    loop = cb.tf(1, [1, -1e-3]) * cb.tf(1, [1, 1e5]) * unity(LAG, cb.PI())
+    with pytest.raises(cb.InfeasibleError, match=r"s = 0\.001 .* in no loop"):
+        cb.tune(loop, goals.Sensitivity("u", 2))
+
+
+def test_pidtune_refuses_a_plant_that_blocks_constants():
+    with pytest.raises(cb.InfeasibleError, match=r"G\(0\) is zero"):
+        cb.pidtune(s / (s + 1) ** 2)
+
+
+def test_failures_name_a_pole_on_the_boundary():
+    with pytest.raises(cb.NotFoundError, match="on the stability boundary"):
+        cb.tune(unity(s / (s + 1) ** 2, cb.PI()), goals.Sensitivity("y", 2), starts=1)
+    opened = goals.Gain("r", "y", 0.1, band=(10, math.inf), opened="y")
+    with pytest.raises(cb.NotFoundError, match="channel must be stable"):
+        cb.tune(unity(LAG, cb.PI()), opened, goals.Poles(decay=0.3), starts=1)
+
+
+def test_rounding_to_its_digits_keeps_the_hard_goals():
+    design = cb.pidtune(cb.tf([1, 2], [1, 1], delay=1), Ms=1.4, starts=1)
+    kp, ki = (float(f"{design.parameters[name]:.{design.digits}g}") for name in ("kp", "ki"))
+
+    def S(w):
+        return 1 / abs(1 + (kp + ki / (1j * w)) * (1j * w + 2) / (1j * w + 1) * np.exp(-1j * w))
+
+    assert peak(S, 1e-2, 1e2) <= 1.4 * 1.02
+
+
+def test_a_pid_file_has_the_integrated_error_as_its_only_soft_goal():
+    cb.pidtune(cb.tf(1, [1, 3, 3, 1]), starts=1).save("a.json")
+    record = json.loads(Path("a.json").read_text())
+    record["goals"][1]["hard"] = False
+    Path("a.json").write_text(json.dumps(record))
+    with pytest.raises(cb.InputError, match="not those of pidtune"):
+        cb.load_design("a.json")
+
+
 def test_a_free_block_gets_the_integrator_and_the_roll_off_that_goals_need():
     noise = goals.Variance("y", "u", 3)
     design = cb.tune(unity(LAG, cb.FixedOrder(2)), goals.LoopShape("y", 0.5), noise, starts=1)
@@ -296,6 +334,13 @@ def test_only_hard_goals_give_a_feasible_design():
         (lambda loop: cb.tune(loop, goals.Sensitivity("y", 2, opened="y")), "'y' is opened"),
         (lambda loop: cb.tune(loop, goals.Poles(damping=0.5)), "only decay"),
         (lambda loop: cb.tune(loop, goals.Poles(decay=1, models=[1])), "last model is 0"),
+        (lambda loop: cb.tune(loop, goals.Margins("r", 6)), "no feedback loop"),
+        (lambda loop: cb.tune(loop, goals.Sensitivity("u", 2, opened="y")), "no feedback.*opened"),
+        (lambda loop: cb.tune(loop, goals.Poles(decay=1, opened="y")), "pole to judge"),
+        (lambda loop: cb.tune([loop, LAG], goals.Poles(decay=1)), "model 1 has nothing"),
+        (lambda loop: goals.Gain("r", "y", 1, band=(1, (2, 3))), "band"),
+        (lambda loop: goals.Margins("u", np.array([3, 6])), "gain_db"),
+        (lambda loop: goals.Poles(np.array([3, 6])), "decay"),
         (lambda loop: cb.tune(loop), "at least one goal"),
         (lambda loop: cb.tune(loop, cb.Limit("hinf", 1)), "goals from"),
         (lambda loop: cb.tune(loop.at(C=1), goals.Poles(decay=1)), "nothing to tune"),
@@ -352,6 +397,7 @@ def test_tuned_designs_save_and_load_whole(tuned, name):
         (lambda r: r["goals"][2]["arguments"].update(phase_deg=100), "does not meet Margins"),
         (lambda r: r.update(status="optimal"), "lower bound"),
         (lambda r: r["goals"][0].update(kind="eval"), "kind"),
+        (lambda r: r.update(values=[]), "one value for each"),
         (lambda r: r.pop("models"), "damaged"),
     ],
 )

@@ -36,8 +36,12 @@ def tuned_from(record: dict[str, Any]) -> TunedDesign:
     soft, hard = (
         [_goal(each) for each in saved if bool(each["hard"]) == side] for side in (False, True)
     )
-    if (objective == "pidtune") != any(isinstance(goal, IntegralAction) for goal in (*soft, *hard)):
+    is_pid = soft == [IntegralAction()] and bool(hard)
+    has_action = any(isinstance(goal, IntegralAction) for goal in (*soft, *hard))
+    if not is_pid if objective == "pidtune" else has_action:
         raise InputError(f"its goals are not those of {objective}")
+    if not record["models"] or len(record["values"]) != len(record["models"]):
+        raise InputError("it must have one value for each of its models")
     tuning = Tuning(list(map(model_from, record["models"])), soft, hard)
     return TunedDesign(
         objective=objective,

@@ -88,7 +88,7 @@ def limited(
 
 
 def _band(value: Any) -> tuple[float, float]:
-    if np.shape(value) != (2,):
+    if np.array(value, object).shape != (2,):
         raise InputError(f"band must be (lowest, highest) frequency, not {value!r}")
     low = number("the lowest frequency of band", value[0], least=0)
     return low, number("the highest frequency of band", value[1], above=low, finite=False)

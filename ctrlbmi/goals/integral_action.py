@@ -30,8 +30,8 @@ class IntegralAction(Goal):
     def _criteria(self, diagram: Access) -> list[Criterion]:
         plants = diagram.open_loop("u", "y")
         shape = plants[0].system.D.nrows(), plants[0].system.D.ncols()
-        gains = [None if shape == (1, 1) else _steady_gain(plant) for plant in plants]
-        is_plain = any(gain is None for gain in gains)
+        gains = list(map(_steady_gain, plants))
+        is_plain = shape == (1, 1) or any(gain is None for gain in gains)
         return [_InverseGain(gains=np.array([np.eye(*shape)] * len(gains) if is_plain else gains))]
 
     def __repr__(self) -> str:
@@ -137,7 +137,8 @@ def _steady_gain(plant: Delayed) -> Array | None:
         return None
     gain = D + C * pencil.solve(B) if delays else D
     if gain.rank() < gain.nrows():
+        state = "zero" if gain.nrows() == 1 else "singular"
         raise InfeasibleError(
-            "G(0) is singular, so no controller with integral action on every error stabilizes G"
+            f"G(0) is {state}, so no controller with integral action on every error stabilizes G"
         )
     return nearest_floats(gain)

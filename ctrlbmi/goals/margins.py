@@ -53,8 +53,10 @@ class Margins(Goal):
     def _check(self) -> None:
         self._checked(
             at=signal_names("at", self.at),
-            gain_db=number("gain_db", self.gain_db or 0, least=0),
-            phase_deg=number("phase_deg", self.phase_deg or 0, least=0, most=179),
+            gain_db=number("gain_db", 0 if self.gain_db is None else self.gain_db, least=0),
+            phase_deg=number(
+                "phase_deg", 0 if self.phase_deg is None else self.phase_deg, least=0, most=179
+            ),
         )
         if not (self.gain_db or self.phase_deg):
             raise InputError("Margins needs gain_db or phase_deg")

@@ -42,8 +42,8 @@ class Poles(Goal):
     def _check(self) -> None:
         max_pole = math.inf if self.max_pole is None else self.max_pole
         self._checked(
-            decay=number("decay", self.decay or 0, least=0),
-            damping=number("damping", self.damping or 0, least=0, most=1),
+            decay=number("decay", 0 if self.decay is None else self.decay, least=0),
+            damping=number("damping", 0 if self.damping is None else self.damping, least=0, most=1),
             max_pole=number("max_pole", max_pole, above=0, finite=False),
         )
         if not (self.decay or self.damping or self.max_pole < math.inf):

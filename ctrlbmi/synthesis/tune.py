@@ -27,6 +27,7 @@ from ctrlbmi.synthesis.reading import LARGEST_PLANT
 from ctrlbmi.synthesis.tuned_design import TunedDesign, goal_values, tuned_design
 
 EFFORT = {"tune": 20.0, "pidtune": 5.0}  # see `Multistart`; a PID has few local optima
+ON_BOUNDARY = 1e-12  # a growth rate, over the plant's rate, that is only rounding
 
 
 @with_keywords
@@ -196,9 +197,20 @@ def _failure(tuning: Tuning, incumbent: Incumbent, nearest: Batch | None) -> str
             f"Try looser goals; {'; '.join(advice)}."
         )
     how = incumbent.nearest.words
+    if how.endswith("an infinite norm"):
+        return (
+            f"no tuning that makes every goal finite was found{ending}. A goal's channel must be "
+            "stable, whatever its band or limit, so it cannot pass through an integrator outside "
+            "the closed loops: limit S or T rather than an opened loop's gain."
+        )
     if not how and nearest is not None and math.isfinite(nearest.rank[1]):
         rate = nearest.rank[1] * tuning.scales.rate
         how = f"the closest loop has a mode that grows at the rate {rate:.4g}"
+        if nearest.rank[1] < ON_BOUNDARY:
+            how = (
+                "the closest loop has a mode on the stability boundary, such as an integrator that "
+                "is in no feedback loop, is one too many, or is cancelled by a zero"
+            )
         how += ", closed or opened as a goal has it" * any(goal.opened for goal in tuning.goals)
     found = f"no stabilizing tuning was found{ending}"
     return f"{found}{': ' * bool(how)}{how}. Try {'; '.join(advice)}."

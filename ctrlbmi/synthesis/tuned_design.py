@@ -17,7 +17,7 @@ from ctrlbmi.problem.claims import Claims
 from ctrlbmi.problem.criteria.criterion import Check
 from ctrlbmi.problem.criteria.requirements import Requirements
 from ctrlbmi.problem.diagrams.tuning import Tuning
-from ctrlbmi.problem.digits import needed_digits
+from ctrlbmi.problem.digits import RISE, needed_digits
 from ctrlbmi.problem.incumbent import Incumbent
 from ctrlbmi.problem.views import FEEDBACK
 from ctrlbmi.runtime.arrays import Array
@@ -119,7 +119,11 @@ class TunedDesign(Design):
 
     @functools.cached_property
     def digits(self) -> int:
-        wanted = replace(self._tuning.specification(), hard=Requirements())
+        """Rounded to so many, the value rises by under 2%, and no hard goal's passes 1.02."""
+        tuning = self._tuning
+        hard = [each.tightened(1 / (1 + RISE)) for each in tuning.hard]
+        hard += tuning.tunables.requirements
+        wanted = replace(tuning.specification(), hard=Requirements(hard))
         return needed_digits(wanted, self._K, self.value)
 
     @functools.cached_property

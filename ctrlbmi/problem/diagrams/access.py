@@ -23,13 +23,17 @@ class Ports:
 
 
 class Request(NamedTuple):
-    """A view that a criterion needs: of a channel or, with none, of the loops' modes."""
+    """A view that a criterion needs: of a channel or, with none, of the loops' modes.
+
+    `at` has the signals at which a loop is broken, if the channel is its S or T.
+    """
 
     opened: Cut
     models: tuple[int, ...]
     inputs: tuple[int, ...] = ()
     outputs: tuple[int, ...] = ()
     all_poles: bool = False
+    at: tuple[Signal, ...] = ()
 
 
 class DiagramAccess:
@@ -60,7 +64,9 @@ class DiagramAccess:
         signals = self._find(at, "at")
         for signal in self._opened.intersection(signals):
             raise InputError(f"{self._name(signal)!r} is opened, so no loop is left to judge there")
-        return self._path(signals, signals, driven)
+        path = self._path(signals, signals, driven)
+        self._requests[path.view] = self._requests[path.view]._replace(at=tuple(signals))
+        return path
 
     def open_loop(self, inputs: Names, outputs: Names) -> list[Delayed]:
         w, z, found = self._find(inputs, "the input"), self._find(outputs, "the output"), []

@@ -52,8 +52,9 @@ class Tunables:
                     )
             used.append(tuple(map(list(found).index, keys)))
         if not all(used):
+            name = f"model {used.index(())}" if len(used) > 1 else "the model"
             raise InputError(
-                "the model has nothing to tune: put a cb.Tunable block or a cb.Parameter in it"
+                f"{name} has nothing to tune: put a cb.Tunable block or a cb.Parameter in it"
             )
         blocks = [_block(each, diagrams[0].dt) for each in found.values()]
         _check_parameters(blocks)

@@ -15,12 +15,14 @@ from ctrlbmi.models.realization import matrices_of
 from ctrlbmi.models.system import System
 from ctrlbmi.problem.diagrams.structure import SignalGraph
 from ctrlbmi.proofs.delayed import Delayed
+from ctrlbmi.proofs.frequency.expansion import diagonal_blocks, on_states
 from ctrlbmi.proofs.given import delayed, exactly, is_rounded
 from ctrlbmi.proofs.rational import closed_loop, joined
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InfeasibleError, NotFoundError
 
 ON_BOUNDARY = 1e-7  # a growth rate, as a share of the modes' own speed, that counts as none
+ROUNDING = 1e-7  # of the fastest mode's speed: the least that is taken for a slower part's own
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,29 +81,41 @@ class DiagramSource:
     def outside_modes(self, name: str, deadline: float) -> tuple[str, ...]:
         """A note on any modes that lie outside the tuned loops and on the stability boundary.
 
-        Those are taken for a weight's. Beyond the boundary they are an error.
+        Those are taken for a weight's. Beyond the boundary they are an error. Parts in series are
+        judged each by its own speed, so that a fast filter excuses no slow instability.
         """
         plant = self._exact
         outside = np.flatnonzero(~self._counted(False)[: plant.system.order]).tolist()
         rest = CheckedDiagram(plant, outside, deadline)
         if not outside or rest.stable:
             return ()
-        dt = plant.dt
-        rates = continuous_poles(rest.poles, dt)
-        slack = ON_BOUNDARY * (1e-3 / dt if dt else abs(rates).max(initial=0) or 1.0)
-        grows = rates.real > slack
-        modes = rest.poles[grows if grows.any() else rates.real >= -slack]
-        if len(modes) and rest.decays_at(-slack):
-            return (
-                f"{describe_modes(modes, dt)} of {name} is in no tuned loop, and counts only for "
-                "goals that both excite and see it",
-            )
-        if grows.any() and rest.stable is False:
-            raise InfeasibleError(
-                f"{describe_modes(modes, dt)} of {name} is in no loop through a tunable block, so "
-                "no tuning stabilizes it"
-            )
-        raise NotFoundError(f"the part of {name} outside the tuned loops is not shown to be stable")
+        dt, on_boundary = plant.dt, []
+        fastest = abs(continuous_poles(rest.poles, dt)).max(initial=0)
+        for block in diagonal_blocks(on_states(plant, outside)):
+            part = CheckedDiagram(block, None, deadline)
+            if part.stable:
+                continue
+            rates = continuous_poles(part.poles, dt)
+            speed = 1e-3 / dt if dt else max(abs(rates).max(initial=0), ROUNDING * fastest) or 1.0
+            slack = ON_BOUNDARY * speed
+            grows = rates.real > slack
+            modes = part.poles[grows if grows.any() else rates.real >= -slack]
+            if len(modes) and part.decays_at(-slack):
+                on_boundary.append(modes)
+            elif grows.any() and part.stable is False:
+                raise InfeasibleError(
+                    f"{describe_modes(modes, dt)} of {name} is in no loop through a tunable block, "
+                    "so no tuning stabilizes it"
+                )
+            else:
+                raise NotFoundError(
+                    f"the part of {name} outside the tuned loops is not shown to be stable"
+                )
+        return tuple(
+            f"{describe_modes(modes, dt)} of {name} is in no tuned loop, and counts only for "
+            "goals that both excite and see it"
+            for modes in on_boundary
+        )
 
     def _counted(self, entries: Array | bool) -> Array:
         A, B, C, D = system = self._exact.system

@@ -37,6 +37,10 @@ class SignalGraph:
         is_looped[self._n :] |= with_blocks
         return is_looped
 
+    def has_path(self) -> bool:
+        """Whether some disturbance reaches some error."""
+        return bool(_reached(csr_array(self._drives.T), self._w)[self._z].any())
+
     def between(self, inputs: Sequence[int], outputs: Sequence[int]) -> Array:
         """The states on a way from some disturbances to some errors."""
         reached = _reached(csr_array(self._drives.T), self._w[list(inputs)])

@@ -169,7 +169,13 @@ class Tuning:
 
     def _placed(self, criterion: Criterion, request: Request, goal: Goal) -> Criterion:
         """The criterion on a view that has the states which it needs, and few others."""
-        parts = self._parts(request)
+        parts, opened = self._parts(request), ", once its signals are opened" * bool(request.opened)
+        if request.at and not any(self._is_looped(request, model) for model in request.models):
+            raise InputError(f"in {goal!r}, no feedback loop passes through that signal{opened}")
+        if not request.inputs and not all(any(part.kept) for part in parts):
+            raise InputError(
+                f"in {goal!r}, no loop through a tunable block has a pole to judge{opened}"
+            )
         self._views += [parts] * (parts not in self._views)
         view = self._views.index(parts, FEEDBACK)
         if request.all_poles and self.has_endless_poles(view):
@@ -178,6 +184,15 @@ class Tuning:
                 "so only decay can be asked of it; Margins or Sensitivity limit ringing"
             )
         return replace(criterion, view=view, models=request.models)
+
+    def _is_looped(self, request: Request, model: int) -> bool:
+        """Whether what is added at the signals of a request comes back to them."""
+        at, cut = ([signal[model] for signal in each] for each in (request.at, request.opened))
+        system = self.diagrams[model].plant(at, [(signal, True) for signal in at], cut).system
+        own = self._placements[model]
+        return SignalGraph(
+            system.matrix != 0, system.order, own.pattern, len(own.states)
+        ).has_path()
 
     def _parts(self, request: Request) -> tuple[_Part, ...]:
         parts = []
