@@ -15,7 +15,7 @@ def loop(k):
 
 effort = goals.Peak("w", "u", 1, signal="impulse", models=[0])
 settling = goals.Peak("w", "y", 0.1, signal="impulse", after=15, models=[0])
-speed = goals.Poles(max_pole=20, models=[0])
-design = cb.tune([loop(1), loop(0.5), loop(2)], soft=[effort], hard=[settling, speed])
+poles = goals.Poles(decay=0.01, max_pole=20)  # on every spring, and clear of the boundary
+design = cb.tune([loop(1), loop(0.5), loop(2)], soft=[effort], hard=[settling, poles])
 print(design)
 design.plot().savefig("acc_benchmark.png")
