@@ -239,13 +239,13 @@ def test_a_cancelled_unstable_mode_is_never_stable():
 
 def test_an_unstable_mode_outside_the_loop_is_infeasible():
     loop = cb.interconnect([cb.tf(1, [1, -2], inputs="y", outputs="z"), *parts_of(LAG)], "r", "z")
-    with pytest.raises(cb.InfeasibleError, match=r"s = 2 .* in no loop"):
+    with pytest.raises(cb.InfeasibleError, match=r"s = 2 in no loop"):
         cb.tune(loop, goals.Sensitivity("y", 2))
 
 
 def test_a_fast_filter_excuses_no_slow_instability_outside_the_loop():
     loop = cb.tf(1, [1, -1e-3]) * cb.tf(1, [1, 1e5]) * unity(LAG, cb.PI())
-    with pytest.raises(cb.InfeasibleError, match=r"s = 0\.001 .* in no loop"):
+    with pytest.raises(cb.InfeasibleError, match=r"s = 0\.001 in no loop"):
         cb.tune(loop, goals.Sensitivity("u", 2))
 
 
@@ -279,6 +279,11 @@ def test_a_pid_file_has_the_integrated_error_as_its_only_soft_goal():
     Path("a.json").write_text(json.dumps(record))
     with pytest.raises(cb.InputError, match="not those of pidtune"):
         cb.load_design("a.json")
+
+
+def test_a_loop_that_is_always_ill_posed_says_so():
+    with pytest.raises(cb.NotFoundError, match="ill-posed"):
+        cb.tune(unity(cb.tf(-1, 1), cb.P((1, 1))), goals.Gain("r", "y", 1))
 
 
 def test_a_free_block_gets_the_integrator_and_the_roll_off_that_goals_need():

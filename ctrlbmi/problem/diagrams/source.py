@@ -104,16 +104,16 @@ class DiagramSource:
                 on_boundary.append(modes)
             elif grows.any() and part.stable is False:
                 raise InfeasibleError(
-                    f"{describe_modes(modes, dt)} of {name} is in no loop through a tunable block, "
-                    "so no tuning stabilizes it"
+                    f"{name} has {describe_modes(modes, dt)} in no loop through a tunable block, "
+                    f"so no tuning stops it from growing at the rate {rates.real.max():.3g}"
                 )
             else:
                 raise NotFoundError(
                     f"the part of {name} outside the tuned loops is not shown to be stable"
                 )
         return tuple(
-            f"{describe_modes(modes, dt)} of {name} is in no tuned loop, and counts only for "
-            "goals that both excite and see it"
+            f"{name} has {describe_modes(modes, dt)} in no tuned loop; such a mode counts only "
+            "for goals that both excite and see it"
             for modes in on_boundary
         )
 

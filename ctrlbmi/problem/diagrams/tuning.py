@@ -123,6 +123,7 @@ class Tuning:
     def finite_blocks(self, specification: Specification) -> Combined:
         """The blocks, restricted no more than it takes for every goal to be finite."""
         fewest: list[Goal] | None = None
+        is_well_posed = False
         for combined in self.tunables.restricted():
             views = specification.augmented(combined.order)
             infinite = list(self.goals)
@@ -139,9 +140,15 @@ class Tuning:
                     ]
                 except np.linalg.LinAlgError:
                     continue
+                is_well_posed = True
                 if not infinite:
                     return combined
             fewest = infinite if fewest is None or len(infinite) < len(fewest) else fewest
+        if not is_well_posed:
+            raise NotFoundError(
+                "the loop seems to be ill-posed however the blocks are tuned: its direct "
+                "feedthroughs make a loop gain of exactly 1"
+            )
         raise NotFoundError(
             f"{' and '.join(map(repr, fewest or ()))} seems to be infinite however the blocks "
             "are tuned. A limit that falls to zero, or a weight that integrates, needs integral "
