@@ -48,8 +48,8 @@ class Envelope:
     """The terms of a denominator, and of a numerator if there is one."""
 
     def __init__(self, den: Terms, degree: int, num: Sequence[Sequence[Terms]] = ()) -> None:
-        self._degree, self._shape = degree, (len(num), len(num[0]) if num else 1)
-        self._den, self._num = den, num
+        self.degree, self._shape = degree, (len(num), len(num[0]) if num else 1)
+        self.den, self.num = den, num
         self._below = {delay: squared_modulus(term) for delay, term in den.items()}
         delays = {delay for row in num for entry in row for delay in entry}
         self._above = {h: [[e.get(h, acb_poly()) for e in row] for row in num] for h in delays}
@@ -63,7 +63,7 @@ class Envelope:
     def sizes(self, interval: Interval, weight: float = 1.0) -> Sizes:
         """The sizes at the middle, those of the numerator times `weight`."""
         below, above = (
-            {h: abs(interval.value(p, 2 * self._degree).mid()) for h, p in squares.items()}
+            {h: abs(interval.value(p, 2 * self.degree).mid()) for h, p in squares.items()}
             for squares in (self._below, self._frobenius)
         )
         largest = max(below, key=lambda delay: below[delay].mid())
@@ -115,18 +115,16 @@ class Envelope:
 
         Both sides are multiplied by the first terms of the series for the denominator's reciprocal.
         """
-        first = interval.value(self._den[ZERO], self._degree)
-        e = {
-            h: complex(-interval.value(p, self._degree) / first) for h, p in self._den.items() if h
-        }
+        first = interval.value(self.den[ZERO], self.degree)
+        e = {h: complex(-interval.value(p, self.degree) / first) for h, p in self.den.items() if h}
         if not MINOR < sum(map(abs, e.values())) < 3 or len(e) > MOST_GROUPED:
             return None
         series = {ZERO: 1 + 0j}
         for _ in range(6):  # (1 + e)(1 + e**2)(1 + e**4)...
             series, e = _largest(_times(series, e | {ZERO: 1})), _largest(_times(e, e))
         factor = {h: acb(c) for h, c in series.items()}
-        num = [[_times(entry, factor) for entry in row] for row in self._num]
-        return Envelope(_times(self._den, factor), self._degree, num)
+        num = [[_times(entry, factor) for entry in row] for row in self.num]
+        return Envelope(_times(self.den, factor), self.degree, num)
 
     def holds(
         self,
@@ -159,7 +157,7 @@ class Envelope:
             else:
                 minor = minor + self._frobenius[delay] * factor
         first, second = map(squared_modulus, weight) if weight else (acb(1), acb(1))
-        n = 2 * self._degree
+        n = 2 * self.degree
         diagonal = interval.polynomial(room, n) * first - interval.polynomial(minor, n) * second
         lower: Matrix = [[-interval.polynomial(p, n) * second for p in row] for row in used]
         for i in width:
@@ -168,7 +166,7 @@ class Envelope:
 
     def _matrices(self, interval: Interval, largest: fmpq, delays: list[fmpq]) -> Array:
         """Some terms of the numerator at the middle, over the largest of the denominator."""
-        n, unit = self._degree, abs(interval.value(self._below[largest], 2 * self._degree)).sqrt()
+        n, unit = self.degree, abs(interval.value(self._below[largest], 2 * self.degree)).sqrt()
         entries = (p for delay in delays for row in self._above[delay] for p in row)
         values = np.nan_to_num([complex(interval.value(p, n) / unit) for p in entries])
         return np.reshape(values, (len(delays), *self._shape))

@@ -24,6 +24,7 @@ from ctrlbmi.proofs.frequency.axis import (
 )
 from ctrlbmi.proofs.frequency.budget import Budget
 from ctrlbmi.proofs.frequency.envelope import Envelope, Sizes
+from ctrlbmi.proofs.frequency.harmonics import harmonic_test
 from ctrlbmi.proofs.frequency.response import BallResponse, Response
 from ctrlbmi.proofs.frequency.taylor import (
     as_floats,
@@ -77,7 +78,8 @@ class Search:
             self.offer([model(acb(-1)) for model in response.models(first)], 0.0)
         heap: list[tuple[float, float, int, Interval]] = []
         new = first_intervals(*band, response.delay, response.discrete) * int(band[0] < band[1])
-        far = 1.001 * self.bound(INFINITY) if band[1] == math.inf and not response.discrete else 0
+        is_open = band[1] == math.inf and not response.discrete
+        far = self.bound(INFINITY) * (1 + 1e-9) if is_open else 0.0
         while new or heap:
             for interval in new:  # what is no higher than infinity is taken from the left
                 bound = math.inf if self.is_direct(interval) else max(self.bound(interval), far)
@@ -124,21 +126,36 @@ class Search:
     def _envelope(self) -> Envelope:
         return Envelope(self.response.den, self.response.degree, self.response.num)
 
-    def envelopes(self, interval: Interval, level: float) -> Iterator[tuple[Envelope, Sizes]]:
-        """Ever dearer bounds on a wide interval, while they cost less than Taylor models would."""
+    def tests(self, interval: Interval, level: float) -> Iterator[tuple[float, Callable[[], bool]]]:
+        """Ever dearer tests of a level on a wide interval, while Taylor models would cost more.
+
+        Each comes with its bound at the middle, which with no level is as low as it can be.
+        """
         envelope, weight = self.envelope(interval), self.response.weight_at_middle(interval)
+
+        def test(envelope: Envelope, sizes: Sizes) -> tuple[float, Callable[[], bool]]:
+            models = self.response.weight(interval) if sizes.gain < level else []
+            return sizes.gain, lambda: envelope.holds(interval, sizes, level, models)
+
         self.budget.spend(2 * envelope.work)
-        yield envelope, (sizes := envelope.sizes(interval, weight))
-        if self.shape[0] > 1 and (self.is_hopeless or self.parts(interval) > 8):
+        yield test(envelope, sizes := envelope.sizes(interval, weight))
+        parts = math.inf if self.is_hopeless else self.parts(interval)
+        is_late = self.work > PATIENCE / 2 and parts > 64
+        if self.shape[0] > 1 and parts > 8:
             self.budget.spend(10 * envelope.work)
-            yield envelope, envelope.grouped(interval, sizes, level, weight)
-        is_worth = self.is_hopeless or (self.work > PATIENCE / 2 and self.parts(interval) > 64)
-        if is_worth and (divided := envelope.divided(interval)):
+            yield test(envelope, envelope.grouped(interval, sizes, level, weight))
+        is_cheap = interval.is_tail or (self.shape[1] == 1 and parts > 8)
+        if (is_cheap or is_late) and not self.response.is_weighted:
+            self.budget.spend(10 * envelope.work)
+            if holds := harmonic_test(envelope, interval, self.level):
+                yield self.level, holds
+        if is_late and (divided := envelope.divided(interval)):
             self.budget.spend(30 * divided.work)
-            yield divided, divided.grouped(interval, divided.sizes(interval, weight), level, weight)
+            sizes = divided.sizes(interval, weight)
+            yield test(divided, divided.grouped(interval, sizes, level, weight))
 
     def least_bound(self, interval: Interval) -> float:
-        return min(sizes.gain for _, sizes in self.envelopes(interval, 0.0))
+        return min(bound for bound, _ in self.tests(interval, 0.0))
 
     def parts(self, interval: Interval) -> float:
         """About how many narrow intervals would cover one."""
@@ -162,22 +179,10 @@ class Search:
 
     def is_enveloped(self, interval: Interval) -> bool:
         """Whether the level holds for any phases. As a last resort, it is raised to do so."""
-        weight = self.response.weight(interval)
-
-        def holds() -> bool:
-            tried = self.envelopes(interval, self.level)
-            return any(
-                envelope.holds(interval, sizes, self.level, weight) for envelope, sizes in tried
-            )
-
-        if holds():
+        if any(holds() for _, holds in self.tests(interval, self.level)):
             return True
-        if (
-            self.is_hopeless
-            and self.level < (bound := 1.01 * self.least_bound(interval)) < math.inf
-        ):
-            self.floor = bound
-            return holds()
+        if self.is_hopeless and self.level < (bound := self.least_bound(interval)) < math.inf:
+            self.floor = 1.01 * bound
         return False
 
     def is_under_directly(self, interval: Interval) -> bool:

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from flint import acb, acb_poly, fmpq_poly
+from flint import acb, acb_poly, fmpq, fmpq_poly
 from scipy.linalg import matrix_balance
 
 from ctrlbmi.proofs.arithmetic import LEAST_BITS, nearest_floats, precision
@@ -114,6 +114,7 @@ def _refined(quasi: Quasi, guesses: Array, discrete: bool) -> list[complex]:
         rates = np.log(guesses[guesses != 0]) if discrete else guesses
         rates = rates[rates.imag >= 0]
         starts = rates[np.argsort(-rates.real)][: 2 * RIGHTMOST].tolist()
+        starts += _chain_starts(terms, float(abs(rates).max(initial=0)), discrete)
         spacing, found = 2j * math.pi / float(max(quasi)), list[complex]()
         for _ in range(3):  # roots lie in chains, with about this spacing
             new: list[complex] = []
@@ -130,6 +131,28 @@ def _refined(quasi: Quasi, guesses: Array, discrete: bool) -> list[complex]:
             len(kept) < RIGHTMOST
         )
     return kept
+
+
+def _chain_starts(
+    terms: list[tuple[fmpq, acb_poly]], fastest: float, discrete: bool
+) -> list[complex]:
+    """Points near the far roots, where the delayed terms are largest beside the undelayed one."""
+    longest = float(terms[-1][0])
+
+    def chain(omega: float) -> tuple[float, float]:
+        x = acb(0, omega).exp() if discrete else acb(0, omega)
+        logs = [float(abs(p(x)).mid().log()) for _, p in terms]
+        return max(
+            ((v - logs[0]) / float(h), float(h))
+            for (h, _), v in zip(terms[1:], logs[1:], strict=True)
+        )
+
+    grid = np.geomspace(10 / longest, math.pi if discrete else 100 * fastest + 100 / longest, 40)
+    for _ in range(4):
+        k = int(np.argmax(np.nan_to_num([chain(omega)[0] for omega in grid], nan=-np.inf)))
+        omega, grid = grid[k], np.geomspace(grid[max(k - 1, 0)], grid[min(k + 1, len(grid) - 1)], 9)
+    real, delay = chain(omega)
+    return [complex(real, omega + k * math.pi / 2 / delay) for k in range(4) if math.isfinite(real)]
 
 
 def proved_rate(

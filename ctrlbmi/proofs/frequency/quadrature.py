@@ -13,7 +13,7 @@ import numpy as np
 from flint import acb, acb_poly, arb, fmpq
 from scipy.linalg import solve_triangular, toeplitz
 
-from ctrlbmi.proofs.arithmetic import float_above
+from ctrlbmi.proofs.arithmetic import float_above, float_below
 from ctrlbmi.proofs.frequency.axis import (
     MOST_PHASE,
     Arc,
@@ -30,7 +30,7 @@ from ctrlbmi.proofs.norms import Enclosure
 
 Sum: TypeAlias = dict[fmpq, acb_poly]  # polynomials in t, each times a delay's factor
 
-SHARE = 2e-8  # the error allowed on one interval, relative to the integral up to its end
+SHARE = 1e-8  # the error allowed on one interval, relative to the integral up to its end
 RECIPROCAL_TERMS, MOST_HARMONICS = 24, 200
 
 
@@ -57,7 +57,7 @@ def _norm(response: BallResponse, budget: Budget) -> Enclosure:
         else:
             intervals += interval.halves()[::-1]
     norm = (total / arb.pi()).sqrt()
-    return Enclosure(float(norm), float_above(norm))
+    return Enclosure(float_below(norm), float_above(norm))
 
 
 def _tail(response: BallResponse, interval: Interval, budget: Budget) -> arb | None:

@@ -76,6 +76,7 @@ class BallResponse:
         self.num = [list(map(on_axis, row)) for row in response.num]
         self.all = [self.den, *(entry for row in self.num for entry in row)]
         self._weight = [on_axis({ZERO: factor})[ZERO] for factor in response.weight]
+        self.is_weighted = bool(response.weight)
         self._at_zero = min(response.orders_at_zero())
         self.work = 8 + sum(map(len, self.all)) * (0.4 + self.degree / 80)
 

@@ -5,7 +5,7 @@ from scipy.optimize import minimize
 
 from ctrlbmi.runtime.arrays import Array
 
-SWEEPS = 30
+SWEEPS, MOST_STEPS = 30, 200
 
 
 def scaled_norm(M: Array, d: Array) -> Array:
@@ -75,35 +75,29 @@ def output_weights(terms: Array, allowed: float) -> tuple[float, Array] | None:
     stacked. None if it is not under `allowed`, unless that is zero or less.
     """
     U, gains, Vh = np.linalg.svd(terms, full_matrices=False)
-    left = (U * gains[:, None]) @ U.conj().swapaxes(1, 2)
-    right = (Vh.conj().swapaxes(1, 2) * gains[:, None]) @ Vh
+    left, right = (  # a row for each singular value, which gets a weight of its own
+        (side * np.sqrt(gains)[:, :, None]).reshape(gains.size, -1)
+        for side in (U.swapaxes(1, 2), Vh.conj())
+    )
 
-    def cost(x: Array) -> tuple[float, Array]:
-        value, slope = 0.0, np.zeros(len(x))
-        for sign, sides in ((1, left), (-1, right)):
-            w = np.exp(sign * np.clip(x, -30, 30))
-            values, V = np.linalg.eigh(np.tensordot(w, sides, 1))
-            value += np.log(values[-1]) / 2
-            slope += sign * w * (sides @ V[:, -1] @ V[:, -1].conj()).real / (2 * values[-1])
-        return value, slope
-
-    x = np.zeros(len(terms))
-    if 0 < allowed < np.linalg.norm(np.tensordot(_turns(len(terms)), terms, 1), 2, (1, 2)).max():
-        return None
-    if not np.exp(cost(x)[0]) < 0.9 * allowed:
-        x = np.clip(minimize(cost, x, jac=True, method="BFGS", tol=1e-8).x, -30, 30)
-    margin = allowed / np.exp(cost(x)[0]) - 1 if allowed > 0 else 1e-8
+    X, Y = np.eye(terms.shape[2], dtype=complex), np.eye(terms.shape[1], dtype=complex)
+    for step in range(MOST_STEPS):  # a power iteration on the factors of the dual variables
+        X, Y = X / np.linalg.norm(X), Y / np.linalg.norm(Y)
+        a, b = (np.linalg.norm(v.conj() @ F, axis=1) + 1e-30 for v, F in ((left, Y), (right, X)))
+        w = np.clip(b / a, 1e-9, 1e9)
+        S, R = (left.T * w) @ left.conj(), (right.T / w) @ right.conj()
+        X, Y = R @ X, S @ Y
+        if step % 8 == 7:
+            low, high = a @ b, np.sqrt(np.linalg.eigvalsh(S)[-1] * np.linalg.eigvalsh(R)[-1])
+            if 0 < allowed < low or high - low < max(1e-8 * low, (allowed - high) / 4):
+                break
+    margin = allowed / high - 1 if allowed > 0 else 1e-8
     if margin <= 0:
         return None
-    W = np.exp(x)[:, None, None] * left
+    W = (U * (w.reshape(gains.shape) * gains)[:, None]) @ U.conj().swapaxes(1, 2)
     W /= np.linalg.norm(W.sum(axis=0), 2)
     share = np.linalg.norm(W, 2, axis=(1, 2))  # room for the terms to turn across an interval
     W += min(margin / 2, 0.2) * (share / share.sum())[:, None, None] * np.eye(W.shape[1])
     values, V = np.linalg.eigh(W / (np.linalg.norm(W.sum(axis=0), 2) * (1 + 1e-10)))
     Z = V.conj().swapaxes(1, 2) / np.sqrt(np.maximum(values, 1e-300))[:, :, None]
     return float(np.linalg.norm(np.vstack(list(Z @ terms)), 2)), Z
-
-
-def _turns(count: int) -> Array:
-    """Some rows of phase factors."""
-    return np.exp(2j * np.pi * np.random.default_rng(0).random((16, count)))
