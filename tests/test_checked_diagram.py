@@ -22,12 +22,15 @@ from diagrams import (
     tf,
     wood_berry,
 )
+from flint import acb, fmpq, fmpq_poly
 from hypothesis import assume, given, settings, strategies as st
 from scipy.special import lambertw
 
 from ctrlbmi.analysis import checked_diagram
 from ctrlbmi.analysis.checked_diagram import CheckedDiagram
+from ctrlbmi.proofs.arithmetic import precision
 from ctrlbmi.proofs.delayed import Magnitude
+from ctrlbmi.proofs.frequency.axis import Interval, on_axis
 from ctrlbmi.proofs.frequency.channels import gain_bound, is_stable_transfer
 
 INF = math.inf
@@ -298,3 +301,35 @@ def test_nothing_is_claimed_after_the_deadline():
     loop = CheckedDiagram(sensitivity(tf([1], [1, 0], 1)), deadline=time.monotonic() - 1)
     assert loop.stable is loop.peak([0], [0]) is loop.decay_rate() is loop.disk([0], [0]) is None
     assert not loop.decays_at(0)
+
+
+def test_sixteen_delays_near_the_boundary():
+    """With delays that are a row's plus a column's, a matrix of rank one is a single loop."""
+    rows, columns = 1 + np.sqrt([2, 3, 5, 7]).round(3), np.array([0.11, 0.37, 0.73, 1.19])
+    delays = np.add.outer(*(np.round(side * 1024) / 1024 for side in (rows, columns)))
+    omega = float(mpmath.findroot(lambda w: sum(mpmath.cos(w * h) for h in np.diag(delays)), 0.4))
+    critical = omega / np.sin(omega * np.diag(delays)).sum()
+    for side in (-1e-6, 1e-6):
+        G = matrix([[tf([critical * (1 + side)], [1], h) for h in row] for row in delays])
+        loop = CheckedDiagram(sensitivity(series(G, append(*[tf([1], [1, 1e-9])] * 4))))
+        assert loop.stable is (side < 0) and loop.proof == "exact"
+
+
+@given(st.floats(-4, 4), st.floats(1e-3, 1), st.integers(1, 3000), st.booleans(), st.floats(-1, 1))
+def test_a_taylor_model_holds_its_function(exponent, width, n, sampled, t):
+    low = 10.0**exponent
+    interval = Interval(low, low * (1 + width), sampled)
+    while not interval.is_narrow(n):
+        interval = interval.halves()[0]
+    with precision(128), mpmath.workdps(60):
+        model = interval.model(on_axis({fmpq(n): fmpq_poly([1, 2, 3])}), 2)(acb(t))
+        s = (
+            1j
+            * (mpmath.mpf(interval.low) * (1 - mpmath.mpf(t)) + interval.high * (1 + mpmath.mpf(t)))
+            / 2
+        )
+        truth = (1 + 2 * s + 3 * s**2) * (
+            ((1 - s) / (1 + s)) ** n if sampled else mpmath.exp(-s * n)
+        )
+        assert model.overlaps(acb(str(truth.real), str(truth.imag)))
+        assert model.rad() < 1e-13 * abs(model)

@@ -38,6 +38,8 @@ Answer = TypeVar("Answer")
 
 ALWAYS_EXACT, MOST_EXACT = 64, 130  # states that are not delays
 MOST_SIGNALS = 6  # on the narrower side of a transfer matrix that is expanded
+WIDE = 1.001  # the ratio of an enclosure's ends from which a note says so
+LOOSE = "a peak over frequency is known only by an upper bound, which may be over 0.1% too high"
 
 
 class CheckedDiagram:
@@ -100,11 +102,12 @@ class CheckedDiagram:
             system, discrete = part.system.system, bool(self.dt)
             if rational_norms.is_stable(system, discrete):
                 return rational_norms.hinf_norm(system, discrete, deadline=self.deadline)
-        return self.settled(
+        found = self.settled(
             part,
             lambda: part.exact.peak(limit, band, hints),
             lambda: floating.peak(part.stable_sweep, limit, band, float(self.dt) or 1.0),
         )
+        return self._noting_width(found)
 
     def norm(self, kind: str, inputs: Sequence[int], outputs: Sequence[int]) -> Enclosure | None:
         """A channel's norm, "hinf" or "h2"."""
@@ -118,9 +121,10 @@ class CheckedDiagram:
     ) -> Enclosure | None:
         """The peak of ``mu(S - I / 2)``, with S the channel and a complex block for each loop."""
         part = self.channel(inputs, outputs)
-        return self.settled(
+        found = self.settled(
             part, lambda: part.exact.disk(hints)[0], lambda: floating.disk(part.stable_sweep)[0]
         )
+        return self._noting_width(found)
 
     def channel(self, inputs: Sequence[int], outputs: Sequence[int]) -> "Part":
         """A channel, on the states that are connected to it."""
@@ -144,6 +148,11 @@ class CheckedDiagram:
                 self.proof = "floating-point" if way is in_floats else self.proof
                 return answer
         return None
+
+    def _noting_width(self, found: Enclosure | None) -> Enclosure | None:
+        if found and found.upper > WIDE * found.value and LOOSE not in self.notes:
+            self.notes.append(LOOSE)
+        return found
 
     def _decays_at(self, rate: float) -> bool | None:
         per_step = math.nextafter(rate * self.dt, math.inf) if self.dt and rate else rate

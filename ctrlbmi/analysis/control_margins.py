@@ -51,7 +51,8 @@ class Controlled(NamedTuple):
         with one_blas_thread(), contextlib.suppress(ArithmeticError, np.linalg.LinAlgError):
             for plant in self.plants:
                 each.append(self._of(plant, most, deadline, True))
-                if math.isnan(each[-1].phase_deg) and time.monotonic() < deadline:
+                is_small = plant.nstates + self.K.order <= 2 * ALWAYS_EXACT
+                if math.isnan(each[-1].phase_deg) and each[-1].proof != "exact" and is_small:
                     each[-1] = self._of(plant, 2 * ALWAYS_EXACT, deadline, True)
                 if math.isnan(each[-1].phase_deg):
                     return summary_row(None)

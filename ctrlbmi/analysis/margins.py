@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ctrlbmi.analysis.checked_diagram import MOST_EXACT, CheckedDiagram
+from ctrlbmi.analysis.checked_diagram import MOST_EXACT, WIDE, CheckedDiagram
 from ctrlbmi.analysis.checked_loop import MERGED, PROOFS, Proof
 from ctrlbmi.models.balancing import scale_states
 from ctrlbmi.models.blocks import count
@@ -30,7 +30,7 @@ from ctrlbmi.runtime.run import one_blas_thread
 from ctrlbmi.runtime.summary import Summarized
 
 NAN = math.nan
-UNDERSTATED = "the upper gain margin is a lower bound, which may be well under the true one"
+UNDERSTATED = "the {} margin is a lower bound, and the true one may be larger"
 UNDECIDED = "a figure that could not be established is nan"
 
 
@@ -203,7 +203,7 @@ def margins_of(
     part, period = checked.channel(signals, signals), float(loop.dt) or 1.0
 
     def float_disk() -> tuple[Enclosure, float]:
-        found, x = floating.disk(part.stable_sweep)
+        found, x = floating.disk(part.stable_sweep, with_value=False)
         return found, x / period
 
     disk, found = checked.settled(part, part.exact.disk, float_disk), None
@@ -225,7 +225,7 @@ def floating_margins(S: System, deadline: float = math.inf, is_stable: bool = Fa
     disk, found = None, None
     with contextlib.suppress(Undecided, np.linalg.LinAlgError), np.errstate(all="ignore"):
         if stable := is_stable or floating.is_stable(sweep):
-            peak, x = floating.disk(sweep)
+            peak, x = floating.disk(sweep, with_value=False)
             disk = peak, x / period
             found = floating_crossings(sweep) if len(S.D) == 1 else None
     if not stable:
@@ -281,7 +281,9 @@ def _stable(
     values = [*decibels, math.degrees(found.phase.value), found.delay.value * period]
     omegas = [each.frequency / period for each in (found.down, found.up, found.phase, found.delay)]
     figures = [*zip(map(_lessened, values), omegas, strict=True), (disk, omega)]
-    return _assembled(True, loops, proof, figures, [UNDERSTATED] * (not found.is_tight))
+    is_wide = proof == "exact" and peak[0].upper > WIDE * peak[0].value
+    notes = [UNDERSTATED.format("upper gain")] * (not found.is_tight)
+    return _assembled(True, loops, proof, figures, notes + [UNDERSTATED.format("disk")] * is_wide)
 
 
 def _assembled(

@@ -84,7 +84,7 @@ def on_axis(quasi: Quasi) -> Terms:
 
 def longest_delay(quasis: Iterable[Quasi | Terms]) -> float:
     """The longest delay in any term."""
-    return float(max((delay for quasi in quasis for delay in quasi), default=0))
+    return float(arb(max((delay for quasi in quasis for delay in quasi), default=0)))
 
 
 class Interval:

@@ -103,8 +103,11 @@ def peak(
     return _vouched(sweep, gains, value, upper, x)
 
 
-def disk(sweep: Sweep) -> tuple[Enclosure, float]:
-    """The peak of ``mu(S - I / 2)`` for a stable S, and its frequency."""
+def disk(sweep: Sweep, with_value: bool = True) -> tuple[Enclosure, float]:
+    """The peak of ``mu(S - I / 2)`` for a stable S, and its frequency.
+
+    Unless it is asked for `with_value`, the enclosure's lower end is zero.
+    """
     D = sweep.system.D
     half, scalings, reached = np.eye(len(D)) / 2, [np.ones(len(D))], 0.0
 
@@ -125,7 +128,8 @@ def disk(sweep: Sweep) -> tuple[Enclosure, float]:
             upper = _vouched(
                 sweep, gains, float(scaled_norm(M, scalings[-1])), upper, x, half
             ).upper
-            ratios = (abs(M @ v)[v != 0] / abs(v[v != 0]) for v in amplified_vectors(M))
+            vectors = amplified_vectors(M) if with_value else []
+            ratios = (abs(M @ v)[v != 0] / abs(v[v != 0]) for v in vectors)
             return Enclosure(float(max(map(min, ratios), default=0.0)), upper), x
     raise Undecided
 

@@ -5,11 +5,12 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from flint import acb, acb_poly, fmpq, fmpq_poly
+from flint import acb, acb_poly, arb, fmpq, fmpq_poly
 from scipy.linalg import matrix_balance
 
 from ctrlbmi.proofs.arithmetic import LEAST_BITS, nearest_floats, precision
 from ctrlbmi.proofs.delayed import Delayed
+from ctrlbmi.proofs.frequency.axis import longest_delay
 from ctrlbmi.proofs.frequency.budget import Budget, Undecided
 from ctrlbmi.proofs.frequency.expansion import Fraction, Quasi, content, in_z
 from ctrlbmi.proofs.frequency.stability import factors_of
@@ -115,7 +116,7 @@ def _refined(quasi: Quasi, guesses: Array, discrete: bool) -> list[complex]:
         rates = rates[rates.imag >= 0]
         starts = rates[np.argsort(-rates.real)][: 2 * RIGHTMOST].tolist()
         starts += _chain_starts(terms, float(abs(rates).max(initial=0)), discrete)
-        spacing, found = 2j * math.pi / float(max(quasi)), list[complex]()
+        spacing, found = 2j * math.pi / longest_delay([quasi]), list[complex]()
         for _ in range(3):  # roots lie in chains, with about this spacing
             new: list[complex] = []
             for root in map(newton, starts):
@@ -137,13 +138,13 @@ def _chain_starts(
     terms: list[tuple[fmpq, acb_poly]], fastest: float, discrete: bool
 ) -> list[complex]:
     """Points near the far roots, where the delayed terms are largest beside the undelayed one."""
-    longest = float(terms[-1][0])
+    longest = float(arb(terms[-1][0]))
 
     def chain(omega: float) -> tuple[float, float]:
         x = acb(0, omega).exp() if discrete else acb(0, omega)
         logs = [float(abs(p(x)).mid().log()) for _, p in terms]
         return max(
-            ((v - logs[0]) / float(h), float(h))
+            ((v - logs[0]) / float(arb(h)), float(arb(h)))
             for (h, _), v in zip(terms[1:], logs[1:], strict=True)
         )
 

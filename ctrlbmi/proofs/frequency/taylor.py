@@ -49,7 +49,7 @@ def truncated(model: acb_poly, share: arb | None = None) -> acb_poly:
     return acb_poly([*terms[: len(sizes)], disc(rest)])
 
 
-def series(first: acb, x: acb, factor: Callable[[int], Any]) -> acb_poly:
+def series(first: acb, x: acb, factor: Callable[[int], fmpq]) -> acb_poly:
     """The series in which term k is the one before times ``x t factor(k)``.
 
     The modulus of the factor must not grow with k, and its product with x must fall below one.
@@ -60,7 +60,7 @@ def series(first: acb, x: acb, factor: Callable[[int], Any]) -> acb_poly:
         if step == 0:
             return acb_poly(terms)
         terms.append(terms[-1] * x * step)
-        left += math.log(size) + math.log(abs(float(step)))
+        left += math.log(size) + math.log(abs(int(step.p) / int(step.q)))
     ratio = abs(x * factor(len(terms))).upper()
     rest = abs(terms[-1]) * ratio / (1 - ratio) if ratio < 1 else arb("inf")
     return acb_poly([*terms, disc(rest)])
@@ -161,7 +161,7 @@ def where_not_positive(model: arb_poly) -> float | None:
         if bounds.sign_on(low, high) <= 0:
             middle = (low + high) / 2
             if bounds.sign_at(middle) <= 0 or high - low < NARROWEST:
-                return float(middle)
+                return float(arb(middle))
             intervals += [(low, middle), (middle, high)]
     return None
 
