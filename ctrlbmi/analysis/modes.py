@@ -34,13 +34,23 @@ class Modes:
             if len(pairs):
                 upper = V[:, pairs] + 1j * V[:, pairs + 1]
                 V[:, pairs], V[:, pairs + 1] = upper, upper.conj()
-            self._vectors = V, np.linalg.inv(V)
+            self._vectors = V, _inverse(V)
         return self._vectors
 
     def gradient(self, slopes: Array) -> Array:
         """The gradient in A of a function whose change is ``Re(slopes @ change of poles)``."""
         V, W = self.vectors
         return ((V * slopes) @ W).real.T
+
+
+def _inverse(V: Array) -> Array:
+    """As numpy's, in half the time on a small matrix."""
+    if not 0 < len(V) <= 32:
+        return np.linalg.inv(V)
+    factors, pivots, failed = lapack.zgetrf(V)
+    if failed:
+        raise np.linalg.LinAlgError("the eigenvectors are dependent")
+    return lapack.zgetri(factors, pivots)[0]
 
 
 def enclosed_peak(system: System, accuracy: float) -> tuple[float, float] | None:

@@ -77,6 +77,11 @@ class GeneralizedPlant:
             bottom[:, cut:].copy(),
         )
 
+    @functools.cached_property
+    def has_d22(self) -> bool:
+        """Whether u reaches y directly."""
+        return bool(self.corners[3].any())
+
     @property
     def control_path(self) -> System:
         """The system from u to y."""

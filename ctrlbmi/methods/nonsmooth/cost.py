@@ -153,6 +153,8 @@ class Cost:
         return all([each.confirm(at) for each in (*self.soft, *self._hard)])  # noqa: C419  (each learns)
 
     def _gradient(self, theta: Array, K: Array, parts: list[tuple[float, Term]]) -> Array:
+        if len(parts) == 1 and parts[0][0] == 1 and not parts[0][1].in_parameters:
+            return self.tunable.pull_back(theta, parts[0][1].gradient())
         totals = [np.zeros(K.shape), np.zeros(len(theta))]
         for weight, term in parts:
             totals[term.in_parameters] += weight * term.gradient()
@@ -183,6 +185,8 @@ def _barrier(loop: Loop, near: float) -> Term:
 
 
 def _loops(at: Iterate, views: Sequence[int]) -> list[Loop]:
+    if len(views) == 1:
+        return at.loops(views[0])
     return list(dict.fromkeys(loop for view in views for loop in at.loops(view)))
 
 

@@ -88,6 +88,13 @@ class Norm(Criterion):
         c = self.channel
         return PeakGain(inputs=c.inputs, outputs=c.outputs, limit=self.limit, view=self.view)
 
+    @functools.cached_property
+    def _leading(self) -> tuple[int, ...] | None:
+        """The channel's shape, if its signals are a loop's first ones in their order."""
+        sides = self.channel.outputs, self.channel.inputs
+        is_leading = all(side == tuple(range(len(side))) for side in sides)
+        return tuple(map(len, sides)) if is_leading else None
+
     def _trackers(self, at: Iterate) -> list[PeakTracker]:
         if id(self) not in at.memory:
             at.memory[id(self)] = [PeakTracker() for _ in at.loops(self.view)]
@@ -95,9 +102,7 @@ class Norm(Criterion):
 
     def _term(self, loop: Loop, tracker: PeakTracker, ceiling: float, sharpness: float) -> Term:
         channel, unit = self.channel, math.log(self.limit)
-        whole = (channel.outputs, channel.inputs) == tuple(
-            tuple(range(n)) for n in loop.system.D.shape
-        )
+        whole = self._leading == loop.system.D.shape
         response = ModalResponse(loop.system if whole else channel.of(loop.system), loop.modes)
         if channel.norm == "h2":
             soft, G = response.h2_gradient()

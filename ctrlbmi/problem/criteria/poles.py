@@ -105,6 +105,10 @@ class PoleMagnitude(Criterion):
     def terms(self, at: Iterate, ceiling: float, sharpness: float) -> list[Term]:
         return [self._term(loop) for loop in at.loops(self.view) if len(loop.rates)]
 
+    def excesses(self, at: Iterate, ceiling: float, sharpness: float) -> list[Term]:
+        loops = (loop for loop in at.loops(self.view) if len(loop.rates))
+        return [self._term(loop) for loop in loops if abs(loop.rates).max() > 0.9 * self.limit]
+
     def _term(self, loop: Loop) -> Term:
         moduli = abs(loop.rates) + 1e-300
         fast = int(moduli.argmax())

@@ -44,13 +44,16 @@ class Iterate:
         self.theta, self.K, self.order, self.rate, self.memory = theta, K, order, rate, memory
         self.dt, self._views = views[0][0].plant.dt, views
         self._loops: dict[View, Loop] = {}
+        self._lists: dict[int, list[Loop]] = {}
 
     def loops(self, view: int) -> list[Loop]:
         """One for each model, closed when first asked for."""
-        for each in self._views[view]:
-            if each not in self._loops:
-                self._loops[each] = Loop(each.plant, self.K, each.delays, each.shift)
-        return [self._loops[each] for each in self._views[view]]
+        if view not in self._lists:
+            for each in self._views[view]:
+                if each not in self._loops:
+                    self._loops[each] = Loop(each.plant, self.K, each.delays, each.shift)
+            self._lists[view] = [self._loops[each] for each in self._views[view]]
+        return self._lists[view]
 
 
 def soft_maximum(values: list[float], sharpness: float) -> tuple[float, list[float]]:

@@ -33,7 +33,7 @@ class Loop:
         self.delays, self.shift = delays, shift
         direct, self.left, self.right, self.D22 = plant.corners
         self.gain = K
-        if self.D22.any():
+        if plant.has_d22:
             *_, self.gain, failed = lapack.dgesv(np.eye(len(K)) - K @ self.D22, K)
             if failed:
                 raise IllPosed

@@ -7,7 +7,7 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import solve_continuous_lyapunov
+from scipy.linalg import lapack, solve_continuous_lyapunov
 
 from ctrlbmi.analysis.modes import Modes
 from ctrlbmi.analysis.response import boundary_points, half_plane_poles, largest_singular_values
@@ -141,6 +141,11 @@ def soft_singular_values(T: Array, sharpness: float) -> tuple[float, Array, Arra
     if T.shape[1:] == (1, 1):
         values = abs(T[:, 0])
         U, Vh = T / np.maximum(values, 1e-300)[:, None], np.ones(T.shape)
+    elif len(T) == 1:  # numpy's wrapper takes longer than the work
+        *factors, failed = lapack.zgesdd(T[0], full_matrices=0)
+        if failed:
+            raise np.linalg.LinAlgError("the response has no digits left")
+        U, values, Vh = (each[None] for each in factors)
     else:
         U, values, Vh = np.linalg.svd(T, full_matrices=False)
     top = values.max()
