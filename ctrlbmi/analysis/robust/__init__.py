@@ -1,0 +1,1 @@
+"""Worst cases and stability margins of uncertain systems."""

@@ -1,0 +1,5 @@
+"""The check of D-G scalings over intervals of frequency, for one box of an uncertain system.
+
+`forms` states the loop exactly, `expansion` encloses its response on an interval, and `inequality`
+proves that given scalings hold there. All rounding errors are bounded, in `balls`.
+"""

@@ -1,0 +1,194 @@
+"""An uncertain loop as one matrix of balls, with its weight, and some delays as complex blocks.
+
+State k obeys ``L_k x_k = (A x + B u)_k``. With w the frequency, per sample if the loop is sampled,
+``L_k`` is ``j w`` where ``lags[k]`` is 0, zero where it is `ALGEBRAIC`, and else
+``exp(j w lags[k]) - 1``. Taking the 1 out of A exactly keeps the digits of fast sampling.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from flint import fmpq, fmpq_mat, fmpq_poly
+
+from ctrlbmi.proofs.delayed import Magnitude
+from ctrlbmi.proofs.rational import Rational, in_series, joined, selection, side_by_side
+from ctrlbmi.proofs.scalings.balls import EPS, Ball, up
+from ctrlbmi.proofs.uncertain import UncertainSystem, Uncertainty
+from ctrlbmi.runtime.arrays import Array
+
+ALGEBRAIC = -1.0
+REAL, DYNAMIC, DELAY, CHANNEL = range(4)
+
+
+class Structure(NamedTuple):
+    """Each copy's block and kind, and the copy that each output and input of the loop belongs to.
+
+    The channel is one more complex block. Real blocks are numbered first, in their order.
+    """
+
+    blocks: Array
+    kinds: Array
+    outputs: Array
+    inputs: Array
+
+
+class Form(NamedTuple):
+    """``[[A, B], [C, D]]``, with every signal leading around a block."""
+
+    matrix: Ball
+    lags: Array
+    structure: Structure
+
+
+class Weighted(NamedTuple):
+    """An exact loop whose other signals are a weighted channel. `delays` marks the true delays."""
+
+    system: Rational
+    lags: Array
+    delays: Array
+    blocks: tuple[Uncertainty, ...]
+
+
+def weighted(loop: UncertainSystem, limit: Magnitude | None) -> Weighted:
+    """The loop with its channel divided by the limit."""
+    system, delays, dt = loop.system
+    lags = np.array([delay or float(dt > 0) for delay in delays], float)
+    shift = fmpq_mat(system.order, system.order)
+    for k in np.flatnonzero(lags).tolist():
+        shift[k, k] = 1
+    found = Weighted(
+        system._replace(A=system.A - shift), lags, np.array(delays, float), loop.blocks
+    )
+    d, v = loop.around
+    if limit is None or system.D.nrows() == v or system.D.ncols() == d:
+        return found
+    if limit.dt:
+        variable, lag = fmpq_poly([1, 1]), limit.dt / (dt or 1.0)
+    else:
+        variable, lag = fmpq_poly([0, 1 / _fraction(dt or 1.0)]), 0.0
+    den, num = (fmpq_poly([_fraction(c) for c in p[::-1]])(variable) for p in limit[:2])
+    common = num.gcd(den)
+    num, den = num // common, den // common
+    if lag == float(dt > 0):
+        found, num, den = _cancelled(found, (d, v), num, den, lag)
+    weight, weight_lags = _realized(num, den, lag)
+    copies = system.D.nrows() - v
+    through = Rational(fmpq_mat(0, 0), fmpq_mat(0, v), fmpq_mat(v, 0), selection(range(v), v))
+    return Weighted(
+        in_series(found.system, side_by_side([through, *[weight] * copies])),
+        np.r_[lags, np.tile(weight_lags, copies)],
+        np.r_[found.delays, np.zeros(copies * weight.order)],
+        loop.blocks,
+    )
+
+
+def form(loop: Weighted, longest: float) -> Form:
+    """The loop in balls, with each delay above `longest` as a complex block of its own."""
+    A, B, C, D = loop.system
+    matrix, n = joined([[A, B], [C, D]]), loop.system.order
+    cut, kept = np.flatnonzero(loop.delays > longest), np.flatnonzero(loop.delays <= longest)
+    for k in cut.tolist():
+        matrix[k, k] += 1
+    mid = np.array([_nearest(x) for x in matrix.entries()]).reshape(matrix.nrows(), matrix.ncols())
+    rows, columns = (np.r_[kept, cut, n:size].astype(int) for size in mid.shape)
+    ball = Ball(mid, up(EPS * abs(mid))).part(rows, columns)
+    return Form(ball, loop.lags[kept], _structure(loop.blocks, len(cut), D.nrows(), D.ncols()))
+
+
+def _structure(blocks: tuple[Uncertainty, ...], delays: int, rows: int, columns: int) -> Structure:
+    numbers = np.argsort(np.argsort([b.shape is not None for b in blocks], kind="stable"))
+    copies = [(len(blocks) + 1 + k, DELAY, 1, 1) for k in range(delays)]
+    for number, block in zip(numbers, blocks, strict=True):
+        inputs, outputs = block.shape or (1, 1)
+        copies += [(number, DYNAMIC if block.shape else REAL, outputs, inputs)] * block.copies
+        rows, columns = rows - block.signals[1], columns - block.signals[0]
+    if rows and columns:
+        copies.append((len(blocks), CHANNEL, rows, columns))
+    owners, kinds, outputs, inputs = np.array(copies, int).reshape(-1, 4).T
+    places = np.arange(len(copies))
+    return Structure(owners, kinds, np.repeat(places, outputs), np.repeat(places, inputs))
+
+
+def _fraction(x: float) -> fmpq:
+    return fmpq(*float(x).as_integer_ratio())
+
+
+def _nearest(x: fmpq) -> float:
+    try:
+        return int(x.p) / int(x.q)
+    except OverflowError:
+        return np.nan
+
+
+def _realized(num: fmpq_poly, den: fmpq_poly, lag: float) -> tuple[Rational, Array]:
+    """``num / den`` on states ``L ** k u / den``. If it is improper, the last is algebraic."""
+    is_proper = num.degree() <= den.degree()
+    through = num // den if is_proper else fmpq_poly([])
+    n = den.degree() if is_proper else num.degree() + 1
+    A, B, C, lead = fmpq_mat(n, n), fmpq_mat(n, 1), fmpq_mat(1, n), den[den.degree()]
+    for k in range(n):
+        A[n - 1, k], C[0, k] = -den[k] / lead, (num - through * den)[k] / lead
+        if k + 1 < n:
+            A[k, k + 1] = 1
+    lags = np.full(n, lag)
+    if n:
+        B[n - 1, 0], lags[-1] = 1, lag if is_proper else ALGEBRAIC
+    return Rational(A, B, C, fmpq_mat([[through[0]]])), lags
+
+
+def _cancelled(
+    loop: Weighted, around: tuple[int, int], num: fmpq_poly, den: fmpq_poly, lag: float
+) -> tuple[Weighted, fmpq_poly, fmpq_poly]:
+    """The weight's poles at zero frequency and at infinity, cancelled by the channel's zeros."""
+    system, L = loop.system, fmpq_poly([0, 1])
+    plain = selection(np.flatnonzero((loop.lags == lag) & (loop.delays == 0)), system.order)
+    for first in around[::-1]:  # at the outputs, and then at the inputs
+        while den[0] == 0 and (changed := _integrated(system, first, plain)):
+            system, den = changed, den // L
+        while num.degree() > den.degree() and (changed := _differentiated(system, first, plain)):
+            # Where the weight has no zero to give up, the channel's new one is spent on its pole.
+            if num[0] != 0:
+                system, den = _shifted(system, changed, first, num), den * (L + _corner(num))
+            else:
+                system, num = changed, num // L
+        system = system.dual
+    return loop._replace(system=system), num, den
+
+
+def _corner(p: fmpq_poly) -> fmpq:
+    """About the geometric mean of the moduli of the roots, none of which is zero."""
+    return _fraction(abs(_nearest(p[0] / p[p.degree()])) ** (1 / p.degree()))
+
+
+def _shifted(system: Rational, derivative: Rational, first: int, num: fmpq_poly) -> Rational:
+    """The outputs from `first` on, times ``L + corner``."""
+    last = selection(range(first, system.D.nrows()), system.D.nrows())
+    return derivative._replace(C=derivative.C + last.transpose() * last * system.C * _corner(num))
+
+
+def _with_outputs(system: Rational, first: int, C: fmpq_mat, D: fmpq_mat) -> Rational:
+    kept = selection(range(first), system.D.nrows())
+    return system._replace(C=joined([[kept * system.C], [C]]), D=joined([[kept * system.D], [D]]))
+
+
+def _differentiated(system: Rational, first: int, plain: fmpq_mat) -> Rational | None:
+    """The outputs from `first` on, times L, if they are combinations of the `plain` states."""
+    last = selection(range(first, system.D.nrows()), system.D.nrows())
+    C = last * system.C
+    if any((last * system.D).entries()) or C * plain.transpose() * plain != C:
+        return None
+    return _with_outputs(system, first, C * system.A, C * system.B)
+
+
+def _integrated(system: Rational, first: int, plain: fmpq_mat) -> Rational | None:
+    """The outputs from `first` on, over L, if they are L times combinations of `plain` states."""
+    last, n = selection(range(first, system.D.nrows()), system.D.nrows()), plain.nrows()
+    rates, outputs = plain * joined([[system.A, system.B]]), last * joined([[system.C, system.D]])
+    reduced, rank = joined([[rates], [outputs]]).transpose().rref()
+    Y = fmpq_mat(last.nrows(), n)
+    for row in reduced.tolist()[:rank]:
+        if (pivot := next(k for k, entry in enumerate(row) if entry)) >= n:
+            return None
+        for k, entry in enumerate(row[n:]):
+            Y[k, pivot] = entry
+    return _with_outputs(system, first, Y * plain, last * system.D * 0)
