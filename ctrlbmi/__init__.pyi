@@ -19,8 +19,12 @@ from .models.diagrams.functions import (
     ss as ss,
     tf as tf,
 )
-from .models.diagrams.model import Model as Model, Tunable as Tunable
-from .models.parameters import Parameter as Parameter
+from .models.diagrams.model import (
+    Model as Model,
+    Tunable as Tunable,
+    UncertainDynamics as UncertainDynamics,
+)
+from .models.parameters import Parameter as Parameter, Uncertain as Uncertain
 from .models.plant import Plant as Plant
 from .problem.blocks.structures import (
     PI as PI,

@@ -10,6 +10,7 @@ from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InputError
 
 HIGHEST_POWER = 1000
+KINDS = ("fraction", "parameter", "uncertain", "power", "sum", "product")
 
 
 def entry_record(entry: Any) -> Any:
@@ -18,6 +19,8 @@ def entry_record(entry: Any) -> Any:
         return {"fraction": [hex(entry.numerator), hex(entry.denominator)]}
     if not getattr(entry, "args", None) and not getattr(entry, "is_Symbol", False):
         return float(entry)
+    if hasattr(entry, "nominal"):
+        return {"uncertain": [entry.name, entry.lower, entry.upper, entry.nominal]}
     if entry.is_Symbol:
         return {"parameter": [entry.name, entry.lower, entry.upper]}
     if not entry.free_symbols:
@@ -32,14 +35,11 @@ def entry_from(record: Any) -> Any:
     if not isinstance(record, dict):
         return number("each entry", record)
     ((kind, parts),) = record.items()
-    if (
-        choice("an expression", kind, ("fraction", "parameter", "power", "sum", "product"))
-        == "fraction"
-    ):
+    if choice("an expression", kind, KINDS) == "fraction":
         return Fraction(*(int(part, 16) for part in parts))
     import sympy
 
-    from ctrlbmi.models.parameters import Parameter, rational_expression
+    from ctrlbmi.models.parameters import Parameter, Uncertain, rational_expression
 
     def term(part: Any) -> Any:
         value = entry_from(part)
@@ -49,6 +49,8 @@ def entry_from(record: Any) -> Any:
 
     if kind == "parameter":
         return Parameter(*parts)
+    if kind == "uncertain":
+        return Uncertain(*parts)
     if kind != "power":
         whole = (sympy.Add if kind == "sum" else sympy.Mul)(*map(term, parts))
         return rational_expression("an expression", whole)

@@ -16,10 +16,11 @@ from ctrlbmi.models.diagrams.leaves import (
     Signal,
     TimeDelay,
     TunableBlock,
+    UncertainBlock,
     is_improper,
     leaf_of,
 )
-from ctrlbmi.models.diagrams.model import Model
+from ctrlbmi.models.diagrams.model import Model, UncertainDynamics
 from ctrlbmi.models.diagrams.naming import name_list
 from ctrlbmi.models.diagrams.network import Network, check_blocks
 from ctrlbmi.models.diagrams.reading import network_of, time_base
@@ -139,6 +140,8 @@ def _block_record(block: Leaf) -> dict[str, Any]:
         return {"kind": "signal", "name": block.name}
     if isinstance(block, TimeDelay):
         return {"kind": "delay", "time": block.time}
+    if isinstance(block, UncertainBlock):
+        return {"kind": "uncertain", "name": block.name, "shape": list(block.shape)}
     if isinstance(block, TunableBlock):
         return {
             "kind": "tunable",
@@ -153,12 +156,14 @@ def _block_record(block: Leaf) -> dict[str, Any]:
 
 
 def _block(record: Mapping[str, Any], dt: float | None, identities: Mapping[str, str]) -> Leaf:
-    kinds = ("signal", "delay", "tunable", "transfer", "matrices")
+    kinds = ("signal", "delay", "tunable", "uncertain", "transfer", "matrices")
     kind = choice("a block's kind", record["kind"], kinds)
     if kind == "signal":
         return Signal(_name(record["name"]))
     if kind == "delay":
         return TimeDelay(number("a delay", record["time"], above=0))
+    if kind == "uncertain":
+        return UncertainDynamics(record["name"], record["shape"])._network.blocks[0]
     if kind != "tunable":
         return leaf_of(transfer_from(record) if kind == "transfer" else _matrices(record), dt)
     (name,), structure = (

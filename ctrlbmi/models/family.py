@@ -10,6 +10,7 @@ from ctrlbmi.models.generalized import GeneralizedPlant
 from ctrlbmi.models.parameters import Evaluator, parameters_in
 from ctrlbmi.models.plant import Plant
 from ctrlbmi.models.rational import check_denominators, slacks_of
+from ctrlbmi.models.realization import check_certain
 from ctrlbmi.models.system import System
 from ctrlbmi.runtime.arrays import Array
 
@@ -20,6 +21,7 @@ class Family:
     """Points are vectors of parameter values, in the order of `parameters`."""
 
     def __init__(self, plant: Plant, constraints: Any) -> None:
+        check_certain(plant._uncertainties, "the plant")
         self.plant, self.slacks = plant, slacks_of(constraints)
         self.symbolic = GeneralizedPlant.from_blocks(
             **{k: getattr(plant, k) for k in PLANT}, dt=plant.dt

@@ -14,7 +14,9 @@ from ctrlbmi.models.diagrams.pade import approximated
 from ctrlbmi.models.generalized import GeneralizedPlant
 from ctrlbmi.models.realization import (
     DelaySystem,
+    check_certain,
     distinct,
+    is_model,
     matrices_of,
     read_delay_system,
     signal_names,
@@ -22,6 +24,7 @@ from ctrlbmi.models.realization import (
 from ctrlbmi.models.system import System, describe_time_base, sampling_period
 from ctrlbmi.models.triangular import with_resolved_poles
 from ctrlbmi.proofs.given import Channels, Given, Matrices
+from ctrlbmi.proofs.uncertain import Uncertainty
 from ctrlbmi.runtime.arguments import integer, known_keywords
 from ctrlbmi.runtime.arrays import Array, holds_symbols, real_array
 from ctrlbmi.runtime.errors import InputError
@@ -47,7 +50,8 @@ class Plant:
     ----------
     A, B1, B2, C1, C2, D11, D12, D21, D22 : array_like
         The blocks; absent ones are zero. A vector becomes the row or column that fits. Entries
-        may be polynomial or rational in `Parameter` objects, for `codesign`.
+        may be polynomial or rational in `Uncertain` objects, and in `Parameter` objects, for
+        `codesign`.
     dt : float or True
         0 for continuous time, the sampling period, or True for discrete time with no period.
     inputs, outputs, states : sequence of str, optional
@@ -75,6 +79,7 @@ class Plant:
     states: tuple[str, ...]
     _given: Given | None = None  # what the blocks were computed from, if they were
     _delayed: DelaySystem | None = None  # the true plant, if the blocks approximate its delays
+    _model: "Model | None" = None  # the uncertain model of which the blocks are the nominal values
 
     @known_keywords
     def __init__(
@@ -110,7 +115,10 @@ class Plant:
             outputs=_names("outputs", outputs, z=nz, y=ny),
             states=_names("states", states, x=len(blocks["A"])),
         )
-        self.parameters  # noqa: B018  (two parameters with one name are an error, at once)
+        if self._uncertainties:  # two parameters with one name are an error here
+            from ctrlbmi.models.rational import check_denominators
+
+            check_denominators(self._expressions, only_uncertain=True)
 
     @classmethod
     def from_system(cls, sys: Any, nmeas: int, ncon: int) -> "Plant":
@@ -121,7 +129,8 @@ class Plant:
         sys : control.StateSpace, control.TransferFunction, Model or tuple (A, B, C, D)
             Its signal names are kept. A transfer function gets a minimal realization, and results
             are still checked on its own coefficients. A model's delays are kept too: the blocks
-            then hold Pade approximations, and results are checked with the true delays.
+            then hold Pade approximations, and results are checked with the true delays. So is
+            its uncertainty, and the blocks then hold the nominal system.
         nmeas, ncon : int
             The numbers of measurements and of controls.
 
@@ -135,12 +144,16 @@ class Plant:
         >>> cb.Plant.from_system(control.ss(-1, [[1, 1]], [[1], [1]], 0), 1, 1).B2
         array([[1.]])
         """
-        return _split(sys, read_delay_system(sys, "sys"), nmeas, ncon)
+        if not (is_model(sys) and sys._network.uncertainties):
+            return _split(sys, read_delay_system(sys, "sys"), nmeas, ncon)
+        plant = _split(sys, read_delay_system(sys.nominal, "sys"), nmeas, ncon)
+        plant.__dict__["_model"] = sys
+        return plant
 
     def to_system(self) -> "control.StateSpace | Model":
         """Return the plant for python-control, with inputs (w, u) and outputs (z, y).
 
-        A plant with delays gives a `Model`.
+        A plant with delays or uncertainty gives a `Model`.
 
         Examples
         --------
@@ -148,6 +161,10 @@ class Plant:
         >>> cb.examples.two_mass().to_system().input_labels
         ['d', 'v', 'u']
         """
+        if self._uncertainties:
+            from ctrlbmi.models import uncertainty
+
+            return uncertainty.model_of(self)
         if self._delayed:
             from ctrlbmi.models.diagrams.model import model_of
 
@@ -173,16 +190,55 @@ class Plant:
 
     @property
     def parameters(self) -> "tuple[Parameter, ...]":
-        """The parameters in the blocks, by name; none for a numeric plant."""
-        symbolic = [block for name in PLANT if (block := getattr(self, name)).dtype == object]
-        if not symbolic:
+        """The parameters that are to be chosen, by name; not the uncertain ones."""
+        return tuple(x for x in self._symbols if not hasattr(x, "nominal"))
+
+    @property
+    def _symbols(self) -> tuple[Any, ...]:
+        if not (entries := self._expressions):
             return ()
-        from ctrlbmi.models.parameters import parameters_in
+        from ctrlbmi.models.parameters import symbols_in
 
-        return parameters_in(entry for block in symbolic for entry in block.flat)
+        return symbols_in(entries)
 
-    def at(self, /, **values: float) -> "Plant":
+    @property
+    def _expressions(self) -> list[Any]:
+        blocks = (getattr(self, name) for name in PLANT)
+        return [entry for block in blocks if block.dtype == object for entry in block.flat]
+
+    @property
+    def _uncertainties(self) -> tuple[Uncertainty, ...]:
+        if self._model is not None:
+            return self._model._network.uncertainties
+        return tuple(x.block for x in self._symbols if hasattr(x, "nominal"))
+
+    @property
+    def nominal(self) -> "Plant":
+        """The plant with its uncertain parameters at their nominal values, and zero dynamics."""
+        from ctrlbmi.models.diagrams.uncertain import nominal_point
+
+        return self.at(**nominal_point(self._uncertainties))
+
+    @known_keywords
+    def sample(self, n: int, seed: int = 0) -> "list[Plant]":
+        """Return `n` random members of an uncertain plant, as `Model.sample` draws them.
+
+        Examples
+        --------
+        >>> import ctrlbmi as cb
+        >>> plant = cb.Plant(A=[[-cb.Uncertain("a", 1, 2)]], B2=1, C2=1)
+        >>> [bool(-2 <= member.A[0, 0] <= -1) for member in plant.sample(3)]
+        [True, True, True]
+        """
+        from ctrlbmi.models.diagrams.uncertain import random_points
+        from ctrlbmi.models.uncertainty import model_of
+
+        return [self.at(**point) for point in random_points(model_of(self)._network, n, seed)]
+
+    def at(self, /, **values: Any) -> "Plant":
         """Return the plant with the named parameters fixed; with all of them, it is numeric.
+
+        Values may lie outside their ranges. Uncertain dynamics take a system or a gain.
 
         Examples
         --------
@@ -195,7 +251,15 @@ class Plant:
 
         if not values:
             return self
-        blocks = substitute({name: getattr(self, name) for name in PLANT}, self.parameters, values)
+        if self._model is not None:
+            from ctrlbmi.models.diagrams.model import Model
+            from ctrlbmi.models.diagrams.substitution import substituted
+
+            member = Model(substituted(self._model._network, values))
+            plant = Plant.from_system(member, self.nmeas, self.ncon)
+            plant.__dict__.update(inputs=self.inputs, outputs=self.outputs)
+            return plant
+        blocks = substitute({name: getattr(self, name) for name in PLANT}, self._symbols, values)
         return Plant(
             **blocks, dt=self.dt, inputs=self.inputs, outputs=self.outputs, states=self.states
         )
@@ -209,6 +273,8 @@ class Plant:
             facts[0] = f"{count(self._delayed.delays.count(0), 'state')}, {delays}"
         if self.parameters:
             facts.append("parameters " + " ".join(p.name for p in self.parameters))
+        if self._uncertainties:
+            facts.append("uncertain " + " ".join(block.name for block in self._uncertainties))
         return f"<Plant: {', '.join(facts)}>"
 
 
@@ -219,6 +285,7 @@ def generalized_plant(plant: Plant) -> GeneralizedPlant:
         raise InputError(
             f"the plant has free parameters: fix them with plant.at({names}), or use codesign"
         )
+    check_certain(plant._uncertainties, "the plant")
     return GeneralizedPlant.from_blocks(
         **{name: getattr(plant, name) for name in PLANT}, dt=plant.dt
     )
@@ -243,6 +310,7 @@ def for_searches(plant: Plant) -> GeneralizedPlant:
 
 def as_given(plant: Plant) -> Given:
     """The user's own numbers, on which claims about a plant are checked."""
+    check_certain(plant._uncertainties, "the plant")
     return plant._given or matrices_of(generalized_plant(plant).system)
 
 
@@ -254,6 +322,7 @@ def delay_system_of(plant: Plant) -> DelaySystem:
 
 def approximation_of(plant: Plant, order: int) -> Plant:
     """Another plant, which is rational: its delays are approximations of this order."""
+    check_certain(plant._uncertainties, "the plant")
     if not plant._delayed:
         return plant
     system, delays, given = plant._delayed

@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 from scipy.special import comb
 
-from ctrlbmi.models.parameters import Parameter, rational_expression
+from ctrlbmi.models.parameters import Parameter, Uncertain, rational_expression
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InputError
 
@@ -46,12 +46,14 @@ def value_range(
     return float(table.min()), float(table.max())
 
 
-def check_denominators(expressions: Iterable[Any]) -> None:
+def check_denominators(expressions: Iterable[Any], *, only_uncertain: bool = False) -> None:
     """Raise unless every denominator is proved to keep its sign on the parameters' box."""
     powers = {
         p for entry in expressions if isinstance(entry, sympy.Expr) for p in entry.atoms(sympy.Pow)
     }
     for base in sorted({power.base for power in powers if power.exp < 0}, key=str):
+        if only_uncertain and not base.has(Uncertain):
+            continue
         for factor in sympy.factor_list(sympy.fraction(sympy.together(exact(base)))[0])[1]:
             if not _keeps_sign(factor[0]):
                 ranges = ", ".join(

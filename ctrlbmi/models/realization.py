@@ -1,6 +1,7 @@
 """Users' systems as matrices: state-space objects, transfer functions, tuples and gains."""
 
 import sys
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from ctrlbmi.models.blocks import SYSTEM, fit_system
 from ctrlbmi.models.diagrams.pade import FIRST_ORDER, approximated
 from ctrlbmi.models.system import System, sampling_period
 from ctrlbmi.proofs.given import Given, Matrices, Transfer
+from ctrlbmi.proofs.uncertain import Uncertainty
 from ctrlbmi.runtime.arrays import real_array
 from ctrlbmi.runtime.errors import InputError
 
@@ -85,6 +87,16 @@ def read_delay_system(value: Any, name: str, *, gains: bool = False, dt: float =
         return read_network(value._network, name, dt)
     system, given = read_system(value, name, gains=gains, dt=dt)
     return DelaySystem(system, (0.0,) * system.order, given)
+
+
+def check_certain(blocks: Sequence[Uncertainty], name: str) -> None:
+    """Refuse a system that has these uncertain blocks, if there are any."""
+    if blocks:
+        raise InputError(
+            f"{name} is uncertain in {', '.join(repr(block.name) for block in blocks)}, but one "
+            f"system is needed here: take its .nominal or .at({blocks[0].name}=...), or analyse "
+            "the whole set with cb.worst_case or cb.stability_margin"
+        )
 
 
 def is_model(value: Any) -> bool:

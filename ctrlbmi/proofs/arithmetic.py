@@ -50,9 +50,17 @@ def rational(value: float | Fraction) -> fmpq:
 
 
 def rational_matrix(matrix: Array) -> fmpq_mat:
-    """A matrix of finite floats, exactly."""
+    """A matrix of finite floats or of fractions, exactly."""
+    if matrix.dtype == object:
+        return fmpq_mat(*matrix.shape, [rational(x) if x else 0 for x in matrix.flat])
     entries = np.asarray(matrix, float).ravel().tolist()
     return fmpq_mat(*matrix.shape, [fmpq(*x.as_integer_ratio()) if x else 0 for x in entries])
+
+
+def fraction_array(matrix: fmpq_mat) -> Array:
+    """The inverse of `rational_matrix`, as an array of fractions."""
+    entries = [Fraction(int(x.p), int(x.q)) for x in matrix.entries()]
+    return np.array(entries, object).reshape(matrix.nrows(), matrix.ncols())
 
 
 def ball_matrix(matrix: Array) -> arb_mat:

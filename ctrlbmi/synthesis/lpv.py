@@ -10,6 +10,8 @@ import numpy as np
 from ctrlbmi.analysis.switching import Witness, find_witness
 from ctrlbmi.builders.piecewise import SIGNS
 from ctrlbmi.methods.inequalities.lyapunov_search import Certificate, LyapunovSearch
+from ctrlbmi.models.realization import check_certain
+from ctrlbmi.models.uncertainty import uncertainties_of
 from ctrlbmi.runtime.arguments import choice, integer, known_keywords
 from ctrlbmi.runtime.arrays import Array, real_array, real_bounds
 from ctrlbmi.runtime.errors import InputError
@@ -249,6 +251,7 @@ def _bisect(
 def _search(vertices: Any, pieces: int, form: str) -> LyapunovSearch:
     if not hasattr(vertices, "__len__") or len(vertices) == 0:
         raise InputError("vertices must be a list of square matrices")
+    check_certain(uncertainties_of(list(vertices)), "a vertex")
     if any(getattr(vertex, "dt", 0) for vertex in vertices):
         raise InputError("vertices must be in continuous time")
     matrices = [

@@ -148,7 +148,7 @@ class TunedDesign(Design):
 
     def _closed(self, model: Any) -> Any:
         values = dict(self._parameters) | {each.name: K for each, K in self._named_blocks()}
-        return model.at(**{name: values[name] for name in model._network.free})
+        return model.at(**{name: values[name] for name in model._network.tuned})
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         is_pid, rows = self._on_error, []

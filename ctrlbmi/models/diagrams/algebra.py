@@ -237,7 +237,8 @@ def _once(labels: Sequence[str | None]) -> Labels:
 
 
 def _is_ratio(network: Network) -> bool:
-    return network.shape == SISO and not network.delays and not network.tunables
+    kinds = Linear | Parametric | Signal
+    return network.shape == SISO and all(isinstance(block, kinds) for block in network.blocks)
 
 
 def made_proper(network: Network) -> Network:

@@ -18,7 +18,7 @@ from ctrlbmi.models.diagrams.network import (
     listed,
 )
 from ctrlbmi.models.diagrams.pade import approximated
-from ctrlbmi.models.realization import DelaySystem, matrices_of
+from ctrlbmi.models.realization import DelaySystem, check_certain, matrices_of
 from ctrlbmi.models.system import System, sampling_period
 from ctrlbmi.models.transfer import realize
 from ctrlbmi.proofs.arithmetic import identity, nearest_floats, rational_matrix
@@ -79,8 +79,14 @@ def read_network(network: Network, name: str, dt: float) -> DelaySystem:
 
 
 def check_fixed(network: Network, name: str) -> None:
-    """Refuse a diagram with a tunable block or a parameter."""
-    if free := network.free:
+    """Refuse a diagram with a tunable or an uncertain part."""
+    check_tuned(network, name)
+    check_certain(network.uncertainties, name)
+
+
+def check_tuned(network: Network, name: str) -> None:
+    """Refuse a diagram with a tunable block or a parameter that is to be chosen."""
+    if free := network.tuned:
         values = ", ".join(f"{each}=..." for each in free)
         raise InputError(
             f"{name} has no value for {listed(free)}: choose with cb.tune, "

@@ -33,7 +33,7 @@ def discretized(network: Network, dt: float) -> Network:
     if network.free:
         raise InputError(
             f"the model has no value for {network.free[0]!r}; discretize the fixed systems, and "
-            "connect the tunable ones afterwards"
+            "connect the tunable and uncertain ones afterwards, or take its .nominal or .at(...)"
         )
     system, delays, _ = delay_system(network, 0)
     if max(delays, default=0) > dt / WHOLE:

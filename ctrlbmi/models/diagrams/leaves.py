@@ -1,5 +1,6 @@
 """The blocks of which a diagram is made. Each has a `shape`: (outputs, inputs)."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -12,11 +13,12 @@ from ctrlbmi.models.realization import matrices_of
 from ctrlbmi.models.system import System
 from ctrlbmi.models.transfer import realize
 from ctrlbmi.proofs.given import Given, Transfer
+from ctrlbmi.proofs.uncertain import Uncertainty
 from ctrlbmi.runtime.arrays import Array, holds_symbols, real_array
 from ctrlbmi.runtime.errors import InputError
 
 if TYPE_CHECKING:
-    from ctrlbmi.models.parameters import Parameter
+    from ctrlbmi.models.parameters import Bounded, Parameter
 
 Polynomials: TypeAlias = list[list[list[Any]]]  # by row and column, the highest power first
 
@@ -40,7 +42,7 @@ class Linear:
 
 @dataclass(frozen=True, eq=False)
 class Parametric:
-    """A linear system whose entries or coefficients are rational in parameters."""
+    """A linear system whose entries or coefficients are rational in parameters, of either kind."""
 
     source: System | Transfer
 
@@ -48,11 +50,31 @@ class Parametric:
     def shape(self) -> tuple[int, int]:
         return _shape(self.source)
 
+    @functools.cached_property
+    def symbols(self) -> "tuple[Bounded, ...]":
+        from ctrlbmi.models.parameters import symbols_in
+
+        return symbols_in(entries_of(self.source))
+
     @property
     def parameters(self) -> "tuple[Parameter, ...]":
-        from ctrlbmi.models.parameters import parameters_in
+        """The symbols that are to be chosen."""
+        from ctrlbmi.models.parameters import Parameter
 
-        return parameters_in(entries_of(self.source))
+        return tuple(x for x in self.symbols if isinstance(x, Parameter))
+
+    @property
+    def uncertain(self) -> tuple[Uncertainty, ...]:
+        """The other symbols."""
+        from ctrlbmi.models.parameters import Uncertain
+
+        return tuple(x.block for x in self.symbols if isinstance(x, Uncertain))
+
+    @property
+    def divisions(self) -> list[Any]:
+        """The entries, and the reciprocals of the leading coefficients of the denominators."""
+        rows = self.source.den if isinstance(self.source, Transfer) else []
+        return [*entries_of(self.source), *(1 / p[0] for row in rows for p in row)]
 
     @property
     def system(self) -> System | None:
@@ -85,6 +107,25 @@ class TunableBlock:
 
 
 @dataclass(frozen=True)
+class UncertainBlock:
+    """One copy of uncertain dynamics or, in an expanded diagram, of an uncertain parameter."""
+
+    uncertainty: Uncertainty
+
+    @property
+    def name(self) -> str:
+        return self.uncertainty.name
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.uncertainty.shape or (1, 1)
+
+    @property
+    def uncertain(self) -> tuple[Uncertainty, ...]:
+        return (self.uncertainty,)
+
+
+@dataclass(frozen=True)
 class Signal:
     """A point on a wire, where a loop can be read, driven or opened."""
 
@@ -92,14 +133,17 @@ class Signal:
     shape: ClassVar[tuple[int, int]] = (1, 1)
 
 
-Leaf: TypeAlias = Linear | Parametric | TimeDelay | TunableBlock | Signal
+Leaf: TypeAlias = Linear | Parametric | TimeDelay | TunableBlock | UncertainBlock | Signal
 
 
 def leaf_of(source: System | Transfer, dt: float | None) -> Linear | Parametric:
     """The block of some matrices or coefficients, which may hold parameters."""
     if holds_symbols(list(entries_of(source))):
         leaf = Parametric(source if isinstance(source, System) else _trimmed(source))
-        leaf.parameters  # noqa: B018  (two parameters with one name are an error, at once)
+        if leaf.uncertain:  # two parameters with one name are an error here
+            from ctrlbmi.models.rational import check_denominators
+
+            check_denominators(leaf.divisions, only_uncertain=True)
         return leaf
     if isinstance(source, System):
         A, B, C, D = (real_array(name, getattr(source, name)) for name in "ABCD")

@@ -1,6 +1,7 @@
 """The public type of a block diagram."""
 
 import functools
+import itertools
 import numbers
 import sys
 import uuid
@@ -10,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ctrlbmi.models.blocks import count, describe_shape
+from ctrlbmi.models.blocks import check_size, count, describe_shape
 from ctrlbmi.models.diagrams import algebra
 from ctrlbmi.models.diagrams.closing import delay_system, response
 from ctrlbmi.models.diagrams.discretization import discretized
-from ctrlbmi.models.diagrams.leaves import TunableBlock, is_improper
+from ctrlbmi.models.diagrams.leaves import TunableBlock, UncertainBlock, is_improper
 from ctrlbmi.models.diagrams.naming import (
     Names,
     inner_names,
@@ -27,8 +28,11 @@ from ctrlbmi.models.diagrams.network import Labels, Network
 from ctrlbmi.models.diagrams.reading import is_operand, network_from, network_of, states_in
 from ctrlbmi.models.diagrams.sizing import is_unsized, widened
 from ctrlbmi.models.diagrams.substitution import substituted
+from ctrlbmi.models.diagrams.uncertain import nominal_point, random_points
 from ctrlbmi.models.system import System, describe_time_base
-from ctrlbmi.runtime.arguments import known_keywords, number
+from ctrlbmi.proofs.uncertain import Uncertainty
+from ctrlbmi.runtime.arguments import integer, known_keywords, number
+from ctrlbmi.runtime.arrays import holds_symbols
 from ctrlbmi.runtime.errors import InputError
 
 if TYPE_CHECKING:
@@ -53,7 +57,7 @@ def _difference(first: Network, second: Network) -> Network:
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Model:
-    """A block diagram of linear systems, delays and tunable blocks, with named signals.
+    """A block diagram of linear systems, delays, tunable and uncertain blocks, with named signals.
 
     `tf`, `ss`, `delay`, `Tunable`, `feedback` and `interconnect` make one. It is immutable, keeps
     its parts as they were given, and is accepted wherever a system is. It combines with numbers,
@@ -75,12 +79,12 @@ class Model:
     def __init__(self, system: Any) -> None:
         network = system if isinstance(system, Network) else network_of(system, "system")
         self.__dict__["_network"] = network
-        _defer_to_models()
+        defer_to_models()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
         if "control" in sys.modules:
-            _defer_to_models()
+            defer_to_models()
 
     @property
     def ninputs(self) -> int:
@@ -135,7 +139,14 @@ class Model:
 
     @property
     def nominal(self) -> "control.StateSpace | Model":
-        """The model as a ``control.StateSpace``, unless it has a delay or a tunable part."""
+        """The model with its uncertain parameters at their nominal values, and zero dynamics.
+
+        It is a ``control.StateSpace``, unless it has a delay or a tunable part.
+        """
+        point = nominal_point(self._network.uncertainties)
+        return self.at(**point) if point else self._simplest()
+
+    def _simplest(self) -> "control.StateSpace | Model":
         network = self._network
         if network.free or network.delays or any(map(is_improper, network.blocks)):
             return self
@@ -143,10 +154,11 @@ class Model:
         return system.to_control(self.input_labels, self.output_labels)
 
     def at(self, /, **values: Any) -> "control.StateSpace | Model":
-        """Return the model with values for some parameters and tunable blocks, by name.
+        """Return the model with values for some parameters and blocks, by name.
 
-        A block takes a system, a gain, or a mapping of its parameters, which may also be given as
-        in ``design.parameters``. The result is a ``control.StateSpace`` if nothing else is left.
+        A block takes a system or a gain. A tunable one also takes a mapping of its parameters,
+        which may be given as in ``design.parameters``. Values may lie outside their ranges. The
+        result is a ``control.StateSpace`` if nothing else is left.
 
         Examples
         --------
@@ -155,7 +167,30 @@ class Model:
         >>> T.at(C=3).A, T.at(**{"C.kp": 4}).A
         (array([[-3.]]), array([[-4.]]))
         """
-        return Model(substituted(self._network, values)).nominal
+        return Model(substituted(self._network, values))._simplest()
+
+    @known_keywords
+    def sample(self, n: int, seed: int = 0) -> "list[control.StateSpace | Model]":
+        """Return `n` random members of an uncertain model, each as `at` gives it.
+
+        Parameters are uniform in their ranges. Dynamics are all-pass lags with gains up to 1. To
+        sample a model in time, use `discretize`.
+
+        Examples
+        --------
+        >>> import ctrlbmi as cb
+        >>> G = cb.tf(1, [1, cb.Uncertain("a", 1, 2)])
+        >>> [bool(-2 <= member.A[0, 0] <= -1) for member in G.sample(3)]
+        [True, True, True]
+        """
+        return [self.at(**point) for point in random_points(self._network, n, seed)]
+
+    def isctime(self, strict: bool = False) -> bool:
+        """Refuse ``control.c2d``, which asks this first."""
+        raise InputError(
+            "python-control cannot sample a model: use model.discretize(dt), or model.dt for its "
+            "time base"
+        )
 
     def discretize(self, dt: float) -> "Model":
         """Return the exact samples of a continuous model whose inputs are held for `dt`.
@@ -224,7 +259,9 @@ class Model:
             if any(map(is_improper, network.blocks))
             else count(states_in(network), "state"),
             network.delays and count(len(network.delays), "delay"),
-            network.free and f"tunable {' '.join(network.free)}",
+            network.tuned and f"tunable {' '.join(network.tuned)}",
+            network.uncertainties
+            and f"uncertain {' '.join(b.name for b in network.uncertainties)}",
             inner and f"inner signals {' '.join(inner)}",
             network.dt is not None and describe_time_base(network.dt),
         ]
@@ -275,6 +312,53 @@ class Tunable(Model):
         super().__init__(renamed(Network.of(block), inputs, outputs))
 
 
+class UncertainDynamics(Model):
+    """Any stable, linear, time-invariant system of some shape with an H-infinity norm up to 1.
+
+    It joins the time base of what it is connected to, and its nominal value is zero. Blocks of one
+    name are the same system, so a scalar one that multiplies several signals acts alike on each.
+
+    Parameters
+    ----------
+    name : str
+        Its key in ``at`` and in the ``parameters`` of a worst case.
+    shape : (int, int)
+        The numbers of its outputs and inputs.
+    inputs, outputs : str or list of str, optional
+        The signals' names.
+
+    See Also
+    --------
+    Uncertain, worst_case, stability_margin
+
+    Examples
+    --------
+    >>> import ctrlbmi as cb
+    >>> delta = cb.UncertainDynamics("delta", (1, 1))
+    >>> G = cb.tf(1, [1, 1]) * (1 + cb.tf([1, 0.2], [0.5, 1]) * delta)
+    >>> G, round(float(G.at(delta=-1).dcgain()), 6)
+    (<Model from u[0] to y[0]: 2 states, uncertain delta, continuous>, 0.8)
+    """
+
+    @known_keywords
+    def __init__(
+        self,
+        name: str,
+        shape: tuple[int, int] = (1, 1),
+        *,
+        inputs: Names | None = None,
+        outputs: Names | None = None,
+    ) -> None:
+        if not isinstance(name, str) or not name:
+            raise InputError(f"an uncertain block's name must be a string, not {name!r}")
+        if not isinstance(shape, list | tuple) or len(shape) != 2:
+            raise InputError(f"the shape of {name!r} must be (outputs, inputs), not {shape!r}")
+        p, m = (integer(f"each side of the shape of {name!r}", side, 1) for side in shape)
+        check_size(name, (p, m))
+        block = UncertainBlock(Uncertainty(name, 1, (p, m)))
+        super().__init__(renamed(Network.of(block), inputs, outputs))
+
+
 def model_of(
     system: System, delays: Sequence[float], inputs: Sequence[str], outputs: Sequence[str]
 ) -> Model:
@@ -311,24 +395,27 @@ def _chosen(key: Any, labels: Labels, noun: str) -> list[int]:
 
 
 @functools.cache
-def _defer_to_models() -> None:
-    """Make python-control's operators return NotImplemented for a model, and for nothing else.
+def defer_to_models() -> None:
+    """Make python-control's operators defer to a model's, for a model or a gain in parameters.
 
     Some of them raise instead, so that Python would never try the model's reflected operator. And
     ``control.ss`` takes any callable for the update function of a nonlinear system.
     """
     import control
 
-    def deferring(method: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    def deferring(name: str, method: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
         @functools.wraps(method)
         def operator(self: Any, other: Any) -> Any:
+            if holds_symbols(other):
+                return getattr(Model(self), name)(other)
             return NotImplemented if isinstance(other, Model) else method(self, other)
 
         return operator
 
     for kind in (control.TransferFunction, control.StateSpace):
-        for name in ("__add__", "__sub__", "__mul__", "__truediv__"):
-            setattr(kind, name, deferring(getattr(kind, name)))
+        for side, word in itertools.product(("", "r"), ("add", "sub", "mul", "truediv")):
+            name = f"__{side}{word}__"
+            setattr(kind, name, deferring(name, getattr(kind, name)))
 
     construct = control.NonlinearIOSystem.__init__
 

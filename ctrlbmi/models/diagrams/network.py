@@ -12,11 +12,12 @@ from scipy.linalg import block_diag
 from ctrlbmi.models.blocks import check_size, describe_shape
 from ctrlbmi.models.diagrams.leaves import Leaf, Parametric, Signal, TimeDelay, TunableBlock
 from ctrlbmi.models.system import describe_time_base, same_time_base
+from ctrlbmi.proofs.uncertain import Uncertainty
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InputError
 
 if TYPE_CHECKING:
-    from ctrlbmi.models.parameters import Parameter
+    from ctrlbmi.models.parameters import Bounded, Parameter
 
 Labels: TypeAlias = tuple[str | None, ...]
 
@@ -70,21 +71,35 @@ class Network:
         return {block.name: block for block in self.blocks if isinstance(block, TunableBlock)}
 
     @property
-    def parameters(self) -> "tuple[Parameter, ...]":
-        """The parameters in the blocks, sorted by name."""
-        found = [
-            p for block in self.blocks if isinstance(block, Parametric) for p in block.parameters
-        ]
+    def symbols(self) -> "tuple[Bounded, ...]":
+        """The parameters of both kinds in the blocks, sorted by name."""
+        found = [x for block in self.blocks if isinstance(block, Parametric) for x in block.symbols]
         if not found:
             return ()
-        from ctrlbmi.models.parameters import parameters_in
+        from ctrlbmi.models.parameters import symbols_in
 
-        return parameters_in(found)
+        return symbols_in(found)
+
+    @property
+    def parameters(self) -> "tuple[Parameter, ...]":
+        """The parameters that are to be chosen, sorted by name."""
+        found = {p for b in self.blocks if isinstance(b, Parametric) for p in b.parameters}
+        return tuple(sorted(found, key=lambda parameter: parameter.name))
+
+    @property
+    def uncertainties(self) -> tuple[Uncertainty, ...]:
+        """The uncertain parameters and dynamics, sorted by name. Copies are not counted."""
+        return distinct_uncertainties(x for b in self.blocks for x in getattr(b, "uncertain", ()))
+
+    @property
+    def tuned(self) -> list[str]:
+        """The names of the tunable blocks and of the parameters that are to be chosen."""
+        return [*self.tunables, *(parameter.name for parameter in self.parameters)]
 
     @property
     def free(self) -> list[str]:
-        """The names of all that has no value yet."""
-        return [*self.tunables, *(parameter.name for parameter in self.parameters)]
+        """The names of all that has no value: it is to be chosen, or uncertain."""
+        return [*self.tuned, *(block.name for block in self.uncertainties)]
 
     @property
     def delays(self) -> list[float]:
@@ -183,10 +198,21 @@ def check_blocks(network: Network) -> None:
                     f"the tunable block {block.name!r} is {describe_shape(other.shape)} in one "
                     f"place and {describe_shape(block.shape)} in another"
                 )
-    for parameter in network.parameters:
+    for parameter in network.symbols:
         if parameter.name in first:
             raise InputError(f"a parameter and a tunable block are both named {parameter.name!r}")
+    for name in {block.name for block in network.uncertainties}.intersection(network.tuned):
+        raise InputError(f"an uncertain block and a tunable one are both named {name!r}")
     check_samples(network.delays, network.dt)
+
+
+def distinct_uncertainties(blocks: Iterable[Uncertainty]) -> tuple[Uncertainty, ...]:
+    """Each block once, sorted by name. Two that differ cannot have one name."""
+    found: dict[str, Uncertainty] = {}
+    for block in blocks:
+        if found.setdefault(block.name, block) != block:
+            raise InputError(f"two different uncertain blocks are named {block.name!r}; rename one")
+    return tuple(found[name] for name in sorted(found))
 
 
 def check_samples(delays: Iterable[float], dt: float | None) -> None:

@@ -155,7 +155,7 @@ def _whole_ratio(block: Linear | Parametric, field: FracField) -> Any:
 
 
 def _field(network: Network) -> FracField:
-    return FracField([S, *network.parameters], sympy.QQ)
+    return FracField([S, *network.symbols], sympy.QQ)
 
 
 def _response(network: Network) -> list[list[Any]]:

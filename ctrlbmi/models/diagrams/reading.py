@@ -85,7 +85,10 @@ def transfer_from(num: Any, den: Any) -> Transfer:
 def delay_times(delay: Any, shape: tuple[int, int]) -> Array:
     """The delay of each entry of a transfer matrix."""
     if holds_symbols(delay):
-        raise InputError("a delay must be a number; it cannot be a Parameter")
+        raise InputError(
+            "a delay must be a number; it cannot be a Parameter or an Uncertain, but "
+            "UncertainDynamics with a weight can cover a range of delays"
+        )
     times = real_array("delay", delay)
     if np.any(times < 0):
         raise InputError(f"a delay cannot be negative, but one is {times.min():g}")

@@ -21,6 +21,8 @@ from ctrlbmi.models.diagrams.naming import (
 from ctrlbmi.models.diagrams.network import Network, eye, wires, with_blocks
 from ctrlbmi.models.diagrams.reading import network_of
 from ctrlbmi.models.diagrams.sizing import sized
+from ctrlbmi.models.diagrams.uncertain import counted, expanded, pulled_out
+from ctrlbmi.proofs.uncertain import Uncertainty
 from ctrlbmi.runtime.arrays import Array
 
 __all__ = ["Block", "DelaySystem", "Diagram"]
@@ -56,6 +58,7 @@ class Diagram:
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
     tunables: tuple[Block, ...]
+    uncertainties: tuple[Uncertainty, ...]
     _wired: Network
     _signals: tuple[int, ...]  # the block of each signal
 
@@ -64,7 +67,7 @@ class Diagram:
         """The diagram of any model or system."""
         own = network_of(model, "the model")
         check_proper(own, "the model")
-        network = with_default_labels(sized(own))
+        network = with_default_labels(expanded(sized(own)))
         network = with_input_signals(network, range(network.shape[1]))
         network = with_output_signals(network, range(network.shape[0]))
         network = with_blocks(network, _with_ends(network))
@@ -95,6 +98,7 @@ class Diagram:
             tuple(signals.index(input_signal(network, j)) for j in range(network.shape[1])),
             tuple(signals.index(output_signal(network, i)) for i in range(network.shape[0])),
             tuple(tunables),
+            counted(network),
             network,
             signals,
         )
@@ -113,6 +117,7 @@ class Diagram:
 
         Each w is added at its signal, and an `opened` signal passes on only that. An output
         (signal, before) reads what drives the signal if `before`, and else what it passes on.
+        The signals around the `uncertainties` come before all these.
         """
         network, free = self._wired, _tunable_blocks(self._wired)
         fixed = [k for k in range(len(network.blocks)) if k not in free]
@@ -145,7 +150,7 @@ class Diagram:
             inputs=(None,) * into.shape[1],
             outputs=(None,) * len(out),
         )
-        return delay_system(opened_up, self.dt)
+        return delay_system(pulled_out(opened_up), self.dt)
 
 
 def _tunable_blocks(network: Network) -> list[int]:

@@ -1,4 +1,4 @@
-"""Values in place of a diagram's parameters and tunable blocks."""
+"""Values in place of a diagram's parameters, and of its tunable and uncertain blocks."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -9,7 +9,13 @@ import numpy as np
 from ctrlbmi.models.blocks import SYSTEM, describe_shape
 from ctrlbmi.models.diagrams.algebra import made_proper
 from ctrlbmi.models.diagrams.closing import check_well_posed
-from ctrlbmi.models.diagrams.leaves import Parametric, TunableBlock, is_improper, leaf_of
+from ctrlbmi.models.diagrams.leaves import (
+    Parametric,
+    TunableBlock,
+    UncertainBlock,
+    is_improper,
+    leaf_of,
+)
 from ctrlbmi.models.diagrams.naming import suggestion
 from ctrlbmi.models.diagrams.network import Network, with_blocks
 from ctrlbmi.models.diagrams.reading import network_of
@@ -22,13 +28,17 @@ from ctrlbmi.runtime.errors import InputError
 
 def substituted(network: Network, values: Mapping[str, Any]) -> Network:
     """The diagram with values for some names. "C.kp" is one parameter of the block C."""
-    tunables, parameters = network.tunables, {p.name: p for p in network.parameters}
+    tunables, parameters = network.tunables, {p.name: p for p in network.symbols}
+    dynamics = {b.name: b for b in network.blocks if isinstance(b, UncertainBlock)}
+    fixed: dict[str, Network] = {}
     numbers: dict[Any, float] = {}
     given: dict[str, Any] = {}
     for key, value in values.items():
         name, _, own = key.partition(".")
         if key in parameters:
             numbers[parameters[key]] = number(key, value)
+        elif key in dynamics:
+            fixed[key] = _dynamics(dynamics[key], value)
         elif key in tunables:
             given[key] = value
         elif name not in tunables:
@@ -46,6 +56,8 @@ def substituted(network: Network, values: Mapping[str, Any]) -> Network:
     for k, block in enumerate(network.blocks):
         if isinstance(block, TunableBlock) and block.name in parts:
             new[k] = _fitted(parts[block.name], block)
+        elif isinstance(block, UncertainBlock) and block.name in fixed:
+            new[k] = fixed[block.name]
         elif isinstance(block, Parametric) and numbers:
             new[k] = Network.of(leaf_of(_evaluated(block.source, numbers), network.dt), network.dt)
     result = made_proper(with_blocks(network, new))
@@ -61,7 +73,18 @@ def _member(block: TunableBlock, value: Any, dt: float | None) -> Network:
     return sized(network_of(value, block.name))
 
 
-def _fitted(part: Network, block: TunableBlock) -> Network:
+def _dynamics(block: UncertainBlock, value: Any) -> Network:
+    if isinstance(value, System) and not value.order:
+        value = value.D
+    if isinstance(value, int | float) and value == 0:
+        value = np.zeros(block.shape)
+    part = sized(network_of(value, block.name))
+    return _fitted(
+        replace(part, inputs=(None,) * part.shape[1], outputs=(None,) * part.shape[0]), block
+    )
+
+
+def _fitted(part: Network, block: TunableBlock | UncertainBlock) -> Network:
     p, m = block.shape
     if part.shape == (1, 1) and p == m > 1:
         part = widened(part, p, m)

@@ -9,7 +9,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ctrlbmi.models.blocks import SYSTEM, describe_shape, fit_system
+from ctrlbmi.models.diagrams.leaves import leaf_of
 from ctrlbmi.models.plant import read_block
+from ctrlbmi.models.realization import check_certain
 from ctrlbmi.models.system import System
 from ctrlbmi.problem.blocks.formulas import LeadLagFormula, PidFormula, UserFormula
 from ctrlbmi.problem.blocks.members import member, sides_of
@@ -299,6 +301,7 @@ class Form(Structure):
     def __init__(self, A: Any = None, B: Any = None, C: Any = None, D: Any = None) -> None:
         given = zip(SYSTEM, (A, B, C, D), strict=True)
         self._system = fit_system({k: read_block(k, v) for k, v in given if v is not None}, 0)
+        check_certain(getattr(leaf_of(self._system, None), "uncertain", ()), "the form")
 
     @property
     def _shape(self) -> tuple[int | None, int | None]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ctrlbmi.analysis.poles import continuous_poles
 from ctrlbmi.models.diagrams.signals import Diagram
+from ctrlbmi.models.realization import check_certain
 from ctrlbmi.models.system import System, describe_time_base, same_time_base
 from ctrlbmi.problem.blocks.combined import Combined
 from ctrlbmi.problem.blocks.scales import Scales
@@ -57,6 +58,7 @@ class Tuning:
         self.diagrams = diagrams = [Diagram.of(model) for model in models]
         self.dt, self.goals, self.soft_count = diagrams[0].dt, (*soft, *hard), len(soft)
         for m, diagram in enumerate(diagrams):
+            check_certain(diagram.uncertainties, "the model")
             if not same_time_base(diagram.dt, self.dt):
                 raise InputError(
                     f"model {m} is {describe_time_base(diagram.dt)}, "
