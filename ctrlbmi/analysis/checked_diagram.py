@@ -63,7 +63,7 @@ class CheckedDiagram:
     @functools.cached_property
     def stable(self) -> bool | None:
         """Whether every root of the characteristic function is stable; if neutral, strongly so."""
-        return self._decays_at(0.0)
+        return self.decay_verdict(0.0)
 
     @functools.cached_property
     def poles(self) -> Array:
@@ -83,7 +83,7 @@ class CheckedDiagram:
 
     def decays_at(self, rate: float) -> bool:
         """Whether every mode is proved to decay faster than this."""
-        return bool(self._decays_at(rate))
+        return bool(self.decay_verdict(rate))
 
     def peak(
         self,
@@ -154,7 +154,8 @@ class CheckedDiagram:
             self.notes.append(LOOSE)
         return found
 
-    def _decays_at(self, rate: float) -> bool | None:
+    def decay_verdict(self, rate: float) -> bool | None:
+        """Whether every mode decays faster than this."""
         per_step = math.nextafter(rate * self.dt, math.inf) if self.dt and rate else rate
 
         def decays(block: Part) -> bool | None:

@@ -55,6 +55,7 @@ class Gap:
 class Box:
     lower: Array
     upper: Array
+    inherited: Any = None  # the `detail` of its parent's estimate, if the method asks for that
 
     @property
     def centre(self) -> Array:
@@ -68,7 +69,7 @@ class Box:
         """The two boxes on either side of a cut."""
         upper, lower = self.upper.copy(), self.lower.copy()
         upper[axis] = lower[axis] = position
-        return Box(self.lower, upper), Box(lower, self.upper)
+        return Box(self.lower, upper, self.inherited), Box(lower, self.upper, self.inherited)
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,7 @@ class Parts:
     relax: Callable[[Box, float, Run], Estimate]
     improve: Callable[[Box, Estimate, float, Run], Candidate | None]
     rule: Callable[[Box, Estimate, Box], tuple[int, float]]
+    inherits: bool = False
 
 
 @dataclass
@@ -150,6 +152,7 @@ class Tree:
         if tiny or bound >= self.gap.target(self.value):
             self.settled = min(self.settled, bound)
         else:
+            box = Box(box.lower, box.upper, estimate.detail) if self.parts.inherits else box
             heapq.heappush(self.open, (bound, next(_arrivals), box, axis, position))
 
     def split(self, run: Run) -> None:

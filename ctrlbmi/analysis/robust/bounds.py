@@ -1,0 +1,266 @@
+"""Two-sided bounds on the worst gain and the stability margin of an uncertain loop.
+
+`counted`, `limit` and `band` are as in `CheckedDiagram`. One side of a result is a member that the
+checker has confirmed, and the other is proved for the whole set. The searches alone prove nothing.
+"""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctrlbmi.analysis.checked_loop import Proof
+from ctrlbmi.analysis.robust.boxes import Covered, Witness, covered
+from ctrlbmi.analysis.robust.exact_forms import (
+    checked_member,
+    feedback_part,
+    in_feedback,
+    slowed,
+    stable_forms,
+)
+from ctrlbmi.analysis.robust.growth_search import FARTHEST, distance, least_stable
+from ctrlbmi.analysis.robust.members import Members, Point
+from ctrlbmi.analysis.robust.witnesses import Witnesses, nearest_witness, slow_dynamics
+from ctrlbmi.core.branch_and_bound import Gap
+from ctrlbmi.proofs.delayed import Magnitude
+from ctrlbmi.proofs.uncertain import UncertainSystem
+from ctrlbmi.proofs.vertices.cover import VertexProof, gain_proof, stability_proof
+from ctrlbmi.runtime.run import Run
+
+__all__ = ["Bounds", "Gap", "margin", "robust_decay", "search_gain", "search_growth", "worst_gain"]
+
+WHOLE_AXIS = (0.0, math.inf)
+LOOSE_GAPS = (1.0, 0.1, 0.01, 1e-3, 1e-5)  # proved on the way, in case the time runs out
+LEAST_GAP = 1e-7
+
+
+class Bounds(NamedTuple):
+    """Bounds on a number, with the member at which one of them is reached, and its frequency."""
+
+    lower: float
+    upper: float
+    point: Point
+    omega: float
+    splits: int = 0
+    proof: Proof = "floating-point"
+
+
+@np.errstate(all="ignore")
+def search_gain(
+    loop: UncertainSystem,
+    run: Run,
+    *,
+    counted: Sequence[int] | None = None,
+    limit: Magnitude | None = None,
+    band: tuple[float, float] = WHOLE_AXIS,
+    starts: Sequence[Point] = (),
+) -> Bounds:
+    """The largest gain that a quick search finds, in floats. It is inf at an unstable point."""
+    witnesses = Witnesses.of(loop, counted, limit, band)
+    values = list(map(witnesses.members.values, starts))
+    growth = least_stable(witnesses.members, run, values)
+    if growth.rate >= 0:
+        return Bounds(math.inf, math.inf, growth.point, growth.omega)
+    found = witnesses.largest_gain([*values, witnesses.members.values(growth.point)], run)
+    return Bounds(found.gain, math.inf, found.point, found.omega)
+
+
+@np.errstate(all="ignore")
+def search_growth(
+    loop: UncertainSystem,
+    run: Run,
+    *,
+    counted: Sequence[int] | None = None,
+    starts: Sequence[Point] = (),
+) -> Bounds:
+    """The largest growth rate that a quick search finds. Dynamics are zero unless they destabilize."""
+    members = Members.of(feedback_part(loop, counted))
+    growth = least_stable(members, run, list(map(members.values, starts)))
+    return Bounds(growth.rate, math.inf, growth.point, growth.omega)
+
+
+@np.errstate(all="ignore")
+def worst_gain(
+    loop: UncertainSystem,
+    gap: Gap,
+    run: Run,
+    *,
+    counted: Sequence[int] | None = None,
+    limit: Magnitude | None = None,
+    band: tuple[float, float] = WHOLE_AXIS,
+    starts: Sequence[Point] = (),
+    enough: float = 0.0,
+) -> Bounds:
+    """The largest gain over `limit` in the set. It stops once the upper bound is `enough`."""
+    witnesses = Witnesses.of(loop, counted, limit, band)
+    best, upper, splits = witnesses.first(starts, run), math.inf, 0
+    run.record(splits, best.gain, upper, "nodes split")
+    gap = Gap(gap.absolute, max(gap.relative, LEAST_GAP), ceiling=-enough if enough else math.inf)
+    inner = feedback_part(loop, counted)
+    proof = _nominal_proof(inner, run) if best.gain < math.inf else None
+    is_stable, search = False, witnesses.worse_than
+    for prover, own in _gain_provers(loop, counted, limit, band, run) if proof else ():
+        if not is_stable and (isinstance(prover, VertexProof) or counted is not None):
+            found = _stability(inner, witnesses, run)
+            best, splits, is_stable = found.witness or best, splits + found.splits, not found.level
+            if not is_stable:
+                break
+        loose = LOOSE_GAPS if isinstance(prover, VertexProof) else ()
+        is_reached = False
+        for each in [*(Gap(0, r, ceiling=gap.ceiling) for r in loose), gap]:
+            level, asked = (-g.target(-best.gain) for g in (each, gap))
+            if each is not gap and level - best.gain < 3 * (asked - best.gain):
+                continue
+            found = covered(prover, witnesses.members.box, search, run, each, best)
+            best, splits = found.witness or best, splits + found.splits
+            upper, proof = min(upper, found.level), _weakest(proof, own)
+            run.record(splits, best.gain, upper, "nodes split")
+            is_reached = upper <= max(-gap.target(-best.gain), 1e-150)
+            if is_reached or found.level == math.inf:
+                break
+        if is_reached or run.expired:
+            break
+    upper = max(upper, best.gain)  # which is rounded to the nearest float
+    return Bounds(best.gain, upper, best.point, best.omega, splits, _weakest(proof, best.proof))
+
+
+@np.errstate(all="ignore")
+def robust_decay(
+    loop: UncertainSystem,
+    rate: float,
+    run: Run,
+    *,
+    counted: Sequence[int] | None = None,
+    starts: Sequence[Point] = (),
+) -> tuple[bool | None, Point | None]:
+    """Whether every member's modes decay faster than `rate`, and if not, a member that shows it.
+
+    Unmodelled dynamics may be as slow as they like, so with them no positive rate holds.
+    """
+    inner = feedback_part(loop, counted)
+    witnesses = Witnesses.of(inner)._replace(rate=rate)
+    members = witnesses.members
+    if rate > 0 and members.dynamics:
+        return False, slow_dynamics(members, rate)
+    if found := witnesses.unstable(list(map(members.values, starts)), run):
+        return False, found.point
+    shifted = slowed(inner, rate) if rate else inner
+    if not _nominal_proof(shifted, run):
+        return None, None
+    level, found, _ = _stability(shifted, witnesses, run)
+    return (False, found.point) if found else (True if level == 0 else None, None)
+
+
+@np.errstate(all="ignore")
+def margin(
+    loop: UncertainSystem, gap: Gap, run: Run, *, counted: Sequence[int] | None = None
+) -> Bounds:
+    """The multiple of the ranges up to which the loop is stable."""
+    inner = feedback_part(loop, counted)
+    witnesses = Witnesses.of(inner)
+    members, core = witnesses.members, in_feedback(inner)
+    nominal = members.point(members.nominal)
+    if best := witnesses.confirmed_unstable(nominal, run):
+        return Bounds(0.0, 0.0, nominal, best.omega, 0, best.proof)
+    if not (proof := _nominal_proof(inner, run)):
+        return Bounds(0.0, math.inf, {}, math.nan)
+    if not core.blocks:
+        return Bounds(math.inf, math.inf, {}, math.nan, 0, proof)
+    best, lower, splits = nearest_witness(witnesses, run.part(0.5)), 0.0, 0
+    gap, provers = Gap(gap.absolute, max(gap.relative, LEAST_GAP)), _Provers(core, run)
+    failed = math.inf  # the least multiple at which no proof was found
+    while True:
+        upper = distance(members, best.point) if best else math.inf
+        run.record(splits, lower, upper, "nodes split")
+        is_closed = gap.closed(lower, upper) or Gap(0, max(gap.relative, 1e-3)).closed(lower, failed)
+        if is_closed or run.expired or (lower >= FARTHEST and not best) or failed < 1 / FARTHEST:
+            break
+        radius = _next_radius(lower, upper, failed, gap)
+        wider = witnesses._replace(members=members._replace(radius=radius))
+        found = _stability(core, wider, run.part(0.6), provers)
+        splits += found.splits
+        if found.witness:
+            best = nearest_witness(witnesses, run, found.witness)
+        elif found.level == 0:
+            lower = radius
+        failed = radius if found.level and not found.witness else failed
+    if best is None:
+        return Bounds(lower, upper, {}, math.nan, splits, proof)
+    return Bounds(lower, upper, best.point, best.omega, splits, _weakest(proof, best.proof))
+
+
+def _next_radius(lower: float, upper: float, failed: float, gap: Gap) -> float:
+    """Loose multiples come first, in case the time runs out."""
+    if failed < upper:
+        return (lower + failed) / 2 if lower else failed / 4
+    if upper == math.inf:
+        return max(1.0, 4 * lower)
+    last = gap.target(upper)
+    steps = [upper / (1 + r) for r in LOOSE_GAPS if upper / (1 + r) < upper - 1.5 * (upper - last)]
+    return next((radius for radius in steps if radius > lower * (1 + 1e-6)), last)
+
+
+class _Provers:
+    """The proofs of a loop's stability that suit it, each built when it is first needed."""
+
+    def __init__(self, loop: UncertainSystem, run: Run) -> None:
+        self._loop, self._vertices = loop, stability_proof(loop, run.deadline)
+
+    @functools.cached_property
+    def _scalings(self) -> Any:
+        from ctrlbmi.analysis.robust.scaled_bound import ScaledBound
+
+        return ScaledBound(self._loop)
+
+    def __iter__(self) -> Iterator[Any]:
+        if self._vertices:
+            yield self._vertices
+        yield self._scalings
+
+
+def _stability(
+    loop: UncertainSystem, witnesses: Witnesses, run: Run, provers: _Provers | None = None
+) -> Covered:
+    """That no member of the witnesses' set has a pole on the boundary."""
+    core, radius, splits = in_feedback(loop), witnesses.members.radius, 0
+    if not core.blocks:
+        return Covered(0.0, None, 0)
+    members = Members.of(core)._replace(radius=radius)
+    lower, upper = members.box
+    slack = 0 if radius == 1 else 1e-15 * (np.abs(members.nominal) + upper - lower)
+    search = functools.partial(witnesses.unstable_near, [block.name for block in members.reals])
+    for prover in provers or _Provers(core, run):
+        found = covered(prover, (lower - slack, upper + slack), search, run, radius=radius)
+        splits += found.splits
+        if found.level == 0 or found.witness or run.expired:
+            break
+    return found._replace(splits=splits)
+
+
+def _gain_provers(
+    loop: UncertainSystem,
+    counted: Sequence[int] | None,
+    limit: Magnitude | None,
+    band: tuple[float, float],
+    run: Run,
+) -> Iterator[tuple[Any, Proof]]:
+    if vertices := gain_proof(loop, limit, band, run.part(0.5).deadline):
+        yield vertices, "exact"
+    from ctrlbmi.analysis.robust.scaled_bound import ScaledBound
+
+    for form, rest in stable_forms(loop, counted, limit, band):
+        if proof := _nominal_proof(form, run):
+            yield ScaledBound(form, rest, band), proof
+            return
+
+
+def _nominal_proof(loop: UncertainSystem, run: Run) -> Proof | None:
+    """How the nominal loop is shown to be stable, if it is."""
+    check = checked_member(UncertainSystem(loop.system.channel([], []), ()), {}, run)
+    return check.proof if check and check.stable else None
+
+
+def _weakest(*proofs: Proof | None) -> Proof:
+    return "floating-point" if "floating-point" in proofs else "exact"
