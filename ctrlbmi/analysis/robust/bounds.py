@@ -7,12 +7,12 @@ checker has confirmed, and the other is proved for the whole set. The searches a
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ctrlbmi.analysis.checked_loop import Proof
-from ctrlbmi.analysis.robust.boxes import Covered, Witness, covered
+from ctrlbmi.analysis.robust.boxes import Covered, Prover, covered
 from ctrlbmi.analysis.robust.exact_forms import (
     checked_member,
     feedback_part,
@@ -22,6 +22,7 @@ from ctrlbmi.analysis.robust.exact_forms import (
 )
 from ctrlbmi.analysis.robust.growth_search import FARTHEST, distance, least_stable
 from ctrlbmi.analysis.robust.members import Members, Point
+from ctrlbmi.analysis.robust.scaled_bound import ScaledBound
 from ctrlbmi.analysis.robust.witnesses import Witnesses, nearest_witness, slow_dynamics
 from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.proofs.delayed import Magnitude
@@ -101,19 +102,20 @@ def worst_gain(
     inner = feedback_part(loop, counted)
     proof = _nominal_proof(inner, run) if best.gain < math.inf else None
     is_stable, search = False, witnesses.worse_than
+    radius = 1.0 if witnesses.members.dynamics else None
     for prover, own in _gain_provers(loop, counted, limit, band, run) if proof else ():
         if not is_stable and (isinstance(prover, VertexProof) or counted is not None):
             found = _stability(inner, witnesses, run)
             best, splits, is_stable = found.witness or best, splits + found.splits, not found.level
             if not is_stable:
                 break
-        loose = LOOSE_GAPS if isinstance(prover, VertexProof) else ()
+        loose = LOOSE_GAPS if witnesses.members.reals else ()
         is_reached = False
         for each in [*(Gap(0, r, ceiling=gap.ceiling) for r in loose), gap]:
             level, asked = (-g.target(-best.gain) for g in (each, gap))
             if each is not gap and level - best.gain < 3 * (asked - best.gain):
                 continue
-            found = covered(prover, witnesses.members.box, search, run, each, best)
+            found = covered(prover, witnesses.members.box, search, run, each, best, radius)
             best, splits = found.witness or best, splits + found.splits
             upper, proof = min(upper, found.level), _weakest(proof, own)
             run.record(splits, best.gain, upper, "nodes split")
@@ -174,7 +176,9 @@ def margin(
     while True:
         upper = distance(members, best.point) if best else math.inf
         run.record(splits, lower, upper, "nodes split")
-        is_closed = gap.closed(lower, upper) or Gap(0, max(gap.relative, 1e-3)).closed(lower, failed)
+        is_closed = gap.closed(lower, upper) or Gap(0, max(gap.relative, 1e-3)).closed(
+            lower, failed
+        )
         if is_closed or run.expired or (lower >= FARTHEST and not best) or failed < 1 / FARTHEST:
             break
         radius = _next_radius(lower, upper, failed, gap)
@@ -209,12 +213,10 @@ class _Provers:
         self._loop, self._vertices = loop, stability_proof(loop, run.deadline)
 
     @functools.cached_property
-    def _scalings(self) -> Any:
-        from ctrlbmi.analysis.robust.scaled_bound import ScaledBound
-
+    def _scalings(self) -> ScaledBound:
         return ScaledBound(self._loop)
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Prover]:
         if self._vertices:
             yield self._vertices
         yield self._scalings
@@ -228,11 +230,11 @@ def _stability(
     if not core.blocks:
         return Covered(0.0, None, 0)
     members = Members.of(core)._replace(radius=radius)
-    lower, upper = members.box
+    (lower, upper), size = members.box, radius if members.dynamics else None
     slack = 0 if radius == 1 else 1e-15 * (np.abs(members.nominal) + upper - lower)
     search = functools.partial(witnesses.unstable_near, [block.name for block in members.reals])
     for prover in provers or _Provers(core, run):
-        found = covered(prover, (lower - slack, upper + slack), search, run, radius=radius)
+        found = covered(prover, (lower - slack, upper + slack), search, run, radius=size)
         splits += found.splits
         if found.level == 0 or found.witness or run.expired:
             break
@@ -245,11 +247,9 @@ def _gain_provers(
     limit: Magnitude | None,
     band: tuple[float, float],
     run: Run,
-) -> Iterator[tuple[Any, Proof]]:
+) -> Iterator[tuple[Prover, Proof]]:
     if vertices := gain_proof(loop, limit, band, run.part(0.5).deadline):
         yield vertices, "exact"
-    from ctrlbmi.analysis.robust.scaled_bound import ScaledBound
-
     for form, rest in stable_forms(loop, counted, limit, band):
         if proof := _nominal_proof(form, run):
             yield ScaledBound(form, rest, band), proof

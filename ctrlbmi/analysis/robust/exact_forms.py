@@ -1,6 +1,5 @@
 """Exact changes to an uncertain loop, and the checks of one member."""
 
-import math
 import time
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
@@ -31,7 +30,7 @@ from ctrlbmi.proofs.rational import (
     side_by_side,
     without_modes,
 )
-from ctrlbmi.proofs.uncertain import Uncertainty, UncertainSystem
+from ctrlbmi.proofs.uncertain import UncertainSystem, Uncertainty
 from ctrlbmi.runtime.run import Run
 
 GRACE = 2.0  # seconds that the check of a member may take after the time limit

@@ -137,7 +137,9 @@ class GainSearch(NamedTuple):
             peaks.append(peak := self.over_frequency(values, start.blocks))
             if not peak.value > 0:
                 return -math.inf, 0 * values
-            M = self._response(closed(members.system, members.gains(values)), np.array([peak.omega]))
+            M = self._response(
+                closed(members.system, members.gains(values)), np.array([peak.omega])
+            )
             (value,), a, b = self.measure(M, start.blocks[None])
             if self.measure is loop_radius:  # a real parameter acts on the loop, not beside it
                 a = a * top_eigenvalue(M[0], start.blocks)

@@ -38,7 +38,9 @@ def growth_at(members: Members, point: Point) -> Growth:
     return Growth(float(pole.real), abs(float(pole.imag)), point)
 
 
-def least_stable(members: Members, run: Run, starts: Sequence[Array], local: bool = False) -> Growth:
+def least_stable(
+    members: Members, run: Run, starts: Sequence[Array], local: bool = False
+) -> Growth:
     """The point with the largest growth rate. Dynamics are zero unless they destabilize.
 
     If `local`, only from the `starts`.

@@ -13,7 +13,7 @@ from ctrlbmi.models.balancing import state_scales
 from ctrlbmi.models.diagrams.pade import approximated
 from ctrlbmi.models.system import System
 from ctrlbmi.proofs.arithmetic import nearest_floats
-from ctrlbmi.proofs.uncertain import Uncertainty, UncertainSystem
+from ctrlbmi.proofs.uncertain import UncertainSystem, Uncertainty
 from ctrlbmi.runtime.arrays import Array
 
 Point: TypeAlias = dict[str, Any]  # each block's value, or its `System`

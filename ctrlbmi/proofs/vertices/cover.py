@@ -182,9 +182,7 @@ def _no_roots(D: list[fmpq_poly], order: int, shape: list[int]) -> Conditions:
     ]
 
 
-def _proof(
-    loop: UncertainSystem, conditions: Conditions
-) -> VertexProof:
+def _proof(loop: UncertainSystem, conditions: Conditions) -> VertexProof:
     nominal, units = [block.nominal for block in loop.blocks], list(map(unit, loop.blocks))
     return VertexProof(conditions, np.array(nominal), np.array(units), float(loop.system.dt))
 

@@ -11,7 +11,7 @@ from ctrlbmi.proofs.arithmetic import rational
 from ctrlbmi.proofs.delayed import Magnitude
 from ctrlbmi.proofs.frequency.budget import Budget, Undecided
 from ctrlbmi.proofs.rational import Rational
-from ctrlbmi.proofs.uncertain import Uncertainty, UncertainSystem
+from ctrlbmi.proofs.uncertain import UncertainSystem, Uncertainty
 
 Rows: TypeAlias = list[list[fmpq_poly]]
 
