@@ -6,5 +6,6 @@ result; use ``cb.verify`` for that.
 """
 
 from ctrlbmi.builders.formulation import Formulation, full_order, output_feedback, reciprocal
+from ctrlbmi.builders.robust_formulation import robust_output_feedback
 
-__all__ = ["Formulation", "full_order", "output_feedback", "reciprocal"]
+__all__ = ["Formulation", "full_order", "output_feedback", "reciprocal", "robust_output_feedback"]

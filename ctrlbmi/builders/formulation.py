@@ -136,11 +136,11 @@ def output_feedback(
         order,
         real_bounds("bounds", bounds, (order + plant.ncon, order + plant.nmeas)),
         norm,
-        level=_positive("level", level),
+        level=positive("level", level),
         decay=number("decay", decay, least=0),
-        lyapunov_bound=_positive("lyapunov_bound", lyapunov_bound) or np.inf,
+        lyapunov_bound=positive("lyapunov_bound", lyapunov_bound) or np.inf,
     )
-    return Formulation(BMI(problem), plant, partial(_from_gain, numbers, order))
+    return Formulation(BMI(problem), plant, partial(from_gain, numbers, order))
 
 
 @known_keywords
@@ -175,7 +175,7 @@ def reciprocal(
     >>> cb.verify(G, K).poles.real.max() < -0.5
     np.True_
     """
-    gamma, decay = _positive("level", level) or 1.0, number("decay", decay, least=0)
+    gamma, decay = positive("level", level) or 1.0, number("decay", decay, least=0)
     plant, numbers = _checked(plant, order, plain=level is None)
     image = in_continuous_time(
         (numbers.channel([], []) if level is None else numbers).shifted(decay)
@@ -214,7 +214,7 @@ def full_order(plant: Any, *, level: float | None = None) -> Formulation:
     >>> cb.verify(plant, form.controller(cb.solve(form.bmi))).hinf_norm < 0.363
     True
     """
-    level = _positive("level", level)
+    level = positive("level", level)
     plant, numbers = _checked(plant, 0, plain=False)
     image = in_continuous_time(numbers)
     problem = projection.level_problem(
@@ -223,7 +223,8 @@ def full_order(plant: Any, *, level: float | None = None) -> Formulation:
     return Formulation(BMI(problem), plant, partial(_from_pair, image, level))
 
 
-def _from_gain(plant: GeneralizedPlant, order: int, value: Lookup) -> System | None:
+def from_gain(plant: GeneralizedPlant, order: int, value: Lookup) -> System | None:
+    """The controller of the gain K, which acts on the plant without D22."""
     K = System.from_matrix(value("K"), order, plant.dt)
     return around_feedthrough(K, plant.blocks["D22"])
 
@@ -255,5 +256,6 @@ def _checked(value: Any, order: int, *, plain: bool) -> tuple[Plant, Generalized
     return plant, generalized_plant(plant)
 
 
-def _positive(name: str, value: float | None) -> float | None:
+def positive(name: str, value: float | None) -> float | None:
+    """A checked argument that is positive or None."""
     return None if value is None else number(name, value, above=0)
