@@ -12,12 +12,15 @@ import time
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ctrlbmi.proofs.scalings.balls import adjoint, approximate_cholesky, approximate_inverse
 from ctrlbmi.proofs.scalings.forms import REAL, Structure
 from ctrlbmi.runtime.arrays import Array
 
 MOST_VARIABLES = 300  # beyond that, the copies of a block are scaled in smaller groups
+MANY_VARIABLES = 60  # beyond that, diagonal scalings are tried first
+AMPLE = 0.05  # the relative margin at which they are kept
 MOST_STEPS = 60
 CENTRAL = 0.3  # the largest eigenvalue of the last Newton step
 THINNEST = 1e-9  # scalings with a smaller relative margin count as none
@@ -30,6 +33,7 @@ class Term(NamedTuple):
 
     rows: Array  # the left ones, and then the right ones
     T: Array
+    sparse: csr_array | None  # the transpose of a large T
 
 
 class Scalings(NamedTuple):
@@ -45,9 +49,9 @@ class Scalings(NamedTuple):
 class Layout:
     """The variables of a structure's scalings, and how they enter the inequalities."""
 
-    def __init__(self, structure: Structure) -> None:
+    def __init__(self, structure: Structure, most: int = MOST_VARIABLES) -> None:
         self.structure = _, kinds, outputs, inputs = structure
-        groups = _groups(structure)
+        groups = _groups(structure, most)
         basis = [X for group in groups for X in _hermitian_basis(group, len(kinds))]
         skew = [1j * X for X in basis if kinds[np.nonzero(X)[0][0]] == REAL]
         self.X = np.array(basis + skew)  # D + j G
@@ -74,6 +78,7 @@ class Layout:
         unit = dict(zip(shared, np.eye(len(shared)), strict=True))
         entries = [(unit[i], unit[j], self.X[:, i, j] * self.is_D) for i, j in pairs if i in unit]
         self.positive = [_term(entries)] if entries else []
+        self.diagonal = Layout(structure, 0) if shared and len(self.X) > MANY_VARIABLES else None
         self.of_outputs, self.of_inputs = (np.eye(len(kinds))[c] for c in (outputs, inputs))
 
     def couplings(self, M: Array) -> Array:
@@ -82,14 +87,11 @@ class Layout:
         return np.asarray(squares * (1 - np.eye(squares.shape[-1])))
 
 
-def _groups(structure: Structure) -> list[list[int]]:
+def _groups(structure: Structure, most: int) -> list[list[int]]:
     blocks = [np.flatnonzero(structure.blocks == b) for b in np.unique(structure.blocks)]
     for size in range(max(map(len, blocks)), 0, -1):
         groups = [g for b in blocks for g in np.array_split(b, math.ceil(len(b) / size))]
-        if (
-            sum(len(g) ** 2 * (1 + (structure.kinds[g[0]] == REAL)) for g in groups)
-            <= MOST_VARIABLES
-        ):
+        if sum(len(g) ** 2 * (1 + (structure.kinds[g[0]] == REAL)) for g in groups) <= most:
             break
     return [group.tolist() for group in groups]
 
@@ -105,7 +107,9 @@ def _hermitian_basis(group: list[int], size: int) -> list[Array]:
 
 def _term(entries: list[tuple[Array, Array, Array]]) -> Term:
     left, right, T = map(np.array, zip(*entries, strict=True))
-    return Term(np.vstack([left, right]) + 0j, T)
+    return Term(
+        np.vstack([left, right]) + 0j, T, csr_array(T.T) if T.size > MANY_VARIABLES**2 else None
+    )
 
 
 def balancing(couplings: Array, start: Array, sweeps: int = 8) -> Array:
@@ -120,7 +124,10 @@ def balancing(couplings: Array, start: Array, sweeps: int = 8) -> Array:
 def central_scalings(
     M: Array, layout: Layout, start: Array, deadline: float = math.inf
 ) -> Scalings:
-    """Scalings that hold at each finite matrix M, where there are any. `start` is a diagonal D."""
+    """Scalings that hold at each finite matrix M, where there are any. `start` is a diagonal D.
+
+    Where there are many variables, the search ends at the first matrix that has none.
+    """
     _, _, outputs, inputs = layout.structure
     roots = np.sqrt(balancing(layout.couplings(M), start))
     M = M * roots[:, outputs, None] / roots[:, None, inputs]
@@ -129,12 +136,21 @@ def central_scalings(
     )
     is_finite = np.isfinite(W).all(axis=(1, 2))
     W[~is_finite] = 1
-    found, x, blame, depth = _newton(np.linalg.qr(W)[0], layout, deadline)
-    X = np.tensordot(x, layout.X, 1) * roots[:, :, None] * roots[:, None, :]
+    W, first = np.linalg.qr(W)[0], layout.diagonal or layout
+    found, x, blame, depth = _newton(W, first, AMPLE if layout.diagonal else THINNEST, deadline)
+    X = np.tensordot(x, first.X, 1)
+    for k in np.argsort(-depth) if layout.diagonal else []:
+        if not found[k]:
+            (found[k],), x, (blame[k],), _ = _newton(W[k, None], layout, THINNEST, deadline)
+            X[k] = np.tensordot(x[0], layout.X, 1)
+            if not found[k]:
+                depth[k] = math.inf
+                break
+    X *= roots[:, :, None] * roots[:, None, :]
     return Scalings(found & is_finite, (X + adjoint(X)) / 2, (X - adjoint(X)) / 2j, blame, depth)
 
 
-def _newton(W: Array, layout: Layout, deadline: float) -> tuple[Array, Array, Array, Array]:
+def _newton(W: Array, layout: Layout, thinnest: float, deadline: float) -> tuple[Array, ...]:
     """Each term's Z is kept as its rows times a factor of Z; that of the scalars in D is z."""
     count, size, scalars = len(W), len(layout.X), layout.scalars
     terms = [layout.main, *layout.positive]
@@ -147,7 +163,7 @@ def _newton(W: Array, layout: Layout, deadline: float) -> tuple[Array, Array, Ar
         y, H = np.zeros((len(z), size)), np.zeros((len(z), size, size))
         y[:, scalars], H[:, scalars, scalars] = z, z * z
         for term, each in zip(terms, U, strict=True):
-            _add_derivatives(term.T, each, y, H)
+            _add_derivatives(term, each, y, H)
         scale = np.sqrt(order / (y * y).sum(axis=1))[:, None]  # the best multiple of Z
         y *= scale
         H = H * (scale * scale)[:, None] + I
@@ -162,8 +178,8 @@ def _newton(W: Array, layout: Layout, deadline: float) -> tuple[Array, Array, Ar
         best[active[is_kept]] = x[is_kept]
         found[active] |= is_feasible
         trace = (abs(U[0]) ** 2).sum(axis=(1, 2)) * scale[:, 0]
-        is_hopeless = (trace * THINNEST > order) | (
-            (lowest > -1) & (trace * THINNEST > np.sqrt((x * x).sum(axis=1))) & ~is_feasible
+        is_hopeless = (trace * thinnest > order) | (
+            (lowest > -1) & (trace * thinnest > np.sqrt((x * x).sum(axis=1))) & ~is_feasible
         )
         is_done = (np.maximum(highest, -lowest) < CENTRAL) | is_hopeless | ~x.any(axis=1)
         duals[active], depth[active] = U[0], np.log(trace) / (step + 1)
@@ -188,13 +204,18 @@ def _solved(H: Array, y: Array) -> Array:
     return np.where(np.isfinite(x).all(axis=1), x[..., 0], 0)
 
 
-def _add_derivatives(T: Array, U: Array, y: Array, H: Array) -> None:
+def _add_derivatives(term: Term, U: Array, y: Array, H: Array) -> None:
     """Add ``trace(F_i Z)`` to y, and ``trace(F_i Z F_j Z)`` to H."""
-    n, K = len(T), U @ adjoint(U)
-    mixed = K[:, n:, :n]
+    (_, T, sparse), n = term, len(term.T)
+    left, right = U[:, :n], U[:, n:]
+    mixed = right @ adjoint(left)
     y += (mixed.diagonal(axis1=1, axis2=2) @ T).real
-    inner = (mixed * mixed.swapaxes(1, 2)) @ T + (K[:, n:, n:] * K[:, :n, :n].conj()) @ T.conj()
-    H += (T.T @ inner).real / 2
+    P, Q = mixed * mixed.swapaxes(1, 2), (right @ adjoint(right)) * (left @ adjoint(left)).conj()
+    if sparse is None:
+        H += (T.T @ (P @ T + Q @ T.conj())).real / 2
+        return
+    for k in range(len(U)):
+        H[k] += (sparse @ (sparse @ P[k] + (sparse @ Q[k]).conj()).T).real / 2
 
 
 def _change(T: Array, U: Array, x: Array) -> Array:

@@ -17,7 +17,7 @@ from ctrlbmi.runtime.arrays import Array
 
 WIDEST_TURN = 2.0  # a delay whose phase turns by more on an interval counts as a complex block
 MOST_ENTRIES = 20_000  # of the matrices that are handled at once
-MOST_INTERVALS, NARROWEST = 20_000, 1e-13
+MOST_INTERVALS, MOST_BISECTIONS, NARROWEST = 20_000, 100, 1 - 1e-14
 
 Item = TypeVar("Item")
 
@@ -64,7 +64,6 @@ class Variants:
         self.delays = sorted({0.0, *map(float, loop.system.delays)})
         self.nominal = np.array([b.nominal for b in loop.blocks if b.shape is None], float)
         self._made: dict[Variant, tuple[forms.Form, Layout]] = {}
-        self.balances: dict[Variant, Array] = {}
 
     def __getitem__(self, variant: Variant) -> tuple[forms.Form, Layout]:
         if variant not in self._made:
@@ -86,9 +85,16 @@ class Variants:
 class Sweep:
     """A box, and the scalings found for it so far."""
 
-    def __init__(self, variants: Variants, box: Box, deadline: float) -> None:
+    def __init__(
+        self,
+        variants: Variants,
+        box: Box,
+        deadline: float,
+        balances: dict[Variant, Array] | None = None,
+    ) -> None:
         self.variants, self.box, self.deadline = variants, box, deadline
         self.nodes: dict[tuple[Variant, float], Node] = {}
+        self.balances = dict(balances or {})  # a diagonal D that suits most frequencies
         self._forms: dict[Variant, forms.Form] = {}
 
     def form(self, variant: Variant) -> forms.Form:
@@ -118,12 +124,12 @@ class Sweep:
             wanted[variant].append(omega)
         for variant, grid in wanted.items():
             form, layout = self.form(variant), self.variants[variant][1]
-            if variant not in self.variants.balances:
+            if variant not in self.balances:
                 samples = layout.couplings(response(form, 0.9 * self.corners(variant.has_channel)))
                 typical = np.nan_to_num(np.exp(np.log(samples + 1e-300).mean(axis=0)), posinf=0)
-                self.variants.balances[variant] = balancing(typical, np.ones(1), 100)
-            for part in _chunks(grid, len(layout.X) ** 2 // 20):
-                M, start = response(form, np.array(part)), self.variants.balances[variant]
+                self.balances[variant] = balancing(typical, np.ones(1), 100)
+            for part in _chunks(grid, form.matrix.mid.size // 10):
+                M, start = response(form, np.array(part)), self.balances[variant]
                 found = zip(*central_scalings(M, layout, start, self.deadline), strict=True)
                 self.nodes |= {(variant, w): Node(*n) for w, n in zip(part, found, strict=True)}
 
@@ -170,17 +176,22 @@ class Sweep:
     ) -> tuple[list[Interval], list[tuple[Variant, float]]]:
         """Bisect until all is proved or a frequency fails: what stays open, and the failures."""
         spent = 0
-        while intervals and spent < MOST_INTERVALS and time.monotonic() <= self.deadline:
+        for depth in range(MOST_BISECTIONS):
             spent += len(intervals)
+            if spent > MOST_INTERVALS or time.monotonic() > self.deadline:
+                break
             intervals = self.unproved(intervals)
             if failures := self.failures(intervals):
                 return intervals, failures
-            if any(each.low > (1 - NARROWEST) * each.high for each in intervals):
-                break
-            if any(each.high < 1e-60 or each.low > 1e60 for each in intervals):
+            if not intervals or (depth % 6 == 5 and self._is_lost_in_rounding(intervals)):
                 break
             intervals = [half for each in intervals for half in halves(each)]
         return intervals, []
+
+    def _is_lost_in_rounding(self, intervals: list[Interval]) -> bool:
+        """Whether bisection is in vain, since the check fails even at single frequencies."""
+        points = [each._replace(high=each.low) for each in intervals[:: len(intervals) // 8 + 1]]
+        return bool(self.unproved(points)) or any(a > NARROWEST * b for a, b, _ in intervals)
 
     def _ends(self, interval: Interval) -> list[tuple[Variant, float]]:
         low, high, _ = interval

@@ -1,5 +1,6 @@
 """Proofs by D-G scalings for one box of an uncertain loop, over every frequency."""
 
+import hashlib
 import math
 import time
 from collections.abc import Callable
@@ -15,15 +16,17 @@ from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InputError
 
 RATIO = 1.6  # of the first intervals' ends
-FARTHEST = 1e12  # the largest factor that a search for the least level tries beyond its start
+FARTHEST = 1e20  # the largest factor that a search for the least level tries beyond its start
 
 
 class State(NamedTuple):
     """What a box leaves to its parts: the intervals that it has not proved, and where it failed."""
 
+    problem: bytes  # a digest of the loop, the limit and the band
     box: Box
     intervals: list[Interval]
     failures: list[tuple[Variant, float]]
+    balances: dict[Variant, Array]
 
 
 class Verdict(NamedTuple):
@@ -57,6 +60,10 @@ class ScaledBound:
         if limit is not None and not (any(limit.num) and any(limit.den)):
             raise InputError("the limit on a gain must not be zero or infinite at every frequency")
         (d, v), D, dt = loop.around, loop.system.system.D, loop.system.dt
+        if limit is not None and limit.dt and not dt:
+            raise InputError("a sampled limit needs a sampled loop")
+        data = [M.tolist() for M in loop.system.system], loop.system[1:], loop.blocks, limit, band
+        self._problem = hashlib.sha256(repr(data).encode()).digest()
         self._variants, self._period = Variants(loop, limit), dt or 1.0
         self._last = math.nextafter(math.pi, 4) if dt else math.inf
         low, high = band
@@ -82,9 +89,13 @@ class ScaledBound:
         box = Box(np.array(lower, float), np.array(upper, float), float(level), float(radius))
         if not (level > 0 and radius >= 0 and np.all(box.lower <= box.upper)):
             return Verdict(False, math.inf, None, math.nan, None)
-        sweep = Sweep(self._variants, box, deadline)
+        if inherited and not (
+            inherited.problem == self._problem and _is_within(box, inherited.box)
+        ):
+            inherited = None
+        sweep = Sweep(self._variants, box, deadline, inherited.balances if inherited else None)
         with np.errstate(all="ignore"):
-            if inherited is None or not _is_within(box, inherited.box):
+            if inherited is None:
                 intervals, failures = self._first_intervals(sweep), []
             else:
                 intervals, failures = inherited.intervals, inherited.failures[:1]
@@ -93,7 +104,7 @@ class ScaledBound:
                     intervals, failures = intervals * self._has_blocks, []
             if not (failures := sweep.failing(failures)):
                 intervals, failures = sweep.cover(intervals)
-        state = State(box, intervals, failures)
+        state = State(self._problem, box, intervals, failures, sweep.balances)
         if not intervals:
             return Verdict(True, box.level, None, math.nan, state)
         if not failures:
@@ -158,7 +169,7 @@ class ScaledBound:
             intervals = self._first_intervals(sweep)
             places = {(self._variants.at(i.has_channel, w), w) for i in intervals for w in i[:2]}
             if failures := sweep.failing(places):
-                state = State(sweep.box, intervals, failures)
+                state = State(self._problem, sweep.box, intervals, failures, sweep.balances)
                 found = self._threshold(path, t, state, rel_gap, deadline)
                 return found * (1 + rel_gap / 2) if found < math.inf else t
         return float(t)
@@ -176,7 +187,8 @@ class ScaledBound:
             if len(failures) <= 3:
                 nearby = [(v, w) for v, omega in failures for w in _beside(omega, sorted(seen))]
                 failures, seen = failures + nearby, seen | {w for _, w in nearby}
-            if failed := Sweep(self._variants, path(trial), deadline).failing(failures):
+            sweep = Sweep(self._variants, path(trial), deadline, state.balances)
+            if failed := sweep.failing(failures):
                 low, failures, factor = trial, failed, min(factor**4, 100)
             else:
                 high = trial

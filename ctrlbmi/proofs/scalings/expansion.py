@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 from flint import acb, arb
-from scipy.linalg import lapack, schur
 
 from ctrlbmi.proofs.scalings import balls
 from ctrlbmi.proofs.scalings.balls import EPS, Ball, exact, plus, rounding, scaled, times, up
-from ctrlbmi.proofs.scalings.forms import ALGEBRAIC, CHANNEL, DYNAMIC, REAL, Form
+from ctrlbmi.proofs.scalings.bases import triangular
+from ctrlbmi.proofs.scalings.forms import ALGEBRAIC, CHANNEL, DYNAMIC, REAL, Form, sharing_operators
 from ctrlbmi.runtime.arrays import Array
 
 ORDER = 5
@@ -45,23 +45,7 @@ def normalized(form: Form, lower: Array, upper: Array, radius: float, level: flo
     roots, ones = up(np.sqrt(sizes)), np.ones(n)
     matrix = scaled(matrix, np.concatenate([ones, roots[outputs]])[:, None])
     matrix = scaled(matrix, np.concatenate([ones, roots[inputs]]))
-    return form._replace(matrix=_triangular(matrix, lags))
-
-
-def _triangular(matrix: Ball, lags: Array) -> Ball:
-    """Near Schur's form on the states that share an operator, where moduli bound inverses well."""
-    for lag in set(lags.tolist()) - {ALGEBRAIC}:
-        states = np.flatnonzero(lags == lag)
-        A = matrix.mid[np.ix_(states, states)]
-        if len(states) < 2 or not np.isfinite(A).all():
-            continue
-        A, _, _, scales, _ = lapack.zgebal(A, scale=1, permute=0)
-        V = exact(scales[:, None] * schur(A, output="complex", check_finite=False)[1])
-        mid, rad = matrix.mid.astype(complex), matrix.rad.copy()
-        mid[:, states], rad[:, states] = times(matrix.part(EVERY, states), V)
-        mid[states], rad[states] = balls.solve(V, Ball(mid[states], rad[states]))
-        matrix = Ball(mid, rad)
-    return matrix
+    return form._replace(matrix=triangular(matrix, sharing_operators(lags)))
 
 
 def _parts(form: Form) -> list[Ball]:

@@ -12,7 +12,8 @@ from flint import fmpq, fmpq_mat, fmpq_poly
 
 from ctrlbmi.proofs.delayed import Magnitude
 from ctrlbmi.proofs.rational import Rational, in_series, joined, selection, side_by_side
-from ctrlbmi.proofs.scalings.balls import EPS, Ball, up
+from ctrlbmi.proofs.scalings.balls import Ball
+from ctrlbmi.proofs.scalings.bases import rounded
 from ctrlbmi.proofs.uncertain import UncertainSystem, Uncertainty
 from ctrlbmi.runtime.arrays import Array
 
@@ -63,7 +64,7 @@ def weighted(loop: UncertainSystem, limit: Magnitude | None) -> Weighted:
     if limit is None or system.D.nrows() == v or system.D.ncols() == d:
         return found
     if limit.dt:
-        variable, lag = fmpq_poly([1, 1]), limit.dt / (dt or 1.0)
+        variable, lag = fmpq_poly([1, 1]), 1.0
     else:
         variable, lag = fmpq_poly([0, 1 / _fraction(dt or 1.0)]), 0.0
     den, num = (fmpq_poly([_fraction(c) for c in p[::-1]])(variable) for p in limit[:2])
@@ -89,10 +90,16 @@ def form(loop: Weighted, longest: float) -> Form:
     cut, kept = np.flatnonzero(loop.delays > longest), np.flatnonzero(loop.delays <= longest)
     for k in cut.tolist():
         matrix[k, k] += 1
-    mid = np.array([_nearest(x) for x in matrix.entries()]).reshape(matrix.nrows(), matrix.ncols())
-    rows, columns = (np.r_[kept, cut, n:size].astype(int) for size in mid.shape)
-    ball = Ball(mid, up(EPS * abs(mid))).part(rows, columns)
-    return Form(ball, loop.lags[kept], _structure(loop.blocks, len(cut), D.nrows(), D.ncols()))
+    rows, columns = (np.r_[kept, cut, n:size] for size in (matrix.nrows(), matrix.ncols()))
+    entries = matrix.tolist()
+    matrix = fmpq_mat([[entries[i][j] for j in columns] for i in rows])
+    lags, structure = loop.lags[kept], _structure(loop.blocks, len(cut), D.nrows(), D.ncols())
+    return Form(rounded(matrix, sharing_operators(lags)), lags, structure)
+
+
+def sharing_operators(lags: Array) -> list[Array]:
+    """The groups of states that a change of basis may mix."""
+    return [np.flatnonzero(lags == lag) for lag in sorted(set(lags.tolist()) - {ALGEBRAIC})]
 
 
 def _structure(blocks: tuple[Uncertainty, ...], delays: int, rows: int, columns: int) -> Structure:
@@ -111,13 +118,6 @@ def _structure(blocks: tuple[Uncertainty, ...], delays: int, rows: int, columns:
 
 def _fraction(x: float) -> fmpq:
     return fmpq(*float(x).as_integer_ratio())
-
-
-def _nearest(x: fmpq) -> float:
-    try:
-        return int(x.p) / int(x.q)
-    except OverflowError:
-        return np.nan
 
 
 def _realized(num: fmpq_poly, den: fmpq_poly, lag: float) -> tuple[Rational, Array]:
@@ -146,7 +146,7 @@ def _cancelled(
         while den[0] == 0 and (changed := _integrated(system, first, plain)):
             system, den = changed, den // L
         while num.degree() > den.degree() and (changed := _differentiated(system, first, plain)):
-            # Where the weight has no zero to give up, the channel's new one is spent on its pole.
+            # The channel takes a factor L, or L + corner, and the weight its inverse.
             if num[0] != 0:
                 system, den = _shifted(system, changed, first, num), den * (L + _corner(num))
             else:
@@ -157,7 +157,7 @@ def _cancelled(
 
 def _corner(p: fmpq_poly) -> fmpq:
     """About the geometric mean of the moduli of the roots, none of which is zero."""
-    return _fraction(abs(_nearest(p[0] / p[p.degree()])) ** (1 / p.degree()))
+    return _fraction(abs(float(p[0] / p[p.degree()])) ** (1 / p.degree()))
 
 
 def _shifted(system: Rational, derivative: Rational, first: int, num: fmpq_poly) -> Rational:
