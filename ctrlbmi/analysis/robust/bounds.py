@@ -157,9 +157,14 @@ def robust_decay(
 
 @np.errstate(all="ignore")
 def margin(
-    loop: UncertainSystem, gap: Gap, run: Run, *, counted: Sequence[int] | None = None
+    loop: UncertainSystem,
+    gap: Gap,
+    run: Run,
+    *,
+    counted: Sequence[int] | None = None,
+    enough: float = math.inf,
 ) -> Bounds:
-    """The multiple of the ranges up to which the loop is stable."""
+    """The multiple of the ranges up to which the loop is stable. One that is `enough` ends it."""
     inner = feedback_part(loop, counted)
     witnesses = Witnesses.of(inner)
     members, core = witnesses.members, in_feedback(inner)
@@ -181,7 +186,9 @@ def margin(
         )
         if is_closed or run.expired or (lower >= FARTHEST and not best) or failed < 1 / FARTHEST:
             break
-        radius = _next_radius(lower, upper, failed, gap)
+        if lower >= enough:
+            break
+        radius = enough if enough < min(upper, failed) else _next_radius(lower, upper, failed, gap)
         wider = witnesses._replace(members=members._replace(radius=radius))
         found = _stability(core, wider, run.part(0.6), provers)
         splits += found.splits
