@@ -1,7 +1,7 @@
 """State-space systems with rational entries: connections, and the states that matter."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from flint import fmpq_mat, fmpq_poly
 
@@ -30,6 +30,13 @@ class Rational(NamedTuple):
         left = selection(outputs, self.D.nrows())
         right = selection(inputs, self.D.ncols()).transpose()
         return Rational(self.A, self.B * right, left * self.C, left * self.D * right)
+
+    def __reduce__(self) -> tuple[Any, ...]:  # flint's matrices do not pickle
+        return _from_entries, tuple((M.nrows(), M.ncols(), M.entries()) for M in self)
+
+
+def _from_entries(*matrices: tuple[Any, ...]) -> Rational:
+    return Rational(*(fmpq_mat(*each) for each in matrices))
 
 
 def selection(chosen: Iterable[int], size: int) -> fmpq_mat:

@@ -179,6 +179,7 @@ class ScaledBound:
     ) -> float:
         """By bisection from a t that fails, where the failing frequencies and those nearby pass."""
         low, high, factor, failures = t, math.inf, 1 + 2 * rel_gap, state.failures
+        first, last = self._band
         seen = {w for each in state.intervals for w in each[:2]} | {w for _, w in failures}
         while high > low * (1 + rel_gap / 4) and time.monotonic() <= deadline:
             if low > FARTHEST * t:
@@ -186,6 +187,7 @@ class ScaledBound:
             trial = low * factor if math.isinf(high) else math.sqrt(low * high)
             if len(failures) <= 3:
                 nearby = [(v, w) for v, omega in failures for w in _beside(omega, sorted(seen))]
+                nearby = [(v, w) for v, w in nearby if first <= w <= last or not v.has_channel]
                 failures, seen = failures + nearby, seen | {w for _, w in nearby}
             sweep = Sweep(self._variants, path(trial), deadline, state.balances)
             if failed := sweep.failing(failures):
