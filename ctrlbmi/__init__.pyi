@@ -1,5 +1,7 @@
 from . import builders as builders, examples as examples, goals as goals
 from .analysis.margins import Margins as Margins, margins as margins
+from .analysis.robust.public import stability_margin as stability_margin, worst_case as worst_case
+from .analysis.robust.results import StabilityMargin as StabilityMargin, WorstCase as WorstCase
 from .analysis.verification import (
     Verification as Verification,
     h2_norm as h2_norm,

@@ -76,7 +76,7 @@ def search_growth(
     counted: Sequence[int] | None = None,
     starts: Sequence[Point] = (),
 ) -> Bounds:
-    """The largest growth rate that a quick search finds. Dynamics are zero unless they destabilize."""
+    """The largest growth rate found quickly. Dynamics are 0 unless they destabilize."""
     members = Members.of(feedback_part(loop, counted))
     growth = least_stable(members, run, list(map(members.values, starts)))
     return Bounds(growth.rate, math.inf, growth.point, growth.omega)

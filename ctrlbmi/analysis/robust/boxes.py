@@ -41,7 +41,7 @@ class Witness(NamedTuple):
 
 
 class Covered(NamedTuple):
-    """A proved `level`, which is 0 for stability alone and inf for nothing, and the best witness."""
+    """A proved `level`, 0 for stability alone and inf for nothing, and the best witness."""
 
     level: float
     witness: Witness | None
@@ -57,7 +57,7 @@ def covered(
     best: Witness | None = None,
     radius: float | None = None,
 ) -> Covered:
-    """Prove a gain within `gap` of the best witness, or with no gap that no pole is on the boundary.
+    """Prove a gain within `gap` of the best witness, or else that no pole is on the boundary.
 
     `radius` bounds the dynamics, if there are any. ``search(values, gain, run)`` looks near some
     parameters for a member that is worse than that gain.

@@ -1,4 +1,4 @@
-"""The worst complex value of unmodelled dynamics at a frequency, and a stable system that has it."""
+"""The worst complex value of dynamics at a frequency, and a stable system that has it."""
 
 import math
 from collections.abc import Callable
@@ -48,7 +48,7 @@ def aligned(
     for _ in range(steps if members.dynamics else 0):
         trial = np.zeros(blocks.shape, complex)
         for places in members.dynamics.values():
-            slope = sum(a[:, rows, None] * b[:, None, columns] for rows, columns in places).conj()
+            slope = np.sum([a[:, i, None] * b[:, None, j] for i, j in places], axis=0).conj()
             slope /= np.linalg.norm(slope, axis=(1, 2), keepdims=True) + 1e-300
             moved = _of_rank_one(blocks[:, *places[0]] + lengths * members.radius * slope)
             for place in places:

@@ -71,7 +71,7 @@ def feedback_part(loop: UncertainSystem, counted: Sequence[int] | None) -> Uncer
 
 def in_feedback(loop: UncertainSystem) -> UncertainSystem:
     """Without the blocks that lie on no cycle of the signal flow, and so move no pole."""
-    (A, B, C, D), (d, v) = loop.channel([], []).system.system, loop.around
+    (A, B, C, D), d = loop.channel([], []).system.system, loop.around[0]
     n, whole = A.nrows(), joined([[A, B], [C, D]])
     sizes = np.array([block.signals for block in loop.blocks], int).reshape(-1, 2)
     columns, rows = (np.append(range(n), n + np.repeat(range(len(sizes)), k)) for k in sizes.T)
@@ -101,7 +101,7 @@ def slowed(loop: UncertainSystem, rate: float) -> UncertainSystem:
         return loop._replace(system=Delayed(Rational(scale * A, scale * B, C, D), delays, dt))
     shift, rows = identity(len(delays)) * rational(rate), selection(late, len(delays))
     shift -= rows.transpose() * rows * shift
-    (outputs, inputs), m = (D.nrows(), D.ncols()), len(late)
+    outputs, m = D.nrows(), len(late)
     C, D = joined([[rows * A], [C]]), joined([[rows * B], [D]])
     B, D = joined([[rows.transpose(), scale * B]]), joined([[fmpq_mat(m + outputs, m), D]])
     blocks = tuple(

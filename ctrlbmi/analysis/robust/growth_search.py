@@ -3,8 +3,9 @@
 The real structured singular value is not continuous in frequency, so this follows poles.
 """
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -59,7 +60,7 @@ def least_stable(
     for objective in (_abscissa, _least_damping):
         ranked = sorted(found.values(), key=lambda entry: -objective(*entry[:2])[0])
         for *_, start in ranked[: 1 if local or run.expired else 3]:
-            tops.append(members.ascended(lambda x, f=objective: f(*_modes(members, x)), start)[1])
+            tops.append(members.ascended(functools.partial(_rated, objective, members), start)[1])
     worst = max((growth_at(members, members.point(x)) for x in tops), key=lambda top: top.rate)
     if worst.rate >= 0 or not members.dynamics:
         return worst
@@ -145,6 +146,12 @@ def _modes(members: Members, values: Array) -> tuple[Array, Array]:
     except np.linalg.LinAlgError:
         pass
     return np.array([complex(math.inf)]), np.zeros((1, len(values)), complex)
+
+
+def _rated(
+    objective: Callable[[Array, Array], tuple[float, Array]], members: Members, values: Array
+) -> tuple[float, Array]:
+    return objective(*_modes(members, values))
 
 
 def _is_ill_posed(members: Members, values: Array) -> bool:

@@ -82,7 +82,7 @@ class Witnesses(NamedTuple):
         return confirmed if confirmed and confirmed.gain > known else None
 
     def unstable(self, starts: Sequence[Array], run: Run, local: bool = False) -> Witness | None:
-        """An unstable member. Rounding may hide a pole on the boundary, so near ones are checked."""
+        """An unstable member. Rounding may hide a pole on the boundary, so near ones count."""
         growth = least_stable(self.members, run, starts, local)
         size = np.abs(self.members.rational.A).max(initial=0) / (self.members.system.dt or 1.0)
         if growth.rate < -self.rate - 1e-9 * size:

@@ -66,7 +66,9 @@ class Polynomials(NamedTuple):
             powers = max(abs(a), abs(b)) ** np.arange(values.shape[axis])
             values = along(_from_monomials(a, b, len(powers)), values, axis)
             sizes = along(powers[None], sizes, 1)[:, 0] + TINY
-        change = _from_monomials(*np.ldexp(piece[:2], -shift), len(exponents))
+        change = _from_monomials(
+            math.ldexp(piece.start, -shift), math.ldexp(piece.end, -shift), len(exponents)
+        )
         return along(change, values, -1), operations * EPS * (sizes @ change.T) + TINY
 
 

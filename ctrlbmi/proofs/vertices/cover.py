@@ -142,7 +142,7 @@ def gain_proof(
     band: tuple[float, float] = (0.0, math.inf),
     deadline: float = math.inf,
 ) -> VertexProof | None:
-    """That every member's channel is stable in lowest terms, with a gain over `limit` below a level.
+    """That every member's channel is stable in lowest terms, with gain over `limit` below a level.
 
     The box must hold the nominal values. None if the loop does not suit.
     """

@@ -14,6 +14,7 @@ from ctrlbmi.proofs.rational import Rational
 from ctrlbmi.proofs.uncertain import UncertainSystem, Uncertainty
 
 Rows: TypeAlias = list[list[fmpq_poly]]
+Minor: TypeAlias = tuple[tuple[int, ...], tuple[int, ...]]  # its rows and its columns
 
 SPACING = fmpq(7, 16)  # of the points of interpolation; whole numbers are too often ill-posed
 
@@ -121,7 +122,7 @@ def _first_closed(d: fmpq_poly, H: Rows, gain: fmpq) -> tuple[fmpq_poly, Rows]:
     ]
 
 
-def _minors(d: fmpq_poly, H: Rows, minors: list[tuple[tuple[int, ...], ...]]) -> list[fmpq_poly]:
+def _minors(d: fmpq_poly, H: Rows, minors: list[Minor]) -> list[fmpq_poly]:
     """d times the minors of ``H / d``, each by Laplace's expansion into smaller ones."""
     found = {minors[0]: d}
     for rows, columns in minors[1:]:
