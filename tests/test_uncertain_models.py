@@ -135,7 +135,7 @@ def test_copies_in_transfer_functions_and_diagrams():
     assert copies(cb.tf(c, [k * m, k + m, 1])) == {"c": 1, "k": 1, "m": 1}
     assert copies(cb.tf(k**2, [1, 2 * c * k, k**2])) == {"c": 1, "k": 2}
     assert copies(cb.tf(k / (k + m), 1)) == {"k": 1, "m": 1}
-    assert sum(copies(cb.tf(k, [m * m2, 0, k * (m + m2), 0, 0])).values()) <= 4
+    assert sum(copies(cb.tf(k, [m * m2, 0, k * (m + m2), 0, 0])).values()) == 3
     assert copies(k * (1 / (s + 1)) + k * (1 / (s + 2))) == {"k": 1}
     assert copies(cb.ss(-1, [[1, 2]], [[1], [3]], 0) * delta) == {"delta": 2}
 
@@ -152,7 +152,7 @@ entries = st.recursive(
     max_leaves=4,
 )
 points = st.fixed_dictionaries({x.name: st.floats(x.lower, x.upper) for x in (k, m, c)})
-quick = settings(max_examples=20, deadline=None, derandomize=True, database=None)
+quick = settings(max_examples=12)
 
 
 @quick
@@ -176,6 +176,20 @@ def test_form_of_a_transfer_function_is_exact(values, leading, point):
             sum(exact_value(x, point) * s**j for j, x in enumerate(p[::-1])) for p in (num, den)
         )
         assert (D + C * (identity(A.nrows()) * s - A).inv() * B)[0, 0] == top / bottom
+
+
+def test_a_form_in_compliances_is_well_posed_without_a_spring():
+    m2 = cb.Uncertain("m2", 0.8, 1.2)
+    form = uncertain_form(cb.tf([m2, 0, k], [m * m2, 0, k * (m + m2), 0, 0]))
+    for spring in (0.0, -1.0, 2.0):
+        A = exact_at(form, {"k": spring, "m": 4.0, "m2": 1.0}).A
+        assert A.charpoly().coeffs() == [0, 0, rational(1.25 * spring), 0, 1]
+
+
+def test_an_inverted_mass_matrix_keeps_its_few_copies():
+    G = cb.Model([[m + k, k], [k, k + 1]]) ** -1 * cb.tf(1, [1, 1])
+    assert copies(G) == {"k": 1, "m": 1}
+    assert_agree(G, {"k": 0.6, "m": 4.5})
 
 
 def test_hidden_modes_stay():

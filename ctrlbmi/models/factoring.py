@@ -13,6 +13,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 from flint import fmpq, fmpq_mat
 
 from ctrlbmi.models.fractional import Fractional, composed, echelon, reduced, shifted, solved
@@ -22,7 +23,7 @@ Monomial: TypeAlias = tuple[int, ...]  # its variables, sorted, each as often as
 Terms: TypeAlias = dict[tuple[int, int, Monomial], fmpq]  # by row, column and monomial
 
 LAG = 0  # the variable 1 / s, whose copies are states
-ROUNDS = 6
+ROUNDS = 10
 MOST_WORK = 5000  # terms times copies, after which no other order is tried
 
 
@@ -68,8 +69,11 @@ def _candidates(matrix: Matrix, centre: Sequence[fmpq]) -> Iterator[tuple[Fracti
     for turn in range(ROUNDS):
         realize = functools.partial(_factored, draw=random.Random(turn), plain=not turn)
         cost = terms if turn else 0
-        yield reduced(_by_rows(matrix, centre, realize)), cost
-        yield reduced(_by_rows(columns, centre, realize).transposed), cost
+        invert = functools.partial(_inverts, turn, random.Random(turn))
+        if form := _by_rows(matrix, centre, realize, invert):
+            yield reduced(form), cost
+        if form := _by_rows(columns, centre, realize, invert):
+            yield reduced(form.transposed), cost
         if any(not entry.den.is_constant() for row in matrix for entry in row):
             yield reduced(_by_reciprocals(matrix, centre, realize, divide=turn % 2 == 0)), cost
         if not turn and len(matrix) == len(columns) == 1:
@@ -80,20 +84,50 @@ def _candidates(matrix: Matrix, centre: Sequence[fmpq]) -> Iterator[tuple[Fracti
                 yield reduced(Fractional(system, sum((x.variables for x in parts), ()))), 0
 
 
+def _inverts(turn: int, draw: random.Random, x: int, gain: int) -> bool:
+    """Whether to write a matrix in 1 / x. A chain is simplest in s and its springs' compliances."""
+    if turn % 4 == 0:
+        return False
+    if x == LAG:
+        return turn % 2 == 1
+    return gain > 0 if turn < 4 else gain + draw.uniform(-2, 1) > 0
+
+
 Realize: TypeAlias = Callable[[Terms, int, int], Fractional]
 
 
-def _by_rows(matrix: Matrix, centre: Sequence[fmpq], realize: Realize) -> Fractional:
-    """From ``N u - E y = 0``, where the diagonal E has each row's common denominator."""
-    p, m = len(matrix), len(matrix[0])
-    terms: Terms = {}
+def _by_rows(
+    matrix: Matrix, centre: Sequence[fmpq], realize: Realize, invert: Callable[[int, int], bool]
+) -> Fractional | None:
+    """From ``N u - E y = 0``, where the diagonal E has each row's common denominator.
+
+    A variable is replaced by its reciprocal if `invert` says so, given how far that lowers the sum
+    of its powers. None if the form would then be singular where that variable is zero.
+    """
+    p, m, count = len(matrix), len(matrix[0]), len(centre)
+    rows: list[Terms] = []
     for i, row in enumerate(matrix):
         common = functools.reduce(lambda a, b: a * (b / a.gcd(b)), (entry.den for entry in row))
+        rows.append(_terms(-common, i, m + i))
         for j, entry in enumerate(row):
-            terms |= _terms(entry.num * (common / entry.den), i, j)
-        terms |= _terms(-common, i, m + i)
-    form = realize(terms, p, m + p)
-    return solved(composed(form, [shifted(x, centre[x]) for x in form.variables]))
+            rows[-1] |= _terms(entry.num * (common / entry.den), i, j)
+    terms = {key: c for row in rows for key, c in row.items()}
+    powers = {key: np.bincount(np.array(key[2], int), minlength=count) for key in terms}
+    degrees = np.array([np.max([powers[key] for key in row], axis=0) for row in rows])
+    gains = np.sum([2 * own - degrees[key[0]] for key, own in powers.items()], axis=0)
+    chosen = np.array([invert(x, gain) for x, gain in enumerate(gains)])
+    changed: Terms = {}
+    for key, own in powers.items():
+        monomial = np.repeat(range(count), np.where(chosen, degrees[key[0]] - own, own))
+        changed[key[0], key[1], tuple(monomial.tolist())] = terms[key]
+    form, inverted = realize(changed, p, m + p), np.flatnonzero(chosen).tolist()
+    form = reduced(form) if inverted else form
+    if any(form.variables.count(x) > degrees[:, x].sum() for x in inverted):
+        return None
+    try:
+        return solved(form, centre, inverted)
+    except ZeroDivisionError:
+        return None
 
 
 def _by_reciprocals(

@@ -1,6 +1,6 @@
 """Exact linear fractional forms of rational matrices, and their reduction."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from flint import fmpq, fmpq_mat
@@ -45,16 +45,30 @@ def composed(outer: Fractional, values: Sequence[Fractional]) -> Fractional:
     return Fractional(system, sum((value.variables for value in values), ()))
 
 
-def solved(form: Fractional) -> Fractional:
-    """The map from u to y where ``form [u; y] = 0``."""
-    p, width = form.system.D.nrows(), form.system.D.ncols()
-    (A, B, C, D), (_, By, _, Dy) = (
-        form.system.channel(inputs, range(p))
-        for inputs in (range(width - p), range(width - p, width))
+def solved(form: Fractional, centre: Sequence[fmpq], inverted: Collection[int]) -> Fractional:
+    """The map from u to y where ``form [u; y] = 0``, in the variables' distances from `centre`.
+
+    In `form`, the `inverted` variables stand for their reciprocals. Equations that are singular at
+    the centre raise ZeroDivisionError.
+    """
+    A, B, C, D = form.system
+    n, p, m = A.nrows(), D.nrows(), D.ncols() - D.nrows()
+    # What leaves and enters X, from the new form's (v, y, d, u), where d = (x - centre) v.
+    leaving, entering = fmpq_mat(n, 2 * n + p + m), fmpq_mat(n, 2 * n + p + m)
+    for k, x in enumerate(form.variables):
+        times, plain = (entering, leaving) if x in inverted else (leaving, entering)
+        times[k, k], times[k, n + p + k], plain[k, k] = centre[x], 1, 1
+    outer = selection([*range(2 * n + p, 2 * n + p + m), *range(n, n + p)], 2 * n + p + m)
+    equations = joined([[A * leaving + B * outer - entering], [C * leaving + D * outer]])
+    unknown, known = (
+        equations * selection(span, 2 * n + p + m).transpose()
+        for span in (range(n + p), range(n + p, 2 * n + p + m))
     )
-    inverse = -Dy.inv()
-    C, D = inverse * C, inverse * D
-    return Fractional(Rational(A + By * C, B + By * D, C, D), form.variables)
+    M = -unknown.inv() * known
+    rows = selection(range(n), n + p), selection(range(n, n + p), n + p)
+    columns = selection(range(n), n + m), selection(range(n, n + m), n + m)
+    blocks = (left * M * right.transpose() for left in rows for right in columns)
+    return Fractional(Rational(*blocks), form.variables)
 
 
 def reduced(form: Fractional) -> Fractional:
