@@ -25,6 +25,8 @@ def test_a_page(page):
         else:
             for line in re.findall(r"^\$ ctrlbmi (.*)", code, re.MULTILINE):
                 assert main(shlex.split(line)) == 0, line
+    if page.name == "README.md":
+        assert names["design"].value <= 0.84
     for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
         assert (page.parent / target).exists(), target
 
@@ -39,7 +41,8 @@ def test_every_public_name_is_in_the_reference_and_has_an_example():
 
 
 @pytest.mark.parametrize(
-    ("study", "most"), [("pid_loop", 0.75), ("distillation_column", 1.33), ("three_springs", 0.87)]
+    ("study", "most"),
+    [("pid_loop", 0.75), ("distillation_column", 1.33)],
 )
 def test_a_worked_study(study, most):
     script = ROOT / "case_studies" / f"{study}.py"

@@ -249,7 +249,9 @@ def test_co_design_with_parameters_in_every_block(dt, objective, order):
     family, point = Family(cb.Plant(**blocks, dt=dt), [p + q**2 <= 0.1]), np.array([0.2, 0.3])
     tunable, theta = free_form(rng, dt, order)
     wanted = specification([family.generalized_at(0 * point)], objective, decay=10.0)
-    joint = with_plant_parameters(DesignProblem(wanted, (tunable,), Gap(), 0.01), family, 0 * point)
+    joint = with_plant_parameters(
+        DesignProblem(wanted, (tunable,), Gap(), 0.01), [family], 0 * point
+    )
     cost = Cost(Target(joint.specification), joint.alternatives[0], 0.7, 2.0)
     alone = Cost(
         Target(specification([family.generalized_at(point)], objective)), tunable, 0.7, 2.0

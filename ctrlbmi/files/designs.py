@@ -14,12 +14,14 @@ from scipy.io import savemat
 from ctrlbmi.files.containers import as_path, readings
 from ctrlbmi.files.plants import naming
 from ctrlbmi.files.records import FORMAT_VERSION, from_record, to_record
+from ctrlbmi.files.robust_records import robust_from, robust_record
 from ctrlbmi.files.tuned_records import OBJECTIVES, tuned_from, tuned_record
 from ctrlbmi.models.blocks import SYSTEM
 from ctrlbmi.runtime.arrays import real_array
 from ctrlbmi.runtime.errors import DesignError, InputError
 from ctrlbmi.synthesis.design import Design
 from ctrlbmi.synthesis.recheck import checked_again
+from ctrlbmi.synthesis.robust_design import RobustDesign
 from ctrlbmi.synthesis.tuned_design import TunedDesign
 from ctrlbmi.synthesis.tuned_recheck import tuning_checked_again
 
@@ -29,8 +31,7 @@ SUFFIXES = (".mat", ".npz", ".json")
 def save_design(design: Design, path: str | os.PathLike[str]) -> None:
     """See `Design.save`."""
     target = checked_target(path, SUFFIXES)
-    record = tuned_record(design) if isinstance(design, TunedDesign) else to_record(design)
-    buffer = io.BytesIO()
+    record, buffer = _record(design), io.BytesIO()
     if target.suffix.lower() == ".json":
         buffer.write(json.dumps(record, allow_nan=False).encode() + b"\n")
     else:
@@ -101,9 +102,7 @@ def load_design(path: str | os.PathLike[str]) -> Design:
                 contents = json.loads("".join(np.ravel(contents["record"]))) | {
                     "controller": controller
                 }
-            if contents["objective"] in OBJECTIVES:
-                return tuning_checked_again(tuned_from(contents))
-            return checked_again(from_record(contents))
+            return _checked_design(contents)
         except InputError:
             raise
         except DesignError as error:
@@ -117,6 +116,20 @@ def load_design(path: str | os.PathLike[str]) -> Design:
             ZeroDivisionError,
         ) as error:
             raise InputError(f"the saved design is damaged: {error!r}") from None
+
+
+def _record(design: Design) -> dict[str, Any]:
+    if isinstance(design, RobustDesign):
+        return robust_record(design, _record)
+    return tuned_record(design) if isinstance(design, TunedDesign) else to_record(design)
+
+
+def _checked_design(record: dict[str, Any]) -> Design:
+    if "robust" in record:
+        return robust_from(record, _checked_design)
+    if record["objective"] in OBJECTIVES:
+        return tuning_checked_again(tuned_from(record))
+    return checked_again(from_record(record))
 
 
 def checked_target(path: Any, suffixes: tuple[str, ...]) -> Path:

@@ -46,7 +46,7 @@ def search_record(design: Design) -> dict[str, Any]:
         "status": str(design.status),
         "value": finite_or_none(design.value),
         "lower_bound": design.lower_bound,
-        "controller": _system_record(design._K),
+        "controller": system_record(design._K),
         "parameters": {
             name: np.asarray(value).tolist() for name, value in design.parameters.items()
         },
@@ -66,7 +66,7 @@ def search_record(design: Design) -> dict[str, Any]:
 def to_record(design: Design) -> dict[str, Any]:
     """A design for generalized plants."""
     return search_record(design) | {
-        "shaped_controller": design._Ks and _system_record(design._Ks),
+        "shaped_controller": design._Ks and system_record(design._Ks),
         "formula": design._formula,
         "gaps": design._gap and [design._gap.absolute, design._gap.relative],
         "bound_covers": design._scope,
@@ -75,7 +75,7 @@ def to_record(design: Design) -> dict[str, Any]:
         ],
         "limited_channels": [asdict(norm.channel) for norm in design._requirements.norms],
         "channel": design._channel and asdict(design._channel),
-        "weights": [weight and _system_record(weight) for weight in design._weights],
+        "weights": [weight and system_record(weight) for weight in design._weights],
         "plants": list(map(_plant_record, design.plants)),
     }
 
@@ -85,11 +85,13 @@ def finite_or_none(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
-def _system_record(system: System) -> dict[str, Any]:
+def system_record(system: System) -> dict[str, Any]:
+    """Four matrices and the time base."""
     return {name: getattr(system, name).tolist() for name in SYSTEM} | {"dt": system.dt}
 
 
-def _system(record: dict[str, Any]) -> System:
+def system_from(record: dict[str, Any]) -> System:
+    """The inverse of `system_record`."""
     blocks = {name: real_array(name, record[name]) for name in SYSTEM}
     return fit_system(blocks, sampling_period(record["dt"]))
 
@@ -122,7 +124,9 @@ def _given(record: dict[str, Any] | None) -> Any:
         return None
     kind = choice("kind", record["kind"], KINDS)
     if kind == "matrices":
-        return matrices_of(_system(record | {"dt": 0}))._replace(rounded=bool(record["rounded"]))
+        return matrices_of(system_from(record | {"dt": 0}))._replace(
+            rounded=bool(record["rounded"])
+        )
     if kind == "transfer":
         return transfer_from(record)._replace(surplus=integer("surplus", record["surplus"], 0))
     if kind == "delay":
@@ -178,7 +182,7 @@ def _from_format_1(record: dict[str, Any]) -> dict[str, Any]:
                 if rest:
                     raise ValueError(f"the constraint {check['name']!r} names unknown signals")
                 channels.append(asdict(Channel(norm, inputs, outputs, label)))
-    weights = [weight and _system(weight) for weight in record["weights"]]
+    weights = [weight and system_from(weight) for weight in record["weights"]]
     plants = [each | {"given": _unweighted(Plant(**each), weights)} for each in record["plants"]]
     return record | {"gaps": None, "formula": None, "limited_channels": channels, "plants": plants}
 
@@ -219,13 +223,13 @@ def from_record(record: dict[str, Any]) -> Design:
         ),
         constraints=checks,
         plants=tuple(map(_plant, record["plants"])),
-        _Ks=_system(shaped) if (shaped := record.get("shaped_controller")) else None,
+        _Ks=system_from(shaped) if (shaped := record.get("shaped_controller")) else None,
         _channel=channel,
         _formula=record["formula"],
         _scope=record["bound_covers"],
         _requirements=Requirements.behind(checks, list(map(_channel, record["limited_channels"]))),
         _gap=gaps and Gap.asked(gaps[0], gaps[1], Gap()),
-        _weights=tuple(weight and _system(weight) for weight in record["weights"]),
+        _weights=tuple(weight and system_from(weight) for weight in record["weights"]),
         **search_fields(record),
     )
 
@@ -250,7 +254,7 @@ def search_fields(record: dict[str, Any]) -> dict[str, Any]:
             name: np.array(real_array(name, v)) if isinstance(v, list) else number(name, v)
             for name, v in record["parameters"].items()
         },
-        "_K": _system(record["controller"]),
+        "_K": system_from(record["controller"]),
     }
 
 

@@ -23,7 +23,7 @@ def tuned_record(design: TunedDesign) -> dict[str, Any]:
     return search_record(design) | {
         "models": list(map(model_record, design.plants)),
         "goals": [
-            {"kind": type(goal).__name__, "arguments": _arguments(goal), **found._asdict()}
+            goal_record(goal) | found._asdict()
             for goal, found in zip(design._tuning.goals, design.goals, strict=True)
         ],
     }
@@ -34,7 +34,7 @@ def tuned_from(record: dict[str, Any]) -> TunedDesign:
     objective = choice("objective", record["objective"], OBJECTIVES)
     saved = sorted(record["goals"], key=lambda each: bool(each["hard"]))
     soft, hard = (
-        [_goal(each) for each in saved if bool(each["hard"]) == side] for side in (False, True)
+        [goal_from(each) for each in saved if bool(each["hard"]) == side] for side in (False, True)
     )
     is_pid = soft == [IntegralAction()] and bool(hard)
     has_action = any(isinstance(goal, IntegralAction) for goal in (*soft, *hard))
@@ -61,8 +61,10 @@ def tuned_from(record: dict[str, Any]) -> TunedDesign:
     )
 
 
-def _arguments(goal: Goal) -> dict[str, Any]:
-    return {field.name: _plain(getattr(goal, field.name)) for field in dataclasses.fields(goal)}
+def goal_record(goal: Goal) -> dict[str, Any]:
+    """A goal's class and fields."""
+    fields = {field.name: _plain(getattr(goal, field.name)) for field in dataclasses.fields(goal)}
+    return {"kind": type(goal).__name__, "arguments": fields}
 
 
 def _plain(value: Any) -> Any:
@@ -93,6 +95,7 @@ def _fraction(text: str) -> Fraction:
     return Fraction(*map(int, text.split("/")))
 
 
-def _goal(record: dict[str, Any]) -> Goal:
+def goal_from(record: dict[str, Any]) -> Goal:
+    """The inverse of `goal_record`."""
     kind = Goal.kinds[choice("a goal's kind", record["kind"], Goal.kinds)]
     return kind(**{name: _read(value) for name, value in record["arguments"].items()})

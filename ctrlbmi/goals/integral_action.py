@@ -24,6 +24,8 @@ class IntegralAction(Goal):
     With one signal, or if a plant integrates, it is that of Ki alone.
     """
 
+    _is_on_loops: ClassVar[bool] = False
+
     def _check(self) -> None:
         """It has no fields."""
 
@@ -84,6 +86,8 @@ class FilterTime(Goal):
 
     A slower one acts as a second integrator, and lets ki grow without end while kp and kd cancel.
     """
+
+    _is_on_loops: ClassVar[bool] = False
 
     def _check(self) -> None:
         """It has no fields."""

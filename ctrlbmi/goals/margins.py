@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ctrlbmi.analysis.response import largest_singular_values
-from ctrlbmi.problem.criteria.criterion import Criterion, Evidence, decided
+from ctrlbmi.problem.criteria.criterion import Criterion, Evidence, Gain, decided
 from ctrlbmi.problem.criteria.gains import FrequencyPeak
 from ctrlbmi.problem.evaluation.frequency import Factors
 from ctrlbmi.problem.goal import Access, Goal, Names, signal_names
@@ -75,6 +75,10 @@ class InverseDisk(FrequencyPeak):
     """The peak of mu(S - I / 2), with a complex block for each loop."""
 
     name = "inverse disk margin"
+
+    @property
+    def as_gain(self) -> Gain | None:
+        return Gain(offset=0.5) if len(self.inputs) == 1 else None
 
     def scaled(self, s: Array, T: Array) -> tuple[Array, Factors]:
         size = T.shape[1]

@@ -146,9 +146,12 @@ def _jointly(
     """Nonsmooth descent on a fixed-order controller and the parameters at once."""
     problem = with_finite_h2(chooser.problem(home))
     optima = bound_by_full_order(Incumbent(problem, Run()), 0.01, run.part(0.1))
-    joint = with_plant_parameters(problem, chooser.family, home)
+    joint = with_plant_parameters(problem, [chooser.family, *chooser.others], home)
     scales, seeds = Scales.of(joint.generalized[0]), descent.seeds_for(problem, optima, run)
-    search = Multistart(Target(joint.specification), joint.alternatives, scales, seeds)
+    named = joint.alternatives[0].from_named(problem.initial_values or {})
+    seeds = [*filter(None, [problem.initial]), *seeds]
+    initial = [] if named is None else [named]
+    search = Multistart(Target(joint.specification), joint.alternatives, scales, seeds, initial)
     best, evaluations = None, 0
     for batch in batches(search, run, count):
         evaluations += batch.evaluations
@@ -156,7 +159,7 @@ def _jointly(
             if best is not None and value >= best.value:
                 break
             assert isinstance(batch.tunable, Combined)
-            (tunable, own), (_, point) = batch.tunable.parts(theta)
+            (tunable, own), (_, point), *_ = batch.tunable.parts(theta)
             found = chooser.with_controller(point, tunable.controller(own), tunable.named(own))
             best = found if found and (best is None or found.value < best.value) else best
             if found or run.expired:

@@ -51,6 +51,7 @@ class Goal(ABC):
     """
 
     kinds: ClassVar[dict[str, type["Goal"]]] = {}
+    _is_on_loops: ClassVar[bool] = True  # or else on the blocks alone
     opened: Names = dataclasses.field(default=(), kw_only=True)
     models: Sequence[int] | None = dataclasses.field(default=None, kw_only=True)
 

@@ -1,5 +1,6 @@
 """A plant's parameters as one more tunable block, so that co-design is ordinary tuning."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -56,13 +57,17 @@ class PlantParameters(Parametrization):
     def named(self, theta: Array) -> dict[str, Any]:
         return self.family.named(theta)
 
-    def plant(self) -> GeneralizedPlant:
-        """The plant at `home`, with this gain's signals after the controller's."""
+    def from_named(self, values: Mapping[str, Any]) -> Array:
+        return self.home
+
+    def plant(self, others: Sequence["PlantParameters"]) -> GeneralizedPlant:
+        """The plant at `home`, with the signals of all the plants' gains after the controller's."""
         M, plant = self._origin, self.family.plant
-        into, out = np.eye(len(M))[:, self._rows], np.eye(M.shape[1])[self._columns]
-        matrix = np.block([[M, into], [out, np.zeros(self.shape[::-1])]])
+        into = np.hstack([np.eye(len(M))[:, each._rows] * (each is self) for each in others])
+        out = np.vstack([np.eye(M.shape[1])[each._columns] * (each is self) for each in others])
+        matrix = np.block([[M, into], [out, np.zeros((len(out), into.shape[1]))]])
         system = System.from_matrix(matrix, plant.nstates, plant.dt)
-        return GeneralizedPlant(system, plant.nmeas + len(out), plant.ncon + len(self._rows))
+        return GeneralizedPlant(system, plant.nmeas + len(out), plant.ncon + into.shape[1])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,16 +91,19 @@ class Admissible(Criterion):
         raise AssertionError("a design is verified on the plant at its parameters")
 
 
-def with_plant_parameters(problem: DesignProblem, family: Family, home: Array) -> DesignProblem:
-    """The problem of the plant at `home`, with the parameters set free. It is only for a search."""
-    parameters, plant = PlantParameters(family, home), family.plant
-    own = Block(parameters, parameters.shape)
-    views = (View(parameters.plant()),)
-    hard = Requirements([*problem.requirements, Admissible(family=family)])
+def with_plant_parameters(
+    problem: DesignProblem, families: Sequence[Family], home: Array
+) -> DesignProblem:
+    """The problem of the plants at `home`, with their parameters set free. It is for a search."""
+    parameters, plant = [PlantParameters(family, home) for family in families], families[0].plant
+    own = [Block(each, each.shape, keys=range(len(home))) for each in parameters]
+    views = tuple(View(each.plant(parameters)) for each in parameters)
+    hard = Requirements([*problem.requirements, Admissible(family=families[0])])
     return replace(
         problem,
         specification=replace(problem.specification, views=(views, views), hard=hard),
         alternatives=tuple(
-            Combined([Block(each, (plant.ncon, plant.nmeas)), own]) for each in problem.alternatives
+            Combined([Block(each, (plant.ncon, plant.nmeas)), *own])
+            for each in problem.alternatives
         ),
     )

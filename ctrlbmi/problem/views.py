@@ -77,7 +77,7 @@ class View:
         nmeas: int,
         ncon: int,
         order: int,
-        source: Source,
+        source: Source | None,
     ) -> "View":
         """The view of a system whose states with `lengths` are delays, approximated to an order."""
         delays = Delays(tuple(filter(None, lengths)), order, system.dt)

@@ -1,6 +1,7 @@
 """Co-design of a plant's parameters and its controller."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -11,18 +12,22 @@ from ctrlbmi.methods import codesign as search
 from ctrlbmi.methods.exhaustive.parametric import (
     Chooser,
 )
+from ctrlbmi.methods.robust.scenarios import Scenario
 from ctrlbmi.models.family import Family
 from ctrlbmi.models.plant import Plant, as_plant
+from ctrlbmi.models.uncertainty import model_of, uncertainties_of
 from ctrlbmi.problem.design_problem import DesignProblem
 from ctrlbmi.problem.optimality import DEFAULT_GAP
 from ctrlbmi.runtime.arguments import choice, integer
 from ctrlbmi.runtime.errors import InputError
-from ctrlbmi.runtime.run import running
+from ctrlbmi.runtime.run import Run, running
 from ctrlbmi.runtime.status import Status
 from ctrlbmi.synthesis.design import Design
 from ctrlbmi.synthesis.keywords import OF_A_RUN, NormKeywords, with_keywords
 from ctrlbmi.synthesis.reading import read_problem
-from ctrlbmi.synthesis.solving import finished
+from ctrlbmi.synthesis.results import finished
+from ctrlbmi.synthesis.robust import member, restated, robustly, tightened
+from ctrlbmi.synthesis.uncertain_sets import PlantSet
 
 
 @with_keywords
@@ -87,11 +92,54 @@ def codesign(
     if not isinstance(plant, Plant):
         raise InputError(f"plant must be a cb.Plant with parameters, not {type(plant).__name__}")
     with running("codesign", *map(given.pop, OF_A_RUN)) as run, np.errstate(all="ignore"):
+        if uncertainties_of(plant):
+            if method not in ("auto", "local"):
+                raise InputError(f"method={method!r} takes no uncertain plant; use method='local'")
+            designer = functools.partial(_for_members, plant, constraints, given, initial, gap)
+            return robustly(designer, PlantSet((model_of(plant),)), options, run)
         family = Family(as_plant(plant, None, None), constraints)
         chooser = Chooser(family, functools.partial(_problem, given), gap)
         design = finished(*search.solve(chooser, method, bisect, initial, count, run))
     return replace(design, status=Status.LOCAL) if design.status == Status.FEASIBLE else design
 
 
-def _problem(given: dict[str, Any], plant: Plant) -> DesignProblem:
-    return read_problem("hinf", given | {"plant": plant})
+def _problem(given: dict[str, Any], plants: list[Plant], room: float = 0.0) -> DesignProblem:
+    return tightened(read_problem("hinf", given | {"plant": plants}), room)
+
+
+def _for_members(
+    plant: Plant,
+    constraints: Any,
+    given: dict[str, Any],
+    initial: Any,
+    gap: Gap,
+    scenarios: Sequence[Scenario],
+    start: Design | None,
+    room: float,
+    thorough: bool,
+    run: Run,
+) -> Design:
+    """One round of a robust co-design."""
+    # A parameter may drop out of a member; a constraint that always holds keeps it in the list.
+    kept = [p <= 2 * p.upper - p.lower + 1 for p in plant.parameters]
+    rules = [
+        *(
+            constraints
+            if isinstance(constraints, list | tuple)
+            else []
+            if constraints is None
+            else [constraints]
+        ),
+        *kept,
+    ]
+    first, *others = (Family(member(plant, point), rules) for _, point in scenarios)
+    if given["order"] is None and given["structure"] is None:
+        given = given | {"order": plant.nstates}
+    chooser = Chooser(
+        first, functools.partial(_problem, given | {"initial": start}, room=room), gap, others
+    )
+    tight, method = search.solve(
+        chooser, "local", False, start or initial, given["starts"] if thorough else 1, run
+    )
+    design = restated(tight, _problem(given, list(tight.problem.plants)).requirements, method)
+    return replace(design, lower_bound=None) if plant.parameters else design

@@ -180,6 +180,10 @@ class Design(Summarized):
         return [CheckedLoop.of(plant, self._K, seconds=1.0).poles for plant in self._around]
 
     @property
+    def _has_margins(self) -> bool:
+        return self._is_checked
+
+    @property
     def _objective(self) -> Specification:
         return Specification.of_plants(self.plants, self._channel)
 
@@ -259,7 +263,7 @@ class Design(Summarized):
         is_delayed = any(plant._delayed for plant in self.plants)
         whose = "loop's" if len(self.plants) == 1 else "all loops'"
         rows.append((f"{whose} poles", describe_poles(poles, dt, is_delayed)))
-        rows += [self._margins_row] if self._is_checked else []
+        rows += [self._margins_row] if self._has_margins else []
         rows += [
             ("constraint", f"{c}: {'active' if c.active else 'not active'}")
             for c in self.constraints

@@ -32,7 +32,8 @@ from ctrlbmi.synthesis.design import Design
 from ctrlbmi.synthesis.keywords import OF_A_RUN, NormKeywords, with_keywords
 from ctrlbmi.synthesis.mixed import read_models
 from ctrlbmi.synthesis.reading import read_problem
-from ctrlbmi.synthesis.solving import OPEN_GAP, finished, solve_problem
+from ctrlbmi.synthesis.results import OPEN_GAP, finished
+from ctrlbmi.synthesis.solving import solve_problem
 
 ON_CONTROLLER = ("order", "mask", "bounds", "structure", "initial")
 PRODUCT = (

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from ctrlbmi.analysis.poles import describe_modes, distance_inside, is_stable
+from ctrlbmi.methods.applicability import METHODS
 from ctrlbmi.models.balancing import scale_states
-from ctrlbmi.models.plant import made_from
+from ctrlbmi.models.plant import Plant, made_from
 from ctrlbmi.models.realization import (
     DelaySystem,
     read_delay_system,
@@ -15,14 +16,19 @@ from ctrlbmi.models.realization import (
     signal_names,
 )
 from ctrlbmi.models.system import System, bilinear, sampling_period
+from ctrlbmi.models.uncertainty import uncertainties_of
 from ctrlbmi.models.weighted import mixed_sensitivity, series
 from ctrlbmi.models.weights import Weight, check_signals, is_absent, read_weight
 from ctrlbmi.proofs.given import MixedSensitivity, delayed, differentiated
-from ctrlbmi.runtime.arguments import integer, known_keywords, number
+from ctrlbmi.runtime.arguments import choice, integer, known_keywords, number
 from ctrlbmi.runtime.errors import InputError
+from ctrlbmi.runtime.run import running
 from ctrlbmi.synthesis.design import Design
-from ctrlbmi.synthesis.keywords import NormKeywords, with_keywords
+from ctrlbmi.synthesis.keywords import OF_A_RUN, NormKeywords, with_keywords
+from ctrlbmi.synthesis.reading import listed_plants
+from ctrlbmi.synthesis.robust import PlantDesigner, check_method, mixed_model, robustly
 from ctrlbmi.synthesis.solving import synthesize
+from ctrlbmi.synthesis.uncertain_sets import PlantSet
 
 if TYPE_CHECKING:
     import control
@@ -67,6 +73,40 @@ def mixsyn(
     """
     if all(map(is_absent, (w1, w2, w3))):
         raise InputError("mixsyn needs at least one of the weights w1, w2 and w3")
+    if uncertainties_of([G, w1, w2, w3]):
+        return _robust_mixsyn(G, (w1, w2, w3), dict(options))
+    plants, weights = _weighted_plants(G, w1, w2, w3)
+    return _with_weights(synthesize("hinf", {"plant": plants, **options}), weights)
+
+
+def _robust_mixsyn(G: Any, given: tuple[Any, Any, Any], options: dict[str, Any]) -> Design:
+    if uncertainties_of(list(given)):
+        raise InputError("a weight cannot be uncertain; put the uncertainty in G, or use hinfsyn")
+    check_method(choice("method", options["method"], METHODS))
+    with running("mixsyn", *(options[name] for name in OF_A_RUN)) as run:
+        listed = listed_plants(G)
+        weights = _weighted_plants([getattr(each, "nominal", each) for each in listed], *given)[1]
+        if weights[2] and weights[2].powers:
+            raise InputError("with an uncertain G, w3 must be proper; add fast poles to it")
+        models = tuple(
+            mixed_model(each, [None if is_absent(w) else w for w in given]) for each in listed
+        )
+        designer = PlantDesigner(
+            "hinf", listed, options, lambda members: _weighted_plants(members, *given)[0]
+        )
+        return robustly(
+            lambda *task: _with_weights(designer(*task), weights),
+            PlantSet(models, True),
+            options,
+            run,
+        )
+
+
+def _with_weights(design: Design, weights: list[Weight | None]) -> Design:
+    return replace(design, _weights=tuple(w.system if w else None for w in weights))
+
+
+def _weighted_plants(G: Any, w1: Any, w2: Any, w3: Any) -> tuple[list[Plant], list[Weight | None]]:
     models = read_models(G, *(w for w in (w1, w2, w3) if not is_absent(w)))
     first = models[0][0].approximation
     sizes = (*first.D.shape, len(first.D))
@@ -85,14 +125,12 @@ def mixsyn(
             )
         source = MixedSensitivity(own, own1, own2, own3, on_boundary)
         plants.append(made_from(source, mixed_sensitivity(system, weights, controls), delays))
-    design = synthesize("hinf", {"plant": plants, **options})
-    return replace(design, _weights=tuple(w.system if w else None for w in weights))
+    return plants, weights
 
 
 def read_models(G: Any, *weights: Any) -> list[tuple[DelaySystem, tuple[str, ...]]]:
     """A system or each of a list: its numbers, and the names of its inputs."""
-    several = isinstance(G, list) or (isinstance(G, tuple) and all(hasattr(g, "dt") for g in G))
-    listed = list(G) if several else [G]
+    listed = listed_plants(G)
     if not listed:
         raise InputError("the list of plants is empty")
     dt, models = shared_time_base(*listed, *weights), []

@@ -12,21 +12,21 @@ import numpy as np
 
 from ctrlbmi.goals import Gain, Sensitivity
 from ctrlbmi.goals.integral_action import FilterTime, IntegralAction
-from ctrlbmi.models.diagrams.closing import check_fixed, check_proper
+from ctrlbmi.models.diagrams.closing import check_proper, check_tuned
 from ctrlbmi.models.diagrams.functions import feedback
 from ctrlbmi.models.diagrams.model import Model, Tunable
 from ctrlbmi.models.diagrams.naming import unnamed
 from ctrlbmi.models.diagrams.reading import network_of
 from ctrlbmi.problem.blocks.formulas import PidFormula
 from ctrlbmi.problem.blocks.structures import PI, PID, Socket, parametrizations_of
-from ctrlbmi.problem.diagrams.tuning import Tuning
 from ctrlbmi.problem.goal import Goal
 from ctrlbmi.runtime.arguments import number
 from ctrlbmi.runtime.errors import InfeasibleError, InputError
 from ctrlbmi.runtime.run import running
+from ctrlbmi.synthesis.design import Design
 from ctrlbmi.synthesis.keywords import OF_A_RUN, SearchKeywords, with_keywords
-from ctrlbmi.synthesis.tune import tuned
-from ctrlbmi.synthesis.tuned_design import TunedDesign
+from ctrlbmi.synthesis.reading import listed_plants
+from ctrlbmi.synthesis.tune import tuned_models
 
 
 @with_keywords
@@ -37,7 +37,7 @@ def pidtune(
     Mt: float | None = None,
     Mks: float | None = None,
     **options: Unpack[SearchKeywords],
-) -> TunedDesign:
+) -> Design:
     """Find the PI or PID controller with the most integral action, under limits on S, T and K S.
 
     The controller acts on the error, so the loop is ``cb.feedback(G * K)``. The value is
@@ -70,8 +70,7 @@ def pidtune(
     """
     given: dict[str, Any] = dict(options)
     with running("pidtune", *(given[name] for name in OF_A_RUN)) as run:
-        several = isinstance(G, list) or (isinstance(G, tuple) and all(hasattr(g, "dt") for g in G))
-        plants = [_plant(each) for each in (G if several else [G])]
+        plants = [_plant(each) for each in listed_plants(G)]
         if not plants:
             raise InputError("the list of plants is empty")
         if len({(each.noutputs, each.ninputs) for each in plants}) > 1:
@@ -95,15 +94,13 @@ def pidtune(
         K = Tunable("K", structure, inputs="e", outputs="u")
         loops = [feedback(plant * K).named(inputs="r") for plant in plants]
         given["initial"] = _with_block_name(given["initial"])
-        return tuned(
-            Tuning(loops, [IntegralAction()], limits, run.deadline + 1), "pidtune", given, run
-        )
+        return tuned_models(loops, [IntegralAction()], limits, "pidtune", given, run)
 
 
 def _plant(G: Any) -> Model:
     """G from u to y, without inner names that could clash with the loop's."""
     network = network_of(G, "G")
-    check_fixed(network, "G")
+    check_tuned(network, "G")
     check_proper(network, "G")
     return Model(unnamed(network, range(len(network.blocks)))).named(inputs="u", outputs="y")
 

@@ -87,10 +87,15 @@ def read_problem(objective: str, given: Mapping[str, Any]) -> DesignProblem:
     )
 
 
-def _plants(value: Any, nmeas: int | None, ncon: int | None, *, plain: bool) -> tuple[Plant, ...]:
+def listed_plants(value: Any) -> list[Any]:
+    """The entries of a list of plants, or the one plant."""
     is_matrices = isinstance(value, tuple) and not any(hasattr(item, "dt") for item in value)
     several = isinstance(value, list | tuple) and not is_matrices
-    items = value if several else [value]
+    return list(value) if several else [value]
+
+
+def _plants(value: Any, nmeas: int | None, ncon: int | None, *, plain: bool) -> tuple[Plant, ...]:
+    items = listed_plants(value)
     dt = shared_time_base(*items)
     plants = tuple(as_plant(item, nmeas, ncon, plain=plain, dt=dt) for item in items)
     if not plants:

@@ -1,24 +1,20 @@
 """From a design function's arguments to its `Design`."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
-from ctrlbmi.core.bmi import methods
 from ctrlbmi.methods.applicability import METHODS
 from ctrlbmi.methods.routes import solve
-from ctrlbmi.problem.blocks.formulas import LeadLagFormula, PidFormula
+from ctrlbmi.models.uncertainty import uncertainties_of
 from ctrlbmi.problem.design_problem import DesignProblem
-from ctrlbmi.problem.incumbent import Incumbent
 from ctrlbmi.runtime.arguments import choice
 from ctrlbmi.runtime.run import Run, running
-from ctrlbmi.runtime.status import Status
 from ctrlbmi.synthesis.design import Design
 from ctrlbmi.synthesis.keywords import OF_A_RUN
 from ctrlbmi.synthesis.reading import read_problem
+from ctrlbmi.synthesis.results import finished
+from ctrlbmi.synthesis.robust import synthesize_robustly
 
-FORMULAS: dict[type, str] = {PidFormula: "pid", LeadLagFormula: "lead-lag"}
-OPEN_GAP = "the gap is open because "
 NAMES = {"hinf": "hinfsyn", "h2": "h2syn", "stabilize": "stabilize"}
 
 
@@ -26,56 +22,11 @@ def synthesize(objective: str, given: Mapping[str, Any]) -> Design:
     """Run a design function on its arguments."""
     method = choice("method", given["method"], METHODS)
     with running(NAMES[objective], *(given[name] for name in OF_A_RUN)) as run:
+        if uncertainties_of(given["plant"]):
+            return synthesize_robustly(objective, given, run)
         return solve_problem(read_problem(objective, given), method, run)
 
 
 def solve_problem(problem: DesignProblem, method: str, run: Run) -> Design:
     """Design a controller, or raise the reason why there is none."""
     return finished(*solve(problem, method, run))
-
-
-def finished(incumbent: Incumbent, method: str) -> Design:
-    """The incumbent's best controller as a `Design`."""
-    problem, run, best = incumbent.problem, incumbent.run, incumbent.best
-    assert best is not None and best.claims is not None
-    if incumbent.bound > best.value + 1e-6 * abs(best.value):
-        incumbent.drop_bound()
-    is_small = problem.channel is not None and best.K.order and best.value <= incumbent.negligible
-    if best.value > 0 and (incumbent.is_zero or is_small):
-        incumbent.note(
-            "the norm tends to zero as the gains grow, so the problem needs a weight on u or "
-            "noise on y"
-        )
-    elif incumbent.cause and not incumbent.closed:
-        incumbent.note(OPEN_GAP + incumbent.cause)
-    bound = min(incumbent.bound, best.value)
-    run.record(incumbent.iterations, bound, best.value)
-    if problem.channel is None and not problem.fastest:
-        status = Status.FEASIBLE
-    elif incumbent.closed:
-        status = Status.OPTIMAL
-    elif run.expired or incumbent.cut_short:
-        status = Status.LIMIT
-    else:
-        status = Status.LOCAL if method in ("nonsmooth", *methods.LOCAL) else Status.FEASIBLE
-    return Design(
-        objective=problem.channel.norm if problem.channel else "stabilize",
-        status=status,
-        method=method,
-        values=best.claims.values,
-        lower_bound=bound if math.isfinite(bound) else None,
-        iterations=incumbent.iterations,
-        seconds=run.seconds,
-        history=tuple(run.history),
-        constraints=best.claims.checks,
-        plants=problem.plants,
-        notes=(*incumbent.notes, *best.claims.notes),
-        proof=best.claims.proof,
-        _parameters=best.parameters,
-        _K=best.K,
-        _channel=problem.channel,
-        _scope=incumbent.scope,
-        _requirements=problem.requirements,
-        _gap=problem.gap,
-        _formula=FORMULAS.get(type(problem.alternatives[0])),
-    )

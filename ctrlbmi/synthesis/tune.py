@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -10,21 +11,29 @@ from ctrlbmi.analysis.verification import read_controller
 from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.methods.nonsmooth.batch import Batch
 from ctrlbmi.methods.nonsmooth.tuning import by_tuning
+from ctrlbmi.methods.robust.scenarios import Scenario
+from ctrlbmi.models.diagrams.model import Model
 from ctrlbmi.models.diagrams.pade import HIGHEST_ORDER
+from ctrlbmi.models.uncertainty import uncertainties_of
 from ctrlbmi.problem.blocks.combined import Combined
 from ctrlbmi.problem.blocks.parametrization import FreeEntries
+from ctrlbmi.problem.criteria.requirements import Requirements
 from ctrlbmi.problem.design_problem import MOST_PARAMETERS, DesignProblem
 from ctrlbmi.problem.diagrams.tuning import Tuning
 from ctrlbmi.problem.goal import Goal
 from ctrlbmi.problem.incumbent import Incumbent
 from ctrlbmi.problem.optimality import DEFAULT_GAP
+from ctrlbmi.problem.specification import Specification
 from ctrlbmi.runtime.arguments import choice, integer
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InputError, NotFoundError
 from ctrlbmi.runtime.run import Run, running
+from ctrlbmi.synthesis.design import Design
 from ctrlbmi.synthesis.keywords import DEFAULTS, OF_A_RUN, SearchKeywords, with_keywords
 from ctrlbmi.synthesis.reading import LARGEST_PLANT
+from ctrlbmi.synthesis.robust import member, robustly
 from ctrlbmi.synthesis.tuned_design import TunedDesign, goal_values, tuned_design
+from ctrlbmi.synthesis.uncertain_sets import DiagramSet, spread_over
 
 EFFORT = {"tune": 20.0, "pidtune": 5.0}  # see `Multistart`; a PID has few local optima
 ON_BOUNDARY = 1e-12  # a growth rate, over the plant's rate, that is only rounding
@@ -36,7 +45,7 @@ def tune(
     soft: Goal | Sequence[Goal] = (),
     hard: Goal | Sequence[Goal] = (),
     **options: Unpack[SearchKeywords],
-) -> TunedDesign:
+) -> Design:
     """Tune the blocks of a diagram: minimize the worst soft goal, while the hard ones are met.
 
     The loop is made stable. Stability and each goal's value are then proved with the true delays.
@@ -90,10 +99,42 @@ def tune(
         models = list(model) if isinstance(model, list | tuple) else [model]
         if not models:
             raise InputError("the list of models is empty")
-        return tuned(Tuning(models, *goals, run.deadline + 1), "tune", given, run)
+        return tuned_models(models, *goals, "tune", given, run)
 
 
-def tuned(tuning: Tuning, objective: str, given: Mapping[str, Any], run: Run) -> TunedDesign:
+def tuned_models(
+    models: Sequence[Any],
+    soft: Sequence[Goal],
+    hard: Sequence[Goal],
+    objective: str,
+    given: Mapping[str, Any],
+    run: Run,
+) -> Design:
+    """Tune certain models at once, and uncertain ones by scenarios."""
+    if not uncertainties_of(list(models)):
+        return _tuned(Tuning(models, soft, hard, run.deadline + 1), objective, given, run)
+    whole = DiagramSet(tuple(map(Model, models)), tuple(soft), tuple(hard))
+
+    def design(
+        scenarios: Sequence[Scenario], start: Any, room: float, thorough: bool, run: Run
+    ) -> Design:
+        own = {
+            **given,
+            "initial": start or given["initial"],
+            "starts": given["starts"] if thorough else 1,
+        }
+        members = [member(whole.models[m], point) for m, point in scenarios]
+        goals = ([spread_over(goal, scenarios) for goal in side] for side in (soft, hard))
+        return _tuned(
+            Tuning(members, next(goals), next(goals), run.deadline + 1), objective, own, run, room
+        )
+
+    return robustly(design, whole, given, run)
+
+
+def _tuned(
+    tuning: Tuning, objective: str, given: Mapping[str, Any], run: Run, room: float = 0.0
+) -> TunedDesign:
     """Search, and search again with finer approximations of the delays if the checker disagrees."""
     choice("method", given["method"], ("auto", "nonsmooth"))
     gap = Gap.asked(given["abs_gap"], given["rel_gap"], Gap(relative=DEFAULT_GAP))
@@ -105,7 +146,9 @@ def tuned(tuning: Tuning, objective: str, given: Mapping[str, Any], run: Run) ->
         blocks = tuning.finite_blocks(specification)
         initial = _initial(given["initial"], tuning, blocks, run)
         while True:
-            problem = DesignProblem(specification, (blocks,), gap, DEFAULTS["tol"], starts=starts)
+            problem = DesignProblem(
+                _with_room(specification, room), (blocks,), gap, DEFAULTS["tol"], starts=starts
+            )
             incumbent = Incumbent(problem, run, iterations=tried[-1].iterations if tried else 0)
             nearest = by_tuning(incumbent, tuning.scales, initial, EFFORT[objective], run)
             tried.append(incumbent)
@@ -122,7 +165,22 @@ def tuned(tuning: Tuning, objective: str, given: Mapping[str, Any], run: Run) ->
     best = min(reversed(tried), key=lambda each: (each.value, each.nearest))
     if best.best is None:
         raise NotFoundError(_failure(tuning, best, nearest))
+    if room and specification.hard:
+        found, best = best, Incumbent(replace(best.problem, specification=specification), run)
+        assert found.best is not None
+        best.note_time_out(found.cut_short)
+        if best.judge(found.best.K, found.best.parameters) is None or best.best is None:
+            raise NotFoundError(_failure(tuning, best, nearest))
     return tuned_design(tuning, objective, best, incumbent.iterations)
+
+
+def _with_room(wanted: Specification, room: float) -> Specification:
+    """Hard criteria are tightened; so are soft ones that are the same, for want of others."""
+    if not room:
+        return wanted
+    tight = dict(zip(map(id, wanted.hard), wanted.hard.tightened(1 + room), strict=True))
+    soft = tuple(tight.get(id(each), each) for each in wanted.soft)
+    return replace(wanted, soft=soft, hard=Requirements(tight.values()))
 
 
 def _goals(argument: str, given: Any) -> list[Goal]:
@@ -147,7 +205,7 @@ def _initial(given: Any, tuning: Tuning, blocks: Combined, run: Run) -> list[Arr
     """The user's start. A block of which it says nothing starts at random."""
     if given is None:
         return []
-    values = given.parameters | given.blocks if hasattr(given, "blocks") else given
+    values = given._named_parameters | given.blocks if hasattr(given, "blocks") else given
     scale, rng = tuning.scales.choices[4], run.rng(0)
     theta = blocks.sample(scale, rng)
     names = [each.name for each in tuning.tunables.occurrences]

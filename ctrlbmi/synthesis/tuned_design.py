@@ -37,12 +37,16 @@ UNBOUNDED = (
 
 
 class GoalValue(NamedTuple):
-    """A goal's `value` is proved, is the worst over the models, and is 1 when it is just `met`."""
+    """A goal's `value` is the worst over the models, and is 1 when it is just `met`.
+
+    It is `proved`, unless its worst case over an uncertain set could only be searched for.
+    """
 
     name: str
     value: float
     hard: bool
     met: bool
+    proved: bool = True
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -136,6 +140,15 @@ class TunedDesign(Design):
             ]
 
     @property
+    def _named_parameters(self) -> dict[str, Any]:
+        """Each with its block's name, which `pidtune` leaves out."""
+        return {"K." * self._on_error + name: value for name, value in self.parameters.items()}
+
+    @property
+    def _has_margins(self) -> bool:
+        return self._is_checked and bool(self._tuning.at_controls)
+
+    @property
     def _on_error(self) -> bool:
         return self.objective == "pidtune"
 
@@ -180,7 +193,7 @@ class TunedDesign(Design):
                 describe_poles(poles, self._K.dt, is_endless),
             )
         )
-        rows += [self._margins_row] if self._is_checked and self._tuning.at_controls else []
+        rows += [self._margins_row] if self._has_margins else []
         rows.append(
             (
                 "proof",

@@ -55,12 +55,11 @@ def tuning_checked_again(design: TunedDesign) -> TunedDesign:
 
 
 def _matches_its_parameters(design: TunedDesign) -> bool:
-    tunables, values = design._tuning.tunables, design.parameters
+    tunables, values = design._tuning.tunables, design._named_parameters
     combined = tunables.combined
-    if design.objective == "pidtune":
-        values = {f"K.{name}": value for name, value in values.items()}
-        if len(combined.blocks) > 1 or not isinstance(tunables.occurrences[0].structure, PID):
-            return False
+    is_pid = len(combined.blocks) == 1 and isinstance(tunables.occurrences[0].structure, PID)
+    if design.objective == "pidtune" and not is_pid:
+        return False
     if design._K.order != combined.order or design._K.matrix.shape != tunables.pattern.shape:
         return False
     parts = [

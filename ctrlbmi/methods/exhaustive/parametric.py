@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -46,16 +46,17 @@ class _Expired(Exception):
 
 @dataclass
 class Chooser:
-    """Turns points of a family into verified designs. `problem_of` states a plant's problem."""
+    """Turns points of a family into verified designs. `problem_of` states their problem."""
 
     family: Family
-    problem_of: Callable[[Plant], DesignProblem]
+    problem_of: Callable[[list[Plant]], DesignProblem]
     gap: Gap
+    others: Sequence[Family] = ()  # further plants in the same parameters, for one controller
     evaluations: int = field(default=0, init=False)
 
     def problem(self, point: Array) -> DesignProblem:
         """The design problem at a point."""
-        return self.problem_of(self.family.plant_at(point))
+        return self.problem_of([each.plant_at(point) for each in (self.family, *self.others)])
 
     def level(self, point: Array, accuracy: float, run: Run) -> float:
         """The best full-order norm at a point, by Riccati equations."""

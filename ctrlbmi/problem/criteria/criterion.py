@@ -10,6 +10,7 @@ from ctrlbmi.models.system import System
 from ctrlbmi.problem.evaluation.iterate import Iterate, Term
 from ctrlbmi.problem.traces import Sampled, Trace
 from ctrlbmi.problem.views import FEEDBACK
+from ctrlbmi.proofs.delayed import Magnitude
 from ctrlbmi.proofs.norms import Enclosure
 from ctrlbmi.runtime.arrays import Array
 
@@ -45,6 +46,14 @@ class Check(NamedTuple):
     def __str__(self) -> str:
         side = "least" if self.is_floor else "most"
         return f"{self.name} {self.value:.5g}, at {side} {self.limit:.5g}"
+
+
+class Gain(NamedTuple):
+    """The peak in a band of a channel's response, less `offset`, over a `magnitude`."""
+
+    magnitude: Magnitude | None = None
+    band: tuple[float, float] = (0.0, math.inf)
+    offset: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -94,6 +103,16 @@ class Criterion(ABC):
     def confirm(self, at: Iterate) -> bool:
         """Whether `terms` misses nothing here. If it does, it learns through `at.memory`."""
         return True
+
+    @property
+    def signals(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The inputs and the outputs that it is about; none, if it is about the poles."""
+        return (), ()
+
+    @property
+    def as_gain(self) -> "Gain | None":
+        """It as the peak of a gain, if it is one. That can be proved over an uncertain set."""
+        return None
 
     def is_unbounded(self, at: Iterate) -> bool:
         """Whether the blocks' structure seems to make it infinite, stable loop or not."""

@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from ctrlbmi.analysis.response import largest_singular_values
-from ctrlbmi.problem.criteria.criterion import Criterion, Evidence, decided
+from ctrlbmi.problem.criteria.criterion import Criterion, Evidence, Gain, decided
 from ctrlbmi.problem.evaluation.frequency import Factors, Peaks, ScaledResponse, grows_towards
 from ctrlbmi.problem.evaluation.iterate import Iterate, Term, plain
 from ctrlbmi.problem.evaluation.loop import Loop
@@ -32,6 +32,10 @@ class FrequencyPeak(Criterion):
     @abstractmethod
     def scaled(self, s: Array, T: Array) -> tuple[Array, Factors]:
         """What is judged of the responses T at the points s, and the factors that it has."""
+
+    @property
+    def signals(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return self.inputs, self.outputs
 
     @property
     def corners(self) -> Array:
@@ -86,6 +90,10 @@ class PeakGain(FrequencyPeak):
     @functools.cached_property
     def corners(self) -> Array:
         return self.profile.corners if self.profile else np.zeros(0)
+
+    @property
+    def as_gain(self) -> Gain | None:
+        return Gain(self.profile.magnitude if self.profile else None, self.band)
 
     def _weight(self, s: Array) -> Array:
         return 1 / self.profile.at(s) if self.profile else np.ones(len(s))

@@ -9,7 +9,7 @@ import numpy as np
 from ctrlbmi.analysis.channels import NORM_NAMES, Channel
 from ctrlbmi.analysis.norms import peak_gain
 from ctrlbmi.models.balancing import scale_states
-from ctrlbmi.problem.criteria.criterion import Criterion, Evidence, decided
+from ctrlbmi.problem.criteria.criterion import Criterion, Evidence, Gain, decided
 from ctrlbmi.problem.criteria.gains import PeakGain
 from ctrlbmi.problem.evaluation.iterate import Iterate, Term, plain
 from ctrlbmi.problem.evaluation.loop import Loop
@@ -34,6 +34,14 @@ class Norm(Criterion):
     @property
     def has_peaks(self) -> bool:  # type: ignore[override]
         return self.channel.norm == "hinf"
+
+    @property
+    def signals(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return self.channel.inputs, self.channel.outputs
+
+    @property
+    def as_gain(self) -> Gain | None:
+        return Gain() if self.has_peaks else None
 
     def terms(self, at: Iterate, ceiling: float, sharpness: float) -> list[Term]:
         loops = at.loops(self.view)

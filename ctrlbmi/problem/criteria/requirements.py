@@ -41,6 +41,10 @@ class Requirements(tuple[Criterion, ...]):
             StableController.name in limits,
         )
 
+    def tightened(self, factor: float) -> "Requirements":
+        """With room to spare on the loops, for the members of a set that are not among them."""
+        return Requirements(each.tightened(factor) if each.on_loops else each for each in self)
+
     @property
     def decay(self) -> float:
         """The rate at which every mode must decay."""

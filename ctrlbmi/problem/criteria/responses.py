@@ -37,6 +37,10 @@ class Excursion(Criterion):
     only_above: bool = False
     has_peaks: ClassVar[bool] = True
 
+    @property
+    def signals(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return (self.column,), self.outputs
+
     def _size(self, outputs: Array) -> Array:
         errors = outputs - self.targets
         return (errors if self.only_above else abs(errors)).max(axis=1)

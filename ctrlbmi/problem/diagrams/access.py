@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from ctrlbmi.models.diagrams.signals import Diagram
+from ctrlbmi.models.realization import DelaySystem
 from ctrlbmi.problem.goal import Goal, Names, Path
 from ctrlbmi.proofs.delayed import Delayed
 from ctrlbmi.proofs.given import delayed
@@ -20,6 +21,13 @@ class Ports:
 
     inputs: list[Signal] = field(default_factory=list)
     outputs: list[tuple[Signal, bool]] = field(default_factory=list)
+
+    def plant_of(self, diagram: Diagram, model: int, opened: Cut) -> DelaySystem:
+        """One model between these signals, with its tunable blocks taken out."""
+        own = diagram.tunables[0].outputs[0]  # so that there is an input and an output
+        inputs = [signal[model] for signal in self.inputs] or [own]
+        outputs = [(signal[model], before) for signal, before in self.outputs] or [(own, False)]
+        return diagram.plant(inputs, outputs, [signal[model] for signal in opened])
 
 
 class Request(NamedTuple):

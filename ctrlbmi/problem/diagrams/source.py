@@ -119,10 +119,11 @@ class DiagramSource:
 
     def _counted(self, entries: Array | bool) -> Array:
         A, B, C, D = system = self._exact.system
-        plant, place = _pattern(joined([[A, B], [C, D]])), self.placement
+        plant, place = pattern_of(joined([[A, B], [C, D]])), self.placement
         graph = SignalGraph(plant, system.order, place.pattern | entries, len(place.states))
         return graph.in_loops(with_blocks=not self.is_opened)
 
 
-def _pattern(matrix: fmpq_mat) -> Array:
+def pattern_of(matrix: fmpq_mat) -> Array:
+    """Which entries are not zero."""
     return np.array(list(map(bool, matrix.entries())), bool).reshape(matrix.nrows(), matrix.ncols())

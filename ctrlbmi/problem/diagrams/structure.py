@@ -37,6 +37,11 @@ class SignalGraph:
         is_looped[self._n :] |= with_blocks
         return is_looped
 
+    def on_cycles_with(self, states: Array) -> Array:
+        """The states that both reach, and are reached from, one of these."""
+        groups = connected_components(self._drives, connection="strong")[1]
+        return np.isin(groups[: self._states], groups[states])
+
     def has_path(self) -> bool:
         """Whether some disturbance reaches some error."""
         return bool(_reached(csr_array(self._drives.T), self._w)[self._z].any())

@@ -65,9 +65,9 @@ class Tuning:
                     f"but model 0 is {describe_time_base(self.dt)}"
                 )
         self.tunables = Tunables.of(diagrams)
-        self._placements = [self.tunables.placement(m) for m in range(len(diagrams))]
+        self.placements = [self.tunables.placement(m) for m in range(len(diagrams))]
         ports, requests = {CLOSED: Ports()}, [Request(CLOSED, tuple(range(len(diagrams))))]
-        asked = [_criteria_of(goal, diagrams, ports, requests) for goal in self.goals]
+        asked = [criteria_of(goal, diagrams, ports, requests) for goal in self.goals]
         self._sources = {cut: self._sources_of(cut, each, deadline) for cut, each in ports.items()}
         self._views = [self._parts(requests[0])] * 2  # the whole loop is the feedback loop
         self.criteria = [
@@ -94,7 +94,7 @@ class Tuning:
     @functools.cached_property
     def at_controls(self) -> list[DiagramSource]:
         """For each model with a feedback loop, one that gives the sensitivity at the controls."""
-        return list(filter(None, map(at_controls, self.diagrams, self._placements)))
+        return list(filter(None, map(at_controls, self.diagrams, self.placements)))
 
     @functools.cached_property
     def delay_order(self) -> int:
@@ -165,11 +165,8 @@ class Tuning:
     def _sources_of(self, cut: Cut, ports: Ports, deadline: float) -> list[DiagramSource]:
         sources = []
         for m, diagram in enumerate(self.diagrams):
-            own = diagram.tunables[0].outputs[0]  # so that there is an input and an output
-            inputs = [signal[m] for signal in ports.inputs] or [own]
-            outputs = [(signal[m], before) for signal, before in ports.outputs] or [(own, False)]
-            plant = diagram.plant(inputs, outputs, [signal[m] for signal in cut])
-            source = DiagramSource(plant, self._placements[m], bool(cut))
+            plant = ports.plant_of(diagram, m, cut)
+            source = DiagramSource(plant, self.placements[m], bool(cut))
             name = f"model {m}" if len(self.diagrams) > 1 else "the model"
             sources.append(
                 source if cut else replace(source, notes=source.outside_modes(name, deadline))
@@ -198,7 +195,7 @@ class Tuning:
         """Whether what is added at the signals of a request comes back to them."""
         at, cut = ([signal[model] for signal in each] for each in (request.at, request.opened))
         system = self.diagrams[model].plant(at, [(signal, True) for signal in at], cut).system
-        own = self._placements[model]
+        own = self.placements[model]
         return SignalGraph(
             system.matrix != 0, system.order, own.pattern, len(own.states)
         ).has_path()
@@ -257,9 +254,10 @@ class Tuning:
         return replace(view, shift=shift)
 
 
-def _criteria_of(
+def criteria_of(
     goal: Goal, diagrams: Sequence[Diagram], ports: dict[Cut, Ports], requests: list[Request]
 ) -> list[Criterion]:
+    """A goal's criteria, with places in `requests` for views. `ports` gains their signals."""
     try:
         return goal._criteria(DiagramAccess(diagrams, goal, ports, requests))
     except InputError as error:

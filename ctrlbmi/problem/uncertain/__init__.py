@@ -1,0 +1,1 @@
+"""Criteria over the whole set of an uncertain model."""
