@@ -31,7 +31,7 @@ from ctrlbmi.synthesis.results import finished
 from ctrlbmi.synthesis.robust_design import RobustDesign, robust_design
 from ctrlbmi.synthesis.uncertain_sets import DiagramSet, PlantSet
 
-EXTRA_ORDERS = (2, 3)
+EXTRA_ORDERS, LAST_STARTS = (2, 3), 4
 PROOF_SHARE = 1 / 3  # of the gap that was asked for: how tightly the worst case is enclosed
 
 
@@ -133,7 +133,7 @@ class PlantDesigner:
                     run.part(0.4),
                 )
                 start = min(start, found, key=lambda each: each.value)
-        return replace(problem, initial=start._K)
+        return replace(problem, initial=start._K, starts=LAST_STARTS)
 
 
 def _may_gain_from_above(problem: DesignProblem) -> bool:

@@ -116,6 +116,7 @@ class RobustDesign(Design):
 
         label = self._channel.label if self._channel else ""
         rows = [(self._measure, f"{self.value:.6g}{label}, {how(self._measure)}")]
+        rows *= not (self._goals and all(goal.hard for goal in self._goals))
         if self._worst_member:
             model, point = self._worst_member
             whose = f"model {model}, " * (len(self._set.models) > 1)
@@ -209,7 +210,7 @@ def _of_goals(
             isinstance(goal, IntegralAction) and inner._K.D.size > 1
         )
         goals.append(GoalValue(repr(goal), value, own.hard, value <= 1, is_proved))
-    soft = [goal for goal in goals if not goal.hard] or goals
+    soft = [goal for goal in goals if not goal.hard]
     searched = [goal.name for goal in goals if not goal.proved]
     searched += [inner._measure] * (
         not all(goal.proved for goal in soft) and inner._measure not in searched
@@ -220,7 +221,7 @@ def _of_goals(
             Check(goal.name, goal.value, 1.0, False) for goal in goals if goal.hard
         ),
         "searched": tuple(searched),
-        "_value": max(goal.value for goal in soft),
+        "_value": max(goal.value for goal in soft or goals),
     }
 
 
