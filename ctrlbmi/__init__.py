@@ -18,5 +18,7 @@ _hooks.provide(
     plot_orders="ctrlbmi.plots.searches:plot_orders",
     plot_lpv="ctrlbmi.plots.level_sets:plot_lpv",
     plot_design="ctrlbmi.plots.design:plot_design",
+    plot_worst_case="ctrlbmi.plots.uncertain:plot_worst_case",
+    plot_stability_margin="ctrlbmi.plots.uncertain:plot_stability_margin",
     save_design="ctrlbmi.files.designs:save_design",
 )

@@ -93,15 +93,17 @@ class WorstCase(_Bracket):
             True if self.upper_bound < math.inf else None if self.lower_bound < math.inf else False
         )
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, panel: str | None = None, ax: Any = None) -> Any:
         """Draw the nominal, sampled and worst responses, and return the figure.
+
+        `panel` is one of "gain", "step", "poles" and "parameters", to be drawn alone or on `ax`.
 
         Examples
         --------
         >>> import ctrlbmi as cb
         >>> figure = cb.worst_case(cb.tf(1, [1, cb.Uncertain("a", 0.5, 2)])).plot()
         """
-        return hook("plot_worst_case")(self, ax)
+        return hook("plot_worst_case")(self, panel, ax)
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         if self.stable is False:
@@ -146,15 +148,17 @@ class StabilityMargin(_Bracket):
         """Whether every member within the given ranges is stable. None is undecided."""
         return True if self.lower_bound >= 1 else False if self.upper_bound <= 1 else None
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, panel: str | None = None, ax: Any = None) -> Any:
         """Draw the nominal, sampled and destabilized loops, and return the figure.
+
+        `panel` is one of "poles", "growth" and "parameters", to be drawn alone or on `ax`.
 
         Examples
         --------
         >>> import ctrlbmi as cb
         >>> figure = cb.stability_margin(cb.tf(1, [1, cb.Uncertain("a", 1, 3)])).plot()
         """
-        return hook("plot_stability_margin")(self, ax)
+        return hook("plot_stability_margin")(self, panel, ax)
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         if self.upper_bound == 0:
