@@ -1,5 +1,6 @@
 """One box's sweep over frequency: find scalings at the ends of intervals, check, and bisect."""
 
+import itertools
 import math
 import time
 from collections import defaultdict
@@ -12,10 +13,12 @@ from ctrlbmi.analysis.robust.dg import Layout, balancing, central_scalings
 from ctrlbmi.proofs.delayed import Magnitude
 from ctrlbmi.proofs.scalings import expansion, forms, inequality
 from ctrlbmi.proofs.scalings.balls import approximate_inverse
+from ctrlbmi.proofs.scalings.forms import ALGEBRAIC, Form
 from ctrlbmi.proofs.uncertain import UncertainSystem
 from ctrlbmi.runtime.arrays import Array
 
 WIDEST_TURN = 2.0  # a delay whose phase turns by more on an interval counts as a complex block
+SLIGHT = 1e-8  # an error in the scaled matrix that is not worth a second enclosure
 MOST_ENTRIES = 20_000  # of the matrices that are handled at once
 MOST_INTERVALS, MOST_BISECTIONS, NARROWEST = 20_000, 100, 1 - 1e-14
 
@@ -63,13 +66,15 @@ class Variants:
         self._loop, self._limit = loop, limit
         self.delays = sorted({0.0, *map(float, loop.system.delays)})
         self.nominal = np.array([b.nominal for b in loop.blocks if b.shape is None], float)
-        self._made: dict[Variant, tuple[forms.Form, Layout]] = {}
+        self._made: dict[Variant, tuple[list[Form], Layout]] = {}
 
-    def __getitem__(self, variant: Variant) -> tuple[forms.Form, Layout]:
+    def __getitem__(self, variant: Variant) -> tuple[list[Form], Layout]:
+        """On states of our choice, and on the given ones, which suit sparse and stiff loops."""
         if variant not in self._made:
             loop = self._loop if variant.has_channel else self._loop.channel([], [])
-            form = forms.form(forms.weighted(loop, self._limit), variant.longest)
-            self._made[variant] = form, Layout(form.structure)
+            exact = forms.weighted(loop, self._limit)
+            both = [forms.form(exact, variant.longest, keeps) for keeps in (False, True)]
+            self._made[variant] = both, Layout(both[0].structure)
         return self._made[variant]
 
     def at(self, has_channel: bool, omega: float) -> Variant:
@@ -95,22 +100,23 @@ class Sweep:
         self.variants, self.box, self.deadline = variants, box, deadline
         self.nodes: dict[tuple[Variant, float], Node] = {}
         self.balances = dict(balances or {})  # a diagonal D that suits most frequencies
-        self._forms: dict[Variant, forms.Form] = {}
+        self._forms: dict[Variant, list[Form]] = {}
 
-    def form(self, variant: Variant) -> forms.Form:
+    def forms(self, variant: Variant) -> list[Form]:
         """The variant about the box's centre, with blocks of norm 1."""
         if variant not in self._forms:
             lower, upper, level, radius = self.box
             lower, upper = lower - self.variants.nominal, upper - self.variants.nominal
-            self._forms[variant] = expansion.normalized(
-                self.variants[variant][0], lower, upper, radius, level
-            )
+            self._forms[variant] = [
+                expansion.normalized(form, lower, upper, radius, level)
+                for form in self.variants[variant][0]
+            ]
         return self._forms[variant]
 
     def corners(self, has_channel: bool) -> Array:
         """The moduli of the centre's poles, roughly, with and without its delays."""
-        form = self.form(self.variants.at(has_channel, 0))
-        n, is_dynamic = len(form.lags), form.lags != forms.ALGEBRAIC
+        form = self.forms(self.variants.at(has_channel, 0))[0]
+        n, is_dynamic = len(form.lags), form.lags != ALGEBRAIC
         A = form.matrix.mid[:n, :n] / np.where(form.lags > 0, form.lags, 1)[:, None]
         A = np.nan_to_num(A[is_dynamic][:, is_dynamic], posinf=0, neginf=0)
         sizes = np.r_[abs(np.linalg.eigvals(A)), 1 / form.lags[form.lags > 0]]
@@ -123,13 +129,13 @@ class Sweep:
         for variant, omega in sorted(set(places) - self.nodes.keys()):
             wanted[variant].append(omega)
         for variant, grid in wanted.items():
-            form, layout = self.form(variant), self.variants[variant][1]
+            both, layout = self.forms(variant), self.variants[variant][1]
             if variant not in self.balances:
-                samples = layout.couplings(response(form, 0.9 * self.corners(variant.has_channel)))
+                samples = layout.couplings(response(both, 0.9 * self.corners(variant.has_channel)))
                 typical = np.nan_to_num(np.exp(np.log(samples + 1e-300).mean(axis=0)), posinf=0)
                 self.balances[variant] = balancing(typical, np.ones(1), 100)
-            for part in _chunks(grid, form.matrix.mid.size // 10):
-                M, start = response(form, np.array(part)), self.balances[variant]
+            for part in _chunks(grid, both[0].matrix.mid.size // 10):
+                M, start = response(both, np.array(part)), self.balances[variant]
                 found = zip(*central_scalings(M, layout, start, self.deadline), strict=True)
                 self.nodes |= {(variant, w): Node(*n) for w, n in zip(part, found, strict=True)}
 
@@ -142,17 +148,15 @@ class Sweep:
             if all(self.nodes[place].found for place in places):
                 ready[places[0][0], math.isinf(each.high)].append(each)
         for (variant, _), group in ready.items():
-            form = self.form(variant)
-            for part in _chunks(group, form.matrix.mid.size):
+            both = self.forms(variant)
+            for part in _chunks(group, both[0].matrix.mid.size):
                 if time.monotonic() > self.deadline:
                     break
-                low, high, _ = np.array(part).T
                 D, G = (
                     np.array([[self.nodes[place][k] for place in ends[each]] for each in part])
                     for k in (1, 2)
                 )
-                holds = inequality.holds(expansion.enclosed(form, low, high), form.structure, D, G)
-                proved |= {each for each, is_proved in zip(part, holds, strict=True) if is_proved}
+                proved.update(itertools.compress(part, _checked(both, part, D, G)))
         return [each for each in intervals if each not in proved]
 
     def failures(self, intervals: list[Interval]) -> list[tuple[Variant, float]]:
@@ -199,6 +203,23 @@ class Sweep:
         return [(variant, high if math.isinf(high) else low), (variant, high)]
 
 
+def _checked(both: list[Form], intervals: list[Interval], D: Array, G: Array) -> Array:
+    """The checker's answers. Where the enclosure's error may be at fault, other states are tried."""
+    (low, high, _), structure = np.array(intervals).T, both[0].structure
+    M = expansion.enclosed(both[0], low, high)
+    proved = inequality.holds(M, structure, D, G)
+    roots = np.sqrt(abs(np.einsum("keii->ki", D)))
+    weights = roots[:, structure.outputs, None] / roots[:, None, structure.inputs]
+    errors = np.nan_to_num((M.error * weights).max(axis=(1, 2)), nan=np.inf)
+    if len(again := np.flatnonzero(~proved & (errors > SLIGHT))):
+        M = expansion.enclosed(both[1], low[again], high[again])
+        is_sharper = (M.error * weights[again]).max(axis=(1, 2)) < errors[again] / 2
+        if len(again := again[is_sharper]):
+            M = expansion.Expansion(M.terms[is_sharper], M.error[is_sharper])
+            proved[again] = inequality.holds(M, structure, D[again], G[again])
+    return proved
+
+
 def halves(interval: Interval) -> list[Interval]:
     """Two intervals that make up this one; or more, of equal ratios, towards infinity."""
     low, high, has_channel = interval
@@ -209,13 +230,19 @@ def halves(interval: Interval) -> list[Interval]:
     return [Interval(a, b, has_channel) for a, b in zip([low, *cuts], [*cuts, high], strict=True)]
 
 
-def response(form: forms.Form, omega: Array) -> Array:
-    """The matrix around the blocks at each frequency, with no claim."""
-    n, matrix, lags = len(form.lags), form.matrix.mid, form.lags
-    w = np.where(np.isinf(omega), 1e100, omega)[:, None]
-    L = np.where(lags > 0, np.expm1(1j * w * lags), 1j * w * (lags == 0))
-    R = approximate_inverse(L[:, :, None] * np.eye(n) - matrix[:n, :n])
-    return np.asarray(matrix[n:, n:] + matrix[n:, :n] @ R @ matrix[:n, n:])
+def response(both: list[Form], omega: Array) -> Array:
+    """The matrix around the blocks at each frequency, each entry from the more accurate form."""
+    lags, w = both[0].lags, np.where(np.isinf(omega), 1e100, omega)[:, None]
+    n, L = len(lags), np.where(lags > 0, np.expm1(1j * w * lags), 1j * w * (lags == 0))
+    mid, rad = (np.array([form.matrix[k] for form in both])[:, None] for k in (0, 1))
+    P, B = L[:, :, None] * np.eye(n) - mid[..., :n, :n], mid[..., :n, n:]
+    R = approximate_inverse(P)
+    X, Y = R @ B, mid[..., n:, :n] @ R
+    X += R @ (B - P @ X)
+    M = mid[..., n:, n:] + mid[..., n:, :n] @ X
+    rad = rad[..., n:] + rad[..., :n] @ abs(X)
+    error = rad[..., n:, :] + abs(Y) @ (rad[..., :n, :] + abs(B - P @ X))
+    return np.where((error[1] < error[0]) | np.isnan(M[0]), M[1], M[0])
 
 
 def _chunks(items: list[Item], size: int) -> list[list[Item]]:

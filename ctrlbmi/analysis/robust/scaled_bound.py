@@ -109,7 +109,7 @@ class ScaledBound:
             return Verdict(True, box.level, None, math.nan, state)
         if not failures:
             return Verdict(False, math.inf, None, intervals[0].low / self._period, state)
-        blocks, kinds = self._variants[failures[0][0]][0].structure[:2]
+        blocks, kinds = self._variants[failures[0][0]][1].structure[:2]
         blame = sweep.nodes[failures[0]].blame[kinds == REAL]
         scores = np.bincount(blocks[kinds == REAL], blame, len(box.lower)) * (box.upper > box.lower)
         return Verdict(False, math.inf, scores, failures[0][1] / self._period, state)

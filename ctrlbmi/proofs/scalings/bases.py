@@ -1,7 +1,7 @@
 """Changes of the states that keep rounding errors small. Any invertible one is valid."""
 
 import numpy as np
-from flint import arb_mat, ctx, fmpq_mat
+from flint import acb_mat, ctx, fmpq_mat
 from scipy.linalg import lapack, schur
 
 from ctrlbmi.proofs.scalings import balls
@@ -9,6 +9,7 @@ from ctrlbmi.proofs.scalings.balls import EPS, Ball, up
 from ctrlbmi.runtime.arrays import Array
 
 SENSITIVE = 1e4  # a condition number above which the states are changed before rounding
+APART = 0.3  # the relative distance from which poles are decoupled
 MOST_PASSES, BITS = 8, 512
 
 
@@ -18,33 +19,34 @@ def rounded(matrix: fmpq_mat, groups: list[Array]) -> Ball:
     A transfer function sampled at kHz needs that. Only states of one group are mixed.
     """
     with ctx.workprec(BITS):
-        precise = arb_mat(matrix)
-        for _ in range(MOST_PASSES):
-            mid = _floats(precise.mid())
-            parts = [s for s in _components(mid, groups) if _is_sensitive(mid[np.ix_(s, s)])]
-            if not parts:
-                break
-            left, right = (arb_mat(_schur_basis(mid, parts, n, "real").tolist()) for n in mid.shape)
+        precise = acb_mat(matrix)
+        mid = _floats(precise)
+        parts = [s for s in _components(mid, groups) if _is_sensitive(mid[np.ix_(s, s)])]
+        for _ in range(MOST_PASSES if parts else 0):
+            is_last = not any(_is_sensitive(mid[np.ix_(s, s)]) for s in parts)
+            left, right = (acb_mat(_basis(mid, parts, n).tolist()) for n in mid.shape)
             precise = left.solve(precise * right, nonstop=True)
-        mid = _floats(precise.mid())
+            mid = _floats(precise)
+            if is_last or not np.isfinite(mid).all():
+                break
         rad = np.array([float(x.rad()) for x in precise.entries()]).reshape(mid.shape)
     return Ball(mid, up(rad + EPS * abs(mid)))
 
 
 def triangular(matrix: Ball, groups: list[Array]) -> Ball:
-    """With each group's part of A near Schur's form, where moduli bound its inverses well."""
+    """With each group's part of A near triangular, where moduli bound its inverses well."""
     if not (parts := _components(matrix.mid, groups)):
         return matrix
     n = 1 + max(states.max() for states in parts)
-    V = balls.exact(_schur_basis(matrix.mid, parts, n, "complex"))
+    V = balls.exact(_basis(matrix.mid, parts, n))
     mid, rad = matrix.mid.astype(complex), matrix.rad.copy()
     mid[:, :n], rad[:, :n] = balls.times(matrix.part(slice(None), slice(n)), V)
     mid[:n], rad[:n] = balls.solve(V, Ball(mid[:n], rad[:n]))
     return Ball(mid, rad)
 
 
-def _floats(matrix: arb_mat) -> Array:
-    return np.array(list(map(float, matrix.entries()))).reshape(matrix.nrows(), matrix.ncols())
+def _floats(matrix: acb_mat) -> Array:
+    return np.array(list(map(complex, matrix.entries()))).reshape(matrix.nrows(), matrix.ncols())
 
 
 def _components(A: Array, groups: list[Array]) -> list[Array]:
@@ -59,16 +61,27 @@ def _components(A: Array, groups: list[Array]) -> list[Array]:
     return found
 
 
-def _schur_basis(A: Array, parts: list[Array], size: int, output: str) -> Array:
-    V = np.eye(size, dtype=complex if output == "complex" else float)
+def _basis(A: Array, parts: list[Array], size: int) -> Array:
+    V = np.eye(size, dtype=complex)
     for states in parts:
         place = np.ix_(states, states)
-        balanced, _, _, scales, _ = lapack.dgebal(A[place].real, scale=1, permute=0)
+        balanced, _, _, scales, _ = lapack.zgebal(A[place], scale=1, permute=0)
         try:
-            V[place] = scales[:, None] * schur(balanced, output=output, check_finite=False)[1]
+            T, Q = schur(balanced, output="complex", check_finite=False)
         except np.linalg.LinAlgError:
             continue
+        V[place] = scales[:, None] * Q @ _decoupling(T)
     return V
+
+
+def _decoupling(T: Array) -> Array:
+    """A unit triangular Y such that ``inv(Y) T Y`` couples only poles that are near each other."""
+    poles, Y = np.diag(T), np.eye(len(T), dtype=complex)
+    is_far = abs(poles[:, None] - poles) > APART * np.maximum(abs(poles[:, None]), abs(poles))
+    for j in range(1, len(T)):
+        columns = np.where(is_far[:j, j], T[:j, :j] - poles[j] * np.eye(j), -Y[:j, :j])
+        Y[:j, j] = lapack.ztrtrs(columns, -T[:j, j])[0] * is_far[:j, j]
+    return Y
 
 
 def _is_sensitive(A: Array) -> bool:

@@ -9,10 +9,10 @@ from flint import acb, arb
 from ctrlbmi.proofs.scalings import balls
 from ctrlbmi.proofs.scalings.balls import EPS, Ball, exact, plus, rounding, scaled, times, up
 from ctrlbmi.proofs.scalings.bases import triangular
-from ctrlbmi.proofs.scalings.forms import ALGEBRAIC, CHANNEL, DYNAMIC, REAL, Form, sharing_operators
+from ctrlbmi.proofs.scalings.forms import ALGEBRAIC, CHANNEL, DYNAMIC, REAL, Form
 from ctrlbmi.runtime.arrays import Array
 
-ORDER = 5
+ORDER, KEPT = 13, 5  # terms above the kept order count as error, by their size
 EVERY = slice(None)
 
 
@@ -31,7 +31,7 @@ def normalized(form: Form, lower: Array, upper: Array, radius: float, level: flo
 
     `lower` and `upper` are deviations from the nominal values, and may have been rounded once.
     """
-    matrix, lags, (blocks, kinds, outputs, inputs) = form
+    matrix, lags, (blocks, kinds, outputs, inputs), groups = form
     n, is_real = len(lags), kinds == REAL
     centre = (lower + upper) / 2
     half = np.maximum(upper - centre, centre - lower) + EPS * (abs(lower) + abs(upper))
@@ -45,7 +45,7 @@ def normalized(form: Form, lower: Array, upper: Array, radius: float, level: flo
     roots, ones = up(np.sqrt(sizes)), np.ones(n)
     matrix = scaled(matrix, np.concatenate([ones, roots[outputs]])[:, None])
     matrix = scaled(matrix, np.concatenate([ones, roots[inputs]]))
-    return form._replace(matrix=triangular(matrix, sharing_operators(lags)))
+    return form._replace(matrix=triangular(matrix, groups))
 
 
 def _parts(form: Form) -> list[Ball]:
@@ -81,7 +81,8 @@ def between(form: Form, low: Array, high: Array) -> Expansion:
     terms = C.mid @ X
     terms[0] += D.mid
     error += up(C.rad + rounding(n) * abs(C.mid)) @ total + D.rad + EPS * abs(terms[0])
-    return Expansion(terms.swapaxes(0, 1), up(error))
+    error += abs(terms[KEPT + 1 :]).sum(axis=0)
+    return Expansion(terms[: KEPT + 1].swapaxes(0, 1), up(error))
 
 
 def _operators(lags: Array, centre: Array, radius: Array) -> tuple[Ball, Array]:

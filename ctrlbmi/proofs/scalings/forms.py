@@ -39,6 +39,7 @@ class Form(NamedTuple):
     matrix: Ball
     lags: Array
     structure: Structure
+    groups: list[Array]  # of states that a change of basis may mix
 
 
 class Weighted(NamedTuple):
@@ -83,7 +84,7 @@ def weighted(loop: UncertainSystem, limit: Magnitude | None) -> Weighted:
     )
 
 
-def form(loop: Weighted, longest: float) -> Form:
+def form(loop: Weighted, longest: float, keeps_states: bool = False) -> Form:
     """The loop in balls, with each delay above `longest` as a complex block of its own."""
     A, B, C, D = loop.system
     matrix, n = joined([[A, B], [C, D]]), loop.system.order
@@ -94,11 +95,11 @@ def form(loop: Weighted, longest: float) -> Form:
     entries = matrix.tolist()
     matrix = fmpq_mat([[entries[i][j] for j in columns] for i in rows])
     lags, structure = loop.lags[kept], _structure(loop.blocks, len(cut), D.nrows(), D.ncols())
-    return Form(rounded(matrix, sharing_operators(lags)), lags, structure)
+    groups = [] if keeps_states else _sharing_operators(lags)
+    return Form(rounded(matrix, groups), lags, structure, groups)
 
 
-def sharing_operators(lags: Array) -> list[Array]:
-    """The groups of states that a change of basis may mix."""
+def _sharing_operators(lags: Array) -> list[Array]:
     return [np.flatnonzero(lags == lag) for lag in sorted(set(lags.tolist()) - {ALGEBRAIC})]
 
 
