@@ -12,12 +12,15 @@ from flint import fmpq, fmpq_mat
 from hypothesis import given, settings, strategies as st
 from scipy import signal
 
+import ctrlbmi as cb
 from ctrlbmi.analysis.robust import dg_sweep
 from ctrlbmi.analysis.robust.dg_sweep import Box
 from ctrlbmi.analysis.robust.scaled_bound import ScaledBound
+from ctrlbmi.models.uncertainty import uncertain_form
 from ctrlbmi.proofs.delayed import Delayed, Magnitude
 from ctrlbmi.proofs.rational import Rational
 from ctrlbmi.proofs.scalings import balls, expansion, forms, inequality
+from ctrlbmi.proofs.scalings.precise import PreciseBox
 from ctrlbmi.proofs.uncertain import UncertainSystem, Uncertainty
 from ctrlbmi.runtime.errors import InputError
 
@@ -187,6 +190,37 @@ def test_a_transfer_function_sampled_at_ten_kilohertz():
     assert_tight(uncertain(A, np.c_[B, B], C, D, [real(-0.5, 0.5, 0)], dt=1e-4), 2)
 
 
+def test_a_lead_with_a_gain_of_1e11():
+    """Two masses under ``100 ((s + 1) / (0.001 s + 1)) ** 3``; the channel ends at the position."""
+    k = cb.Uncertain("k", 0.8, 1.2)
+    lead, points = cb.tf([1, 1], [0.001, 1]), 1j * np.geomspace(1, 1e3, 100_000)
+    plant = cb.ss(
+        [[0, 0, 1, 0], [0, 0, 0, 1], [-k, k, 0, 0], [k, -k, 0, 0]],
+        np.eye(4, 1, -2),
+        np.eye(1, 4, 1),
+        0,
+    )
+    spring = np.array([[0.8], [1.2]])
+    L = (
+        100
+        * ((points + 1) / (0.001 * points + 1)) ** 3
+        * spring
+        / (points**4 + 2 * spring * points**2)
+    )
+    loop = uncertain_form(cb.feedback(plant * 100 * lead * lead * lead)).exact
+    assert_tight(loop, abs(L / (1 + L)).max())
+
+
+def test_three_sampled_integrators_behind_a_delay():
+    """In companion form, floats lose this loop at low frequencies."""
+    dt, k = 2.0**-13, cb.Uncertain("k", 0.8, 1.2)
+    numerator = 2 * dt * np.poly([1 - dt / 4] * 2)
+    L = k * cb.tf(numerator, np.poly([1] * 3), dt=dt) * cb.delay(800 * dt)
+    rate = np.expm1(1j * dt * np.geomspace(0.05, 20, 100_000))
+    values = 2 * dt * (rate + dt / 4) ** 2 / rate**3 / (1 + rate) ** 800 * np.array([[0.8], [1.2]])
+    assert_tight(uncertain_form(cb.feedback(1, L)).exact, abs(1 / (1 + values)).max())
+
+
 @pytest.mark.parametrize("dt", [0.0, 1e-4])
 @pytest.mark.parametrize(
     ("sensitivity", "limit", "band"),
@@ -286,27 +320,35 @@ def test_the_inside_of_an_interval_and_the_error_count(peak, error, holds):
     assert inequality.holds(response, structure, D, 0 * D)[0] == holds
 
 
+@pytest.mark.parametrize("is_precise", [False, True])
 @given(SEEDS)
-@settings(max_examples=10)
-def test_the_expansion_encloses_the_response(seed):
+@settings(max_examples=6)
+def test_the_expansion_encloses_the_response(is_precise, seed):
     loop, (A, B, C, D), rates = random_loop(seed)
     _, delays, dt = loop.system
     form = forms.form(forms.weighted(loop, None), math.inf)
-    low, high = (rates[:1] * (dt or 1) * factor for factor in (0.95, 1.0))
-    for width in (1, 1e-6):
-        high = low + (high - low) * width
-        (terms,), (error,) = expansion.between(form, low, high)
-        centre = (low[0] + high[0]) / 2
-        radius = balls.up(max(high[0] - centre, centre - low[0]))
+    _, kinds, outputs, inputs = form.structure
+    frame = expansion.frame(form.structure, np.array([-1, 0.5]), np.array([2, 1]), 0.5, 3)
+    gains = np.zeros(D.T.shape)
+    gains[kinds[inputs] == forms.REAL, kinds[outputs] == forms.REAL] = frame.centre
+    low = rates[:1] * (dt or 1)
+    for high in low * 1.05, low * (1 + 1e-9):
+        if is_precise:
+            (terms,), (error,) = PreciseBox(form, frame).between(low, high)
+        else:
+            (terms,), (error,) = expansion.between(expansion.normalized(form, frame), low, high)
+        (centre,), (radius,) = expansion.centred(low, high)
         with mpmath.workdps(40):
             s = 1j * (mpmath.mpf(centre) + mpmath.mpf(radius))
             L = mpmath.diag([mpmath.exp(s * (h or 1)) if h or dt else s for h in delays])
-            a, b, c, d = (mpmath.matrix(M.tolist()) for M in (A, B, C, D))
-            rest = c * (L - a) ** -1 * b + d
+            a, b, c, d, k = (mpmath.matrix(M.tolist()) for M in (A, B, C, D, gains))
+            M = c * (L - a) ** -1 * b + d
+            left, right = (mpmath.diag(frame.roots[each].tolist()) for each in (outputs, inputs))
+            rest = left * (mpmath.eye(len(D)) - M * k) ** -1 * M * right
             for term in terms:
                 rest -= mpmath.matrix(term.tolist())
         assert np.all(abs(np.array(rest.tolist(), complex)) <= error)
-    assert error.max() < 1e-10
+    assert error.max() < (1e-14 if is_precise else 1e-9)
 
 
 @given(SEEDS)

@@ -86,6 +86,10 @@ class Layout:
         squares = self.of_outputs.T @ abs(M) ** 2 @ self.of_inputs
         return np.asarray(squares * (1 - np.eye(squares.shape[-1])))
 
+    def diagonal_for(self, M: Array, start: Array) -> Array:
+        """A diagonal D that balances each matrix."""
+        return balancing(self.couplings(M), start)
+
 
 def _groups(structure: Structure, most: int) -> list[list[int]]:
     blocks = [np.flatnonzero(structure.blocks == b) for b in np.unique(structure.blocks)]
@@ -122,14 +126,14 @@ def balancing(couplings: Array, start: Array, sweeps: int = 8) -> Array:
 
 
 def central_scalings(
-    M: Array, layout: Layout, start: Array, deadline: float = math.inf
+    M: Array, layout: Layout, diagonal: Array, deadline: float = math.inf
 ) -> Scalings:
-    """Scalings that hold at each finite matrix M, where there are any. `start` is a diagonal D.
+    """Scalings that hold at each finite matrix M, where there are any. `diagonal` balances it.
 
     Where there are many variables, the search ends at the first matrix that has none.
     """
     _, _, outputs, inputs = layout.structure
-    roots = np.sqrt(balancing(layout.couplings(M), start))
+    roots = np.sqrt(diagonal)
     M = M * roots[:, outputs, None] / roots[:, None, inputs]
     W = np.concatenate(
         [M, np.broadcast_to(np.eye(len(inputs)), (len(M), len(inputs), len(inputs)))], axis=1

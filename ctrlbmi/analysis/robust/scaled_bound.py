@@ -201,7 +201,8 @@ class ScaledBound:
         has_channel = self._has_channel and sweep.box.level < math.inf
         if not (has_channel or self._has_blocks):
             return []
-        corners, (low, high) = sweep.corners(has_channel), self._band
+        corners = sweep.responses(self._variants.at(has_channel, 0)).corners()
+        low, high = self._band
         first, last = min(corners.min(), self._last) / 3, min(4 * corners.max(), self._last)
         grid = np.geomspace(first, last, math.ceil(math.log(last / first, RATIO)) + 1).tolist()
         edges = sorted({0.0, *(w for w in grid if w < self._last), self._last})

@@ -10,7 +10,7 @@ from ctrlbmi.runtime.arrays import Array
 
 SENSITIVE = 1e4  # a condition number above which the states are changed before rounding
 APART = 0.3  # the relative distance from which poles are decoupled
-MOST_PASSES, BITS = 8, 512
+MOST_PASSES, BITS = 4, 512
 
 
 def rounded(matrix: fmpq_mat, groups: list[Array]) -> Ball:
@@ -20,16 +20,27 @@ def rounded(matrix: fmpq_mat, groups: list[Array]) -> Ball:
     """
     with ctx.workprec(BITS):
         precise = acb_mat(matrix)
-        mid = _floats(precise)
-        parts = [s for s in _components(mid, groups) if _is_sensitive(mid[np.ix_(s, s)])]
+        found = given = as_ball(precise)
+        parts = [s for s in _components(given.mid, groups) if _is_sensitive(given.mid, s)]
         for _ in range(MOST_PASSES if parts else 0):
-            is_last = not any(_is_sensitive(mid[np.ix_(s, s)]) for s in parts)
+            if not np.isfinite(mid := found.mid).all():
+                break
             left, right = (acb_mat(_basis(mid, parts, n).tolist()) for n in mid.shape)
             precise = left.solve(precise * right, nonstop=True)
-            mid = _floats(precise)
-            if is_last or not np.isfinite(mid).all():
-                break
-        rad = np.array([float(x.rad()) for x in precise.entries()]).reshape(mid.shape)
+            found = as_ball(precise)
+            poles, sizes = abs(np.diag(found.mid)), abs(np.diag(given.mid))
+            if any(np.sort(poles[s])[1] <= 1e-13 * sizes[s].max() for s in parts):
+                break  # a multiple pole at zero, which balancing would chase for ever
+            if not any(_is_sensitive(mid, states) for states in parts):
+                return found
+    return given
+
+
+def as_ball(matrix: acb_mat) -> Ball:
+    """An enclosure in floats."""
+    entries, shape = matrix.entries(), (matrix.nrows(), matrix.ncols())
+    mid = np.array(list(map(complex, entries)), complex).reshape(shape)
+    rad = np.array([float(x.rad()) for x in entries]).reshape(shape)
     return Ball(mid, up(rad + EPS * abs(mid)))
 
 
@@ -43,10 +54,6 @@ def triangular(matrix: Ball, groups: list[Array]) -> Ball:
     mid[:, :n], rad[:, :n] = balls.times(matrix.part(slice(None), slice(n)), V)
     mid[:n], rad[:n] = balls.solve(V, Ball(mid[:n], rad[:n]))
     return Ball(mid, rad)
-
-
-def _floats(matrix: acb_mat) -> Array:
-    return np.array(list(map(complex, matrix.entries()))).reshape(matrix.nrows(), matrix.ncols())
 
 
 def _components(A: Array, groups: list[Array]) -> list[Array]:
@@ -84,8 +91,9 @@ def _decoupling(T: Array) -> Array:
     return Y
 
 
-def _is_sensitive(A: Array) -> bool:
+def _is_sensitive(matrix: Array, states: Array) -> bool:
     """By the componentwise condition of ``s I - A``, with s as far from zero as the poles are."""
+    A = matrix[np.ix_(states, states)]
     sizes = abs(np.linalg.eigvals(A))
     points = np.exp(0.7j) * np.unique(np.exp(np.round(np.log(sizes[sizes > 0]))))
     growth = abs(balls.approximate_inverse(points[:, None, None] * np.eye(len(A)) - A)) @ abs(A)

@@ -9,7 +9,7 @@ from flint import acb, arb
 from ctrlbmi.proofs.scalings import balls
 from ctrlbmi.proofs.scalings.balls import EPS, Ball, exact, plus, rounding, scaled, times, up
 from ctrlbmi.proofs.scalings.bases import triangular
-from ctrlbmi.proofs.scalings.forms import ALGEBRAIC, CHANNEL, DYNAMIC, REAL, Form
+from ctrlbmi.proofs.scalings.forms import ALGEBRAIC, CHANNEL, DYNAMIC, REAL, Form, Structure
 from ctrlbmi.runtime.arrays import Array
 
 ORDER, KEPT = 13, 5  # terms above the kept order count as error, by their size
@@ -26,23 +26,33 @@ class Expansion(NamedTuple):
     error: Array
 
 
-def normalized(form: Form, lower: Array, upper: Array, radius: float, level: float) -> Form:
-    """The form about the centre of a box, scaled so that every block has a norm up to 1.
+class Frame(NamedTuple):
+    """A box: each real copy's centre, and for every copy a bound on the root of its radius."""
 
-    `lower` and `upper` are deviations from the nominal values, and may have been rounded once.
-    """
-    matrix, lags, (blocks, kinds, outputs, inputs), groups = form
-    n, is_real = len(lags), kinds == REAL
-    centre = (lower + upper) / 2
+    centre: Array
+    roots: Array
+
+
+def frame(structure: Structure, lower: Array, upper: Array, radius: float, level: float) -> Frame:
+    """`lower` and `upper` are deviations from the nominal values, rounded once at most."""
+    blocks, kinds, _, _ = structure
+    centre, is_real = (lower + upper) / 2, kinds == REAL
     half = np.maximum(upper - centre, centre - lower) + EPS * (abs(lower) + abs(upper))
-    if centre.any():
-        rows, columns = n + np.flatnonzero(is_real[outputs]), n + np.flatnonzero(is_real[inputs])
-        into = scaled(matrix.part(rows, EVERY), centre[blocks[is_real], None])
-        around = plus(exact(np.eye(len(rows))), into.part(EVERY, columns), -1)
-        matrix = plus(matrix, times(matrix.part(EVERY, columns), balls.solve(around, into)))
     sizes = np.select([kinds == DYNAMIC, kinds == CHANNEL], [radius, 1 / level], 1.0)
     sizes[is_real] = half[blocks[is_real]]
-    roots, ones = up(np.sqrt(sizes)), np.ones(n)
+    return Frame(centre[blocks[is_real]], up(np.sqrt(sizes)))
+
+
+def normalized(form: Form, box: Frame) -> Form:
+    """The form's `matrix` about the centre of a box, scaled so that blocks have norms up to 1."""
+    matrix, lags, (_, kinds, outputs, inputs), groups, _ = form
+    n, is_real, (centre, roots) = len(lags), kinds == REAL, box
+    if centre.any():
+        rows, columns = n + np.flatnonzero(is_real[outputs]), n + np.flatnonzero(is_real[inputs])
+        into = scaled(matrix.part(rows, EVERY), centre[:, None])
+        around = plus(exact(np.eye(len(rows))), into.part(EVERY, columns), -1)
+        matrix = plus(matrix, times(matrix.part(EVERY, columns), balls.solve(around, into)))
+    ones = np.ones(n)
     matrix = scaled(matrix, np.concatenate([ones, roots[outputs]])[:, None])
     matrix = scaled(matrix, np.concatenate([ones, roots[inputs]]))
     return form._replace(matrix=triangular(matrix, groups))
@@ -57,8 +67,7 @@ def between(form: Form, low: Array, high: Array) -> Expansion:
     """Taylor polynomials on finite intervals, with errors bounded through their residuals."""
     A, B, C, D = _parts(form)
     count, n, m = len(low), len(form.lags), D.mid.shape[1]
-    centre = (low + high) / 2
-    L, remainders = _operators(form.lags, centre, up(np.maximum(high - centre, centre - low)))
+    L, remainders = operators(form.lags, *centred(low, high))
     I = np.eye(n)
     P = plus(Ball(L.mid[0] * I, L.rad[0] * I), A, -1)
     R = balls.approximate_inverse(P.mid)
@@ -85,7 +94,13 @@ def between(form: Form, low: Array, high: Array) -> Expansion:
     return Expansion(terms[: KEPT + 1].swapaxes(0, 1), up(error))
 
 
-def _operators(lags: Array, centre: Array, radius: Array) -> tuple[Ball, Array]:
+def centred(low: Array, high: Array) -> tuple[Array, Array]:
+    """The frequency is ``centre + radius t``."""
+    centre = (low + high) / 2
+    return centre, up(np.maximum(high - centre, centre - low))
+
+
+def operators(lags: Array, centre: Array, radius: Array) -> tuple[Ball, Array]:
     """The Taylor coefficients of L in t, and a bound on what follows each, as columns."""
     mid = np.zeros((ORDER + 1, len(centre), len(lags), 1), complex)
     rad, remainders = np.zeros(mid.shape), np.zeros(mid.shape)

@@ -40,6 +40,7 @@ class Form(NamedTuple):
     lags: Array
     structure: Structure
     groups: list[Array]  # of states that a change of basis may mix
+    exact: Rational  # on the given states
 
 
 class Weighted(NamedTuple):
@@ -92,11 +93,13 @@ def form(loop: Weighted, longest: float, keeps_states: bool = False) -> Form:
     for k in cut.tolist():
         matrix[k, k] += 1
     rows, columns = (np.r_[kept, cut, n:size] for size in (matrix.nrows(), matrix.ncols()))
-    entries = matrix.tolist()
-    matrix = fmpq_mat([[entries[i][j] for j in columns] for i in rows])
+    left = [selection(part, matrix.nrows()) for part in np.split(rows, [len(kept)])]
+    right = [selection(part, matrix.ncols()).transpose() for part in np.split(columns, [len(kept)])]
+    blocks = [[first * matrix * second for second in right] for first in left]
     lags, structure = loop.lags[kept], _structure(loop.blocks, len(cut), D.nrows(), D.ncols())
     groups = [] if keeps_states else _sharing_operators(lags)
-    return Form(rounded(matrix, groups), lags, structure, groups)
+    exact = Rational(*blocks[0], *blocks[1])
+    return Form(rounded(joined(blocks), groups), lags, structure, groups, exact)
 
 
 def _sharing_operators(lags: Array) -> list[Array]:
