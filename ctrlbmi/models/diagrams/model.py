@@ -169,8 +169,7 @@ class Model:
         """
         return Model(substituted(self._network, values))._simplest()
 
-    @known_keywords
-    def sample(self, n: int, seed: int = 0) -> "list[control.StateSpace | Model]":
+    def sample(self, n: int, seed: int = 0, **others: Any) -> "list[control.StateSpace | Model]":
         """Return `n` random members of an uncertain model, each as `at` gives it.
 
         Parameters are uniform in their ranges. Dynamics are all-pass lags with gains up to 1. To
@@ -183,14 +182,23 @@ class Model:
         >>> [bool(-2 <= member.A[0, 0] <= -1) for member in G.sample(3)]
         [True, True, True]
         """
+        if others:  # as ``control.c2d`` gives them
+            raise InputError(
+                f"sample takes n and seed, not {next(iter(others))!r}: it draws random members, and "
+                "G.discretize(dt) samples a continuous model in time"
+            )
         return [self.at(**point) for point in random_points(self._network, n, seed)]
 
     def isctime(self, strict: bool = False) -> bool:
-        """Refuse ``control.c2d``, which asks this first."""
-        raise InputError(
-            "python-control cannot sample a model: use model.discretize(dt), or model.dt for its "
-            "time base"
-        )
+        """Return whether the model is continuous or, unless `strict`, joins any time base.
+
+        Examples
+        --------
+        >>> import ctrlbmi as cb
+        >>> cb.delay(1).isctime(), cb.delay(1).isctime(strict=True)
+        (True, False)
+        """
+        return not strict if self.dt is None else not self.dt
 
     def discretize(self, dt: float) -> "Model":
         """Return the exact samples of a continuous model whose inputs are held for `dt`.
