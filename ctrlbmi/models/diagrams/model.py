@@ -184,8 +184,8 @@ class Model:
         """
         if others:  # as ``control.c2d`` gives them
             raise InputError(
-                f"sample takes n and seed, not {next(iter(others))!r}: it draws random members, and "
-                "G.discretize(dt) samples a continuous model in time"
+                f"sample takes n and seed, not {next(iter(others))!r}: it draws random members, "
+                "and G.discretize(dt) samples a continuous model in time"
             )
         return [self.at(**point) for point in random_points(self._network, n, seed)]
 
