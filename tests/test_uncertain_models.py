@@ -325,7 +325,6 @@ def test_bad_input(call, message):
         lambda G, P: cb.hinf_norm(G),
         lambda G, P: cb.h2_norm(G),
         lambda G, P: cb.margins(G),
-        lambda G, P: G(1j),
         lambda G, P: G.discretize(0.1),
         lambda G, P: cb.verify(G, -1),
         lambda G, P: cb.verify(P, -1),
@@ -341,3 +340,10 @@ def test_one_system_is_never_taken_for_the_set(call):
     plant = cb.Plant(A=[[-k]], B1=1, B2=1, C1=1, C2=1)
     with pytest.raises(cb.InputError, match=r"\.nominal"):
         call(cb.tf(1, [1, k]), plant)
+
+
+def test_the_response_of_an_uncertain_model_is_the_nominal_one():
+    G = cb.tf(1, [1, cb.Uncertain("a", 1, 5, nominal=2)], delay=1) * (
+        1 + cb.UncertainDynamics("d", (1, 1))
+    )
+    assert G(3j) == pytest.approx(np.exp(-3j) / (3j + 2))

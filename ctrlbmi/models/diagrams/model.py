@@ -221,11 +221,16 @@ class Model:
         return Model(algebra.closed(self._network, network_of(other, "sys2"), int(sign)))
 
     def __call__(self, x: Any, squeeze: bool | None = None) -> Any:
-        """The response at complex points, s or z, with python-control's shapes."""
+        """The response at complex points, s or z, with python-control's shapes.
+
+        Of an uncertain model it is the nominal response.
+        """
         points = np.asarray(x)
         if points.dtype.kind not in "iufc" or points.ndim > 1:
             raise InputError("a model is evaluated at a complex number or a 1-D array of them")
-        values = response(self._network, np.atleast_1d(points).astype(complex)).transpose(1, 2, 0)
+        point = nominal_point(self._network.uncertainties)
+        network = Model(self.at(**point))._network if point else self._network
+        values = response(network, np.atleast_1d(points).astype(complex)).transpose(1, 2, 0)
         values = values if points.ndim else values[..., 0]
         if squeeze:
             return values.squeeze()[()]
