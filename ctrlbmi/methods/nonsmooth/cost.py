@@ -63,7 +63,7 @@ class Cost:
         wanted = target.specification
         self.soft, self._hard = wanted.soft, list(wanted.hard)
         self._views = wanted.augmented(tunable.order)
-        self._memory: dict[Any, Any] = {}
+        self.memory: dict[Any, Any] = {}
         self._stabilized = wanted.distinct(range(FEEDBACK, len(wanted.views)))
         self._judged = wanted.distinct([WHOLE, *(each.view for each in (*self.soft, *self._hard))])
         if not tunable.dt and wanted.hard.max_pole > FASTEST * fastest:
@@ -73,7 +73,7 @@ class Cost:
     def at(self, theta: Array) -> Iterate:
         """The loops at some parameters."""
         K, order = self.tunable.matrix(theta), self.tunable.order
-        return Iterate(theta, K, order, self._views, self.rate, self._memory)
+        return Iterate(theta, K, order, self._views, self.rate, self.memory)
 
     def growth(self, theta: Array) -> float:
         """The growth rate of the worst loop."""

@@ -120,6 +120,18 @@ class LocalRun:
                 self.done = False
                 self.advance(evaluations, run)
 
+    def change_cost(self, cost: Cost) -> None:
+        """Go on with a slightly different cost, and the curvature learnt so far."""
+        self.cost, self.trail, self.done, descent = cost, [], False, self._descent
+        if descent is not None:
+            with np.errstate(all="ignore"), no_warnings():
+                self.merit, gradient = self._function(self._measure)(descent.x, math.inf)
+            self._merits = [self.merit]
+            if gradient is None:
+                self.stable, self._descent = False, None
+            else:
+                descent.value, descent.gradient = self.merit, gradient
+
     def _warm_up(self, run: Run) -> None:
         """Lower the free response's energy, under a shift that follows the growth rate down."""
         cost = self.cost

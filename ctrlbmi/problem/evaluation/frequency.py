@@ -56,7 +56,10 @@ class ScaledResponse:
 
     def at(self, omega: Array) -> Array:
         """The response, not scaled."""
-        H, (z, w) = self._modal(self._points(omega)), self._shape
+        return self._with_true_delays(omega, self._modal(self._points(omega)))
+
+    def _with_true_delays(self, omega: Array, H: Array) -> Array:
+        z, w = self._shape
         if self.loop.delays is None:
             return H
         errors = self.loop.delays.errors(omega)[:, None, :]
@@ -104,28 +107,35 @@ class ScaledResponse:
             return norm, lambda: self._gradient(omega, sharpness)[1]()
         return self._gradient(omega, sharpness)
 
-    def _gradient(self, omega: Array, sharpness: float) -> tuple[float, Callable[[], Array]]:
+    def pull_back(self, omega: Array, u: Array, v: Array, H: Array | None = None) -> Array:
+        """The gradient of ``sum(u @ at(omega) @ v).real`` in the loop's matrix.
+
+        H is the response with the signals around the delays, if it is known.
+        """
         loop, points, (z, w) = self.loop, self._points(omega), self._shape
-        H = self._modal(points)
-        T = H
+        (inputs, outputs), shape = self._signals, loop.system.D.shape
+        left, right = (np.zeros((len(omega), size), complex) for size in shape)
+        left[:, outputs[:z]], right[:, inputs[:w]] = u, v
         if loop.delays:
-            errors = loop.delays.errors(omega)
-            into = errors[:, :, None] * _around(H[:, z:, w:] * errors[:, None, :], H[:, z:, :w])
-            T = H[:, :z, :w] + H[:, :z, w:] @ into
+            H, errors = self._modal(points) if H is None else H, loop.delays.errors(omega)
+            out = H[:, :z, w:].swapaxes(1, 2) @ u[:, :, None]
+            out = _around(H[:, z:, w:].swapaxes(1, 2) * errors[:, None, :], out)
+            into = _around(H[:, z:, w:] * errors[:, None, :], H[:, z:, :w] @ v[:, :, None])
+            left[:, outputs[z:]], right[:, inputs[w:]] = (
+                errors * out[:, :, 0],
+                errors * into[:, :, 0],
+            )
+        return loop.modal.pull_back(points, left, right)
+
+    def _gradient(self, omega: Array, sharpness: float) -> tuple[float, Callable[[], Array]]:
+        H = self._modal(self._points(omega))
+        T = self._with_true_delays(omega, H)
         scaled, (rows, columns) = self._scaling(omega, T)
         norm, k, u, v = soft_singular_values(scaled, sharpness)
 
         def in_loop() -> Array:
-            (inputs, outputs), shape = self._signals, loop.system.D.shape
-            left, right = (np.zeros((len(k), size), complex) for size in shape)
-            own = u * (np.ones(T.shape[:2]) * rows)[k], v * (np.ones((len(T), w)) * columns)[k]
-            left[:, outputs[:z]], right[:, inputs[:w]] = own
-            if loop.delays:
-                out = H[k, :z, w:].swapaxes(1, 2) @ own[0][:, :, None]
-                out = _around(H[k, z:, w:].swapaxes(1, 2) * errors[k, None, :], out)
-                left[:, outputs[z:]] = errors[k] * out[:, :, 0]
-                right[:, inputs[w:]] = (into[k] @ own[1][:, :, None])[:, :, 0]
-            return loop.modal.pull_back(points[k], left, right)
+            left, right = np.ones(T.shape[:2]) * rows, np.ones(T.shape[::2]) * columns
+            return self.pull_back(omega[k], u * left[k], v * right[k], H[k])
 
         return norm, in_loop
 

@@ -1,0 +1,1 @@
+"""Design for uncertain plants."""
