@@ -1,4 +1,4 @@
-"""D-K iteration at full order, on one scenario (Zhou, Doyle and Glover, section 11.4)."""
+"""D-K iteration at full order, at the nominal real parameters."""
 
 import contextlib
 import itertools
@@ -47,14 +47,14 @@ class Step(NamedTuple):
 
 
 def dk_iteration(problem: ScaledProblem, run: Run) -> list[Step]:
-    """The steps for a problem's first scenario, the best first. Copies get scalings of their own."""
+    """The steps, the best first. Each copy of a block gets a scaling of its own."""
     copies = [
         (1, rows, columns)
         for count, rows, columns in problem.structure.blocks
         for _ in range(count)
     ]
-    problem = replace(problem.first, structure=BlockStructure(copies))
-    scalings = [_constant(problem.scenarios(1.0)[0][0].plant.dt)] * len(copies)
+    problem = replace(problem.nominal, structure=BlockStructure(copies))
+    scalings = [_constant(problem.plant.dt)] * len(copies)
     steps: list[Step] = []
     level, peaks = 1.0, [math.inf] * 2
     with contextlib.suppress(*FAILURES), np.errstate(all="ignore"):
@@ -70,7 +70,7 @@ def dk_iteration(problem: ScaledProblem, run: Run) -> list[Step]:
             if peaks[-1] > peaks[-3] * (1 - PROGRESS) or run.expired:
                 break
             scalings = _fitted(problem, K, level)
-    return sorted(steps[::-1], key=lambda step: step.value)
+    return sorted(steps, key=lambda step: (step.value, -step.K.order))
 
 
 def _controller(
@@ -82,7 +82,7 @@ def _controller(
     rough = (itertools.islice(each, 2) for each in optimum.descents(0.1, run))
     for K in itertools.chain.from_iterable(itertools.chain(near, rough)):
         with contextlib.suppress(np.linalg.LinAlgError):
-            if problem.iterate(K, level, {}).loops(0)[0].is_stable:
+            if problem.loop(K, problem.scenarios[0], level):
                 return loop_balanced(plant, K)[0]
     return None
 
@@ -128,7 +128,7 @@ def _constant(dt: float) -> System:
 
 def _scaled(problem: ScaledProblem, level: float, scalings: list[System]) -> GeneralizedPlant:
     """``D P inv(D)``, with the level's weights."""
-    plant, structure = problem.scenarios(level)[0][0].plant, problem.structure
+    plant, structure = problem.plant, problem.structure
     plant = plant.channel(range(len(structure.columns)), range(len(structure.rows)))
     s, one = plant.system, _constant(plant.dt)
     weights = np.r_[problem.criterion(level).weights, np.ones(plant.nmeas)][:, None]

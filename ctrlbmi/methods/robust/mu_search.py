@@ -1,11 +1,12 @@
-"""The search for a controller against unmodelled dynamics, on given scenarios. It claims nothing."""
+"""The search for a controller against unmodelled dynamics. It claims nothing."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.linalg import block_diag, expm
 
 from ctrlbmi.methods.robust.dk import Step, dk_iteration
 from ctrlbmi.methods.robust.levels import ScaledProblem
@@ -13,115 +14,139 @@ from ctrlbmi.methods.robust.mu_descent import LevelDescent, Tuned
 from ctrlbmi.models.controller_forms import loop_balanced
 from ctrlbmi.models.system import System
 from ctrlbmi.problem.blocks.parametrization import FreeEntries, Parametrization
-from ctrlbmi.problem.blocks.scales import Scales
+from ctrlbmi.problem.blocks.scales import Scales, scale_of
 from ctrlbmi.runtime.run import Run
 
-HALVING = ((1, 4), (2, 2), (3, 1))  # laps, and how many starts go on
-STARTS = 6
+HALVING = ((1, 3), (2, 2), (2, 1))  # laps, and how many starts go on
+STARTS = 5  # in one batch
 EFFORT = 6.0  # seconds, by the cost model, for one descent
 KEPT = 0.03  # the share by which reduction may raise the level, since descent follows
-WORTH_STATES = 0.01  # the share that two more states must gain
-MOST_POLISHED = 900  # parameters
+WORTH_STATES = 0.02  # the share that two more states must gain
+MOST_GROWTHS = 3
+MOST_POLISHED = 1200  # parameters
+DAMPING = 0.3  # of a new pair of poles
 
 
-@dataclass
 class MuSearch:
-    """What the searches on one model share, as its scenarios grow: the scales and D-K designs."""
+    """Ways to a controller for one problem. They share its scales and its D-K designs."""
 
-    scales: Scales
-    steps: list[Step] = field(default_factory=list)
-    draws: int = 0
+    def __init__(self, problem: ScaledProblem, run: Run) -> None:
+        self.problem, self.scales, self._draws = problem, Scales.of(problem.plant), itertools.count()
+        self.steps: list[Step] = dk_iteration(problem, run.part(0.3))
+        self.level = next((step.value for step in self.steps if step.value < math.inf), 1.0)
+        self.evaluations, self.is_cut_short = 0, False
+        if problem.is_mu and any(map(any, problem.scenarios)):
+            self.level = max(self.level, 1.0)  # a lower one would widen the ranges
 
-    @classmethod
-    def of(cls, problem: ScaledProblem, run: Run) -> "MuSearch":
-        """Run D-K iteration on the first scenario."""
-        return cls(Scales.of(problem.scenarios(1.0)[0][0].plant), dk_iteration(problem, run))
+    def start(self, tunable: Parametrization, K: System, run: Run) -> Tuned | None:
+        """A controller in the parameters of a structure, if there is a way to them."""
+        theta = tunable.fit(K, self.scales.choices[4], self._rng(run))
+        return None if theta is None else Tuned(tunable, theta, self.level, self.problem.scenarios)
 
-    @property
-    def level(self) -> float:
-        """A first guess."""
-        return next((step.value for step in self.steps if 0 < step.value < math.inf), 1.0)
-
-    def polished(
-        self, problem: ScaledProblem, start: Tuned, run: Run, stage: int = 1, effort: float = EFFORT
-    ) -> Tuned:
+    def polished(self, start: Tuned, run: Run) -> Tuned:
         """Descend from a controller that is near a local optimum."""
-        descent = LevelDescent(problem, start, self.scales, self.scales.choices[4], stage)
-        return _finished(descent, run, effort)
+        descent = LevelDescent(self.problem, start, self.scales, self._rng(run), stage=1)
+        descent.begin(run)
+        return self._best_of([descent], run) if len(start.theta) <= MOST_POLISHED else descent.best
 
-    def afresh(
-        self,
-        problem: ScaledProblem,
-        alternatives: Sequence[Parametrization],
-        known: Tuned | None,
-        run: Run,
-        count: int = STARTS,
-    ) -> Tuned:
-        """Descend from reduced D-K designs and random starts, and drop the slower ones on the way."""
-        rng, order = self._rng(run), alternatives[0].order
-        level = known.value if known and known.value < math.inf else self.level
-        seeds = [
-            K for step in self.steps[:: max(len(self.steps) - 1, 1)] for K in step.reductions(order)
-        ]
+    def afresh(self, alternatives: Sequence[Parametrization], run: Run, *, seeded: bool = True) -> Tuned:
+        """Descend from reduced D-K designs, if `seeded`, and from random starts."""
+        rng, steps = self._rng(run), self.steps[:: max(len(self.steps) - 1, 1)] * seeded
+        seeds = [K for step in steps for K in step.reductions(alternatives[0].order)][: STARTS - 2]
         descents = []
-        for k in range(count):
+        for k in range(STARTS):
             tunable, scale = alternatives[k % len(alternatives)], self.scales.draw(rng)
-            theta = (
-                tunable.fit(seeds[k], scale, rng)
-                if k < min(len(seeds), count - count // 3)
-                else None
-            )
-            start = Tuned(tunable, tunable.sample(scale, rng) if theta is None else theta, level)
-            descents.append(
-                LevelDescent(problem, start, self.scales, scale, warm=theta is None and k % 2 == 0)
-            )
-        for laps, keep in HALVING:
-            for descent in descents:
-                descent.advance(laps, run)
-            descents = sorted(descents, key=lambda each: each.rank)[:keep]
-        return _finished(descents[0], run, EFFORT)
+            theta = tunable.fit(seeds[k], scale, rng) if k < len(seeds) else None
+            is_warm, theta = theta is None and k % 2 == 0, tunable.sample(scale, rng) if theta is None else theta
+            start = Tuned(tunable, theta, self.level, self.problem.scenarios)
+            descents.append(LevelDescent(self.problem, start, self.scales, self._rng(run), warm=is_warm))
+        return self._best_of(descents, run)
 
-    def reduced(self, problem: ScaledProblem, run: Run) -> Tuned | None:
-        """The best D-K design, at the lowest order that keeps its level on the first scenario."""
+    def at_any_order(self, run: Run, initial: System | None = None) -> Tuned:
+        """Reduce the best D-K design and polish it. Against real parameters, add states that pay."""
+        K, has_parameters = initial or self._reduced(run), bool(self.problem.scenarios[0])
+        best = self.polished(self._unstructured(K), run.part(0.6)) if initial or not has_parameters else None
+        if best is None or best.value == math.inf:
+            best = self.afresh([self._unstructured(K).tunable], run.part(0.6))
+        for _ in range(MOST_GROWTHS * has_parameters):
+            if run.expired or (best.K.order + 2 + max(K.D.shape)) ** 2 > MOST_POLISHED:
+                break
+            found = self._grown(best, run)
+            if not found.value < best.value * (1 - WORTH_STATES):
+                break
+            best = found
+        return best
+
+    def _reduced(self, run: Run) -> System:
+        """The best D-K design, at the lowest order that keeps its nominal level."""
+        plant, nominal = self.problem.plant, self.problem.nominal
         if not self.steps:
-            return None
-        step, first = self.steps[0], problem.first
-        level = self.level * (1 + KEPT)
-        for order in range(step.K.order + 1):
-            for K in step.reductions(order if not run.expired else step.K.order):
-                if K is step.K or first.excess(K, level, {}) <= 0:
-                    return self.unstructured(K, K.order, level, run)
-        return None
+            zero = System.from_matrix(np.zeros((plant.ncon, plant.nmeas)), 0, plant.dt)
+            tunable = _all_free(plant.order, zero)
+            return tunable.controller(tunable.sample(self.scales.choices[4], self._rng(run))) if plant.order else zero
+        step = self.steps[0]
+        level = step.value * (1 + KEPT)
+        for order in range(step.K.order if level < math.inf else 0):
+            for K in step.reductions(order):
+                if not run.expired and nominal.excess(K, level, {}) <= 0:
+                    return K
+        return step.K
 
-    def unstructured(self, K: System, order: int, level: float, run: Run) -> Tuned:
-        """A controller with all its entries free, and with idle states up to an order."""
-        open_end = np.full(np.add(order, K.D.shape), np.inf)
-        tunable, rng = FreeEntries(order, K.dt, -open_end, open_end), self._rng(run)
-        theta = tunable.fit(K, self.scales.draw(rng), rng)
-        assert theta is not None
-        return Tuned(tunable, theta, level)
+    def _unstructured(self, K: System) -> Tuned:
+        return Tuned(_all_free(K.order, K), K.matrix.ravel(), self.level, self.problem.scenarios)
 
-    def grown(self, problem: ScaledProblem, best: Tuned, run: Run) -> Tuned:
-        """An unstructured controller with two more states, if they pay."""
-        K = best.K
+    def _grown(self, best: Tuned, run: Run) -> Tuned:
+        """The best of some controllers with a new pair of poles, among those of the loop."""
+        problem, K, rng = self.problem, best.K, self._rng(run)
+        loop = problem.loop(K, best.scenarios[0], best.value) if best.value < math.inf else None
+        if loop is None:
+            return self.afresh([_all_free(K.order + 2, K)], run)
         with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            K = loop_balanced(problem.scenarios(best.value)[0][0].plant, K)[0]
-        start = self.unstructured(K, K.order + 2, best.value, run)
-        if len(start.theta) > MOST_POLISHED:
-            return best
-        found = self.polished(problem, start, run)
-        return found if found.value < best.value * (1 - WORTH_STATES) else best
+            K = loop_balanced(problem.plant, K)[0]
+        rates = loop.rates[np.argsort(-loop.rates.real / abs(loop.rates))]
+        speeds = abs(rates[rates.imag >= 0][:2]).tolist() or [self.scales.rate]
+        descents = []
+        for omega in (*speeds, speeds[0] / 2):
+            A = min(omega, 2 / K.dt if K.dt else omega) * np.array([[-DAMPING, 1], [-1, -DAMPING]])
+            s = omega * np.exp(np.array([1.2j]))
+            inputs = scale_of(omega, problem.plant.control_path.at(np.exp(s * K.dt) if K.dt else s)[0]).inputs
+            B = np.sqrt(omega * (K.dt or 1)) * inputs * rng.normal(size=(2, len(inputs)))
+            A = block_diag(K.A, expm(A * K.dt) if K.dt else A)
+            larger = System(A, np.vstack([K.B, B]), np.pad(K.C, ((0, 0), (0, 2))), K.D, K.dt)
+            start = self._unstructured(larger)._replace(value=best.value, scenarios=best.scenarios)
+            descents.append(LevelDescent(problem, start, self.scales, self._rng(run), stage=1))
+        return self._best_of(descents, run, HALVING[1:], best.value * (1 - WORTH_STATES / 4))
+
+    def _best_of(
+        self,
+        descents: list[LevelDescent],
+        run: Run,
+        halving: Sequence[tuple[int, int]] = HALVING,
+        worth: float = math.inf,
+    ) -> Tuned:
+        """Drop the slower descents on the way. The last goes on if it is under a level `worth` it."""
+        everyone, early = descents, run.part(0.6)
+        for laps, keep in halving if len(descents) > 1 else ():
+            for descent in descents:
+                descent.advance(laps, early)
+            descents = sorted(descents, key=lambda each: each.rank)[:keep]
+        last = descents[0]
+        begun = last.seconds
+        while not (last.done or run.expired or last.seconds - begun > EFFORT):
+            if last.seconds - begun > 0.7 * EFFORT:
+                if last.best.value > worth:
+                    break
+                last.sharpen()
+            last.advance(1, run)
+            run.show(self.evaluations + last.evaluations, last.best.value, "evaluations")
+        self.evaluations += sum(each.evaluations for each in everyone)
+        self.is_cut_short |= run.expired
+        return last.best
 
     def _rng(self, run: Run) -> np.random.Generator:
-        self.draws += 1
-        return run.rng(self.draws)
+        return run.rng(next(self._draws))
 
 
-def _finished(descent: LevelDescent, run: Run, effort: float) -> Tuned:
-    """Go on to the end. Near the end of the effort, only the sharpest merit is left to try."""
-    begun = descent.seconds
-    while not (descent.done or run.expired or descent.seconds - begun > effort):
-        if descent.seconds - begun > 0.7 * effort:
-            descent.sharpen()
-        descent.advance(1, run)
-    return descent.best
+def _all_free(order: int, like: System) -> FreeEntries:
+    open_end = np.full(np.add(order, like.D.shape), np.inf)
+    return FreeEntries(order, like.dt, -open_end, open_end)

@@ -17,7 +17,7 @@ from ctrlbmi.runtime.arrays import Array
 PER_DECADE, MOST_POINTS, MOST_HALVINGS = 4, 60, 8
 TURNS = 4  # of the delays' phase, that the grid follows
 RESONANT = 0.05  # poles with less damping get a frequency that follows them
-SHARPEST = 5000.0
+SURVEYING, SHARPEST = 600.0, 5000.0
 MISSED = 4e-4  # the share by which a peak may rise between two frequencies
 
 
@@ -64,34 +64,33 @@ class ScaledPeak(Criterion):
         return [Term(soft - math.log(self.limit), exact - math.log(self.limit), gradient)]
 
     def confirm(self, at: Iterate) -> bool:
-        """Lay the grids anew, and halve each interval in which a peak near the top could hide."""
         grid, loops = self._grid(at), at.loops(self.view)
         coarse, found = self._on_grid(at, SHARPEST)
-        seen, known = math.log(found.gains.max()), _split(found.D, coarse)
+        fine, peaks = self.surveyed(loops, Grid(coarse, _split(found.D, coarse)))
+        grid.omega, grid.D = fine.omega, fine.D
+        return max(peaks) <= math.log(found.gains.max()) + MISSED
+
+    def surveyed(self, loops: list[Loop], known: Grid) -> tuple[Grid, list[float]]:
+        """New grids, halved wherever a peak near the top could hide, and each loop's log peak.
+
+        The scalings begin at those that are `known`, if any are.
+        """
         new = list(map(frequencies, loops))
-        omega, D, logs = (
-            [each[:0] for each in new],
-            [each[:0] for each in known],
-            [np.zeros(0)] * len(new),
-        )
+        omega, logs = ([np.zeros(0)] * len(loops) for _ in range(2))
+        D = [self.structure.identity(0)] * len(loops)
         for _ in range(MOST_HALVINGS):
-            starts = np.concatenate(list(map(_nearest, new, coarse, known)))
-            found = self.scaled(
-                loops, new, SHARPEST, self.scaled(loops, new, 100.0, starts, 1.0).D, 0.3
-            )
-            parts = zip(
-                new, _split(found.D, new), _split(np.log(found.gains[:, 0]), new), strict=True
-            )
-            for k, part in enumerate(parts):
+            starts = known.D and np.concatenate(list(map(_nearest, new, known.omega, known.D)))
+            found = self.scaled(loops, new, SURVEYING, starts, 0.3)  # type: ignore[arg-type]
+            heights = _split(np.log(found.gains[:, 0]), new)
+            for k, part in enumerate(zip(new, _split(found.D, new), heights, strict=True)):
                 order = np.argsort(np.append(omega[k], part[0]))
                 for kept, added in zip((omega, D, logs), part, strict=True):
                     kept[k] = np.concatenate([kept[k], added])[order]
-            top, coarse, known = max(map(max, logs)), omega, D
+            top, known = max(map(max, logs)), Grid(omega, D)
             new = [_midpoints(own, values - top) for own, values in zip(omega, logs, strict=True)]
             if not any(map(len, new)):
                 break
-        grid.omega, grid.D = omega, D
-        return bool(top <= seen + MISSED)
+        return known, [float(each.max()) for each in logs]
 
     def measure(self, evidence: Evidence) -> list[Enclosure]:
         raise Undecided("a peak of mu, which is proved for a whole set and not on scenarios")

@@ -38,7 +38,7 @@ class BlockStructure:
         self.blocks = tuple(blocks)
         owners = np.repeat(np.arange(len(blocks)), [copies for copies, _, _ in blocks])
         self.size, self.is_diagonal = len(owners), len(owners) == len(blocks)
-        widths = [np.array([blocks[k][side] for k in owners]) for side in (2, 1)]
+        widths = [np.array(blocks)[owners, side] for side in (2, 1)]
         self.rows, self.columns = (np.repeat(np.arange(self.size), each) for each in widths)
         self._side = max(len(self.rows), len(self.columns))
         self._spreads = []
