@@ -30,11 +30,10 @@ SOFT = 40.0  # the sharpness of the p-norm, at which scalings are smooth in freq
 
 
 class Step(NamedTuple):
-    """A controller in balanced states, its level, and the scaled plant that it is for."""
+    """A controller in balanced states, and its level."""
 
     K: System
     value: float
-    plant: GeneralizedPlant
 
     def reductions(self, order: int) -> Iterator[System]:
         """The controller cut down to an order, in two ways."""
@@ -63,7 +62,7 @@ def dk_iteration(problem: ScaledProblem, run: Run) -> list[Step]:
             K = _controller(problem, plant, level, run)
             if K is None:
                 break
-            steps.append(Step(K, problem.value(K, level), plant))
+            steps.append(Step(K, problem.value(K, level)))
             excess = problem.excess(K, level, {})
             level = steps[-1].value if steps[-1].value < math.inf else level * math.exp(1 + excess)
             peaks.append(min(peaks[-1], steps[-1].value))

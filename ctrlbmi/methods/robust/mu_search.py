@@ -1,9 +1,11 @@
 """The search for a controller against unmodelled dynamics. It claims nothing."""
 
 import contextlib
-import itertools
+import copy
+import functools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import block_diag, expm
@@ -15,10 +17,14 @@ from ctrlbmi.models.controller_forms import loop_balanced
 from ctrlbmi.models.system import System
 from ctrlbmi.problem.blocks.parametrization import FreeEntries, Parametrization
 from ctrlbmi.problem.blocks.scales import Scales, scale_of
+from ctrlbmi.methods.robust.worst_offsets import with_worst
+from ctrlbmi.problem.design_problem import DesignProblem
+from ctrlbmi.runtime.parallel import in_order
 from ctrlbmi.runtime.run import Run
 
 HALVING = ((1, 3), (2, 2), (2, 1))  # laps, and how many starts go on
 STARTS = 5  # in one batch
+FEW, MORE_BATCHES = 12, 3  # so few parameters get two batches; more follow while all fail
 EFFORT = 6.0  # seconds, by the cost model, for one descent
 KEPT = 0.03  # the share by which reduction may raise the level, since descent follows
 WORTH_STATES = 0.02  # the share that two more states must gain
@@ -31,16 +37,49 @@ class MuSearch:
     """Ways to a controller for one problem. They share its scales and its D-K designs."""
 
     def __init__(self, problem: ScaledProblem, run: Run) -> None:
-        self.problem, self.scales, self._draws = problem, Scales.of(problem.plant), itertools.count()
+        self.problem, self.scales, self._draws = problem, Scales.of(problem.plant), 0
         self.steps: list[Step] = dk_iteration(problem, run.part(0.3))
         self.level = next((step.value for step in self.steps if step.value < math.inf), 1.0)
         self.evaluations, self.is_cut_short = 0, False
         if problem.is_mu and any(map(any, problem.scenarios)):
             self.level = max(self.level, 1.0)  # a lower one would widen the ranges
 
-    def start(self, tunable: Parametrization, K: System, run: Run) -> Tuned | None:
-        """A controller in the parameters of a structure, if there is a way to them."""
-        theta = tunable.fit(K, self.scales.choices[4], self._rng(run))
+    def best(self, asked: DesignProblem, run: Run) -> Tuned:
+        """A controller of the order or structure asked for. Its value is inf if none will do."""
+        if asked.any_order and asked.unstructured:
+            best = self._at_any_order(asked.initial, run)
+            found = [self._trimmed(best, asked.tol, run)]
+            alternatives: Sequence[Parametrization] = [found[0].tunable]
+        else:
+            start, alternatives = self._start(asked, run), asked.alternatives
+            found = [self.polished(start, run.part(0.5))] if start else []
+        count = asked.starts or (1 + (len(alternatives[0].lower) <= FEW)) * (not found)
+        count -= bool(found and asked.starts)
+        for batches in (range(count), range(count, count + MORE_BATCHES * (not asked.starts))):
+            if batches.start == count and found and min(each.value for each in found) < math.inf:
+                break
+            work = functools.partial(self._batch, alternatives)
+            with contextlib.closing(in_order(work, batches, run)) as results:
+                for each, evaluations in results:
+                    found.append(each)
+                    self.evaluations += evaluations
+                    if batches.start and each.value < math.inf:
+                        break
+        self.is_cut_short |= run.expired
+        return min(found or [self.afresh(alternatives, run)], key=lambda each: each.value)
+
+    def _batch(self, alternatives: Sequence[Parametrization], index: int, run: Run) -> tuple[Tuned, int]:
+        """An independent search, and its work."""
+        own = copy.copy(self)
+        own._draws, own.evaluations = 1000 * (index + 1), 0
+        return own.afresh(alternatives, run, seeded=index % 2 == 0), own.evaluations
+
+    def _start(self, asked: DesignProblem, run: Run) -> Tuned | None:
+        """The user's own, in the parameters of the structure."""
+        tunable = asked.alternatives[0]
+        theta = tunable.from_named(asked.initial_values or {})
+        if asked.initial is not None and asked.entries is not None:
+            theta = tunable.fit(asked.initial, self.scales.choices[4], self._rng(run))
         return None if theta is None else Tuned(tunable, theta, self.level, self.problem.scenarios)
 
     def polished(self, start: Tuned, run: Run) -> Tuned:
@@ -62,7 +101,7 @@ class MuSearch:
             descents.append(LevelDescent(self.problem, start, self.scales, self._rng(run), warm=is_warm))
         return self._best_of(descents, run)
 
-    def at_any_order(self, run: Run, initial: System | None = None) -> Tuned:
+    def _at_any_order(self, initial: System | None, run: Run) -> Tuned:
         """Reduce the best D-K design and polish it. Against real parameters, add states that pay."""
         K, has_parameters = initial or self._reduced(run), bool(self.problem.scenarios[0])
         best = self.polished(self._unstructured(K), run.part(0.6)) if initial or not has_parameters else None
@@ -91,6 +130,20 @@ class MuSearch:
                 if not run.expired and nominal.excess(K, level, {}) <= 0:
                     return K
         return step.K
+
+    def _trimmed(self, best: Tuned, tol: float, run: Run) -> Tuned:
+        """Without the states that are worth less than a share `tol` of the level."""
+        if self.problem.required or best.value == math.inf:
+            return best
+        problem, level = replace(self.problem, scenarios=best.scenarios), best.value * (1 + tol)
+        with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            step = Step(loop_balanced(problem.plant, best.K)[0], best.value)
+            for K in (K for order in range(step.K.order) for K in step.reductions(order)):
+                if problem.excess(K, level, {}) <= 0:
+                    wider = with_worst(problem, K, level, self._rng(run), run)
+                    if (value := wider.value(K, level)) <= level:
+                        return self._unstructured(K)._replace(value=value, scenarios=wider.scenarios)
+        return best
 
     def _unstructured(self, K: System) -> Tuned:
         return Tuned(_all_free(K.order, K), K.matrix.ravel(), self.level, self.problem.scenarios)
@@ -144,7 +197,8 @@ class MuSearch:
         return last.best
 
     def _rng(self, run: Run) -> np.random.Generator:
-        return run.rng(next(self._draws))
+        self._draws += 1
+        return run.rng(self._draws)
 
 
 def _all_free(order: int, like: System) -> FreeEntries:
