@@ -54,6 +54,7 @@ from .synthesis.lpv import (
     lpv_stability as lpv_stability,
 )
 from .synthesis.mixed import makeweight as makeweight, mixsyn as mixsyn
+from .synthesis.mu import musyn as musyn
 from .synthesis.orders import OrderSweep as OrderSweep, order_sweep as order_sweep
 from .synthesis.pid import pidtune as pidtune
 from .synthesis.tune import tune as tune

@@ -8,6 +8,7 @@ from typing import Any
 from ctrlbmi.analysis.checked_loop import PROOFS
 from ctrlbmi.analysis.robust.bounds import Bounds, margin
 from ctrlbmi.core.branch_and_bound import Gap
+from ctrlbmi.methods.robust.scenarios import Scenario
 from ctrlbmi.models.uncertainty import uncertainties_of
 from ctrlbmi.problem.uncertain.points import nominal_point
 from ctrlbmi.proofs.uncertain import Uncertainty
@@ -57,8 +58,11 @@ class MuDesign(RobustDesign):
         return self._title, rows + self._last_rows()
 
 
-def mu_bounds(whole: PlantSet, inner: Design, gap: float, run: Run) -> Bounds:
-    """A design's mu: one over the stability margin, with one more block around its performance."""
+def mu_bounds(whole: PlantSet, inner: Design, gap: float, run: Run, enough: float = 0.0) -> Bounds:
+    """A design's mu: one over the stability margin, with one more block around its performance.
+
+    The proof stops at a bound that is `enough`.
+    """
     loop, channel = whole.loops(inner)[0].exact, inner._channel
     assert channel is not None
     if not loop.blocks:
@@ -66,9 +70,14 @@ def mu_bounds(whole: PlantSet, inner: Design, gap: float, run: Run) -> Bounds:
     name = max((block.name for block in loop.blocks)) + "_performance"
     closing = Uncertainty(name, 1, (len(channel.inputs), len(channel.outputs)))
     loop = loop.channel(channel.inputs, channel.outputs)._replace(blocks=(*loop.blocks, closing))
-    found = margin(loop, Gap(relative=gap), run)
+    found = margin(loop, Gap(relative=gap), run, enough=(1 + 4e-16) / enough if enough else math.inf)
     upper = math.nextafter(1 / found.lower, math.inf) if found.lower else math.inf
     return found._replace(lower=1 / found.upper if found.upper else math.inf, upper=upper)
+
+
+def nominal_scenario(whole: PlantSet, inner: Design) -> Scenario:
+    """The one member that a design of `musyn` keeps."""
+    return 0, nominal_point(uncertainties_of(whole.models[0]), inner._K.dt)
 
 
 def mu_design(whole: PlantSet, inner: Design, mu: Bounds, **fields: Any) -> MuDesign:
@@ -81,7 +90,7 @@ def mu_design(whole: PlantSet, inner: Design, mu: Bounds, **fields: Any) -> MuDe
         "_value": mu.upper,
         "_reached": min(max(mu.lower, inner.value), mu.upper),
         "_inner": inner,
-        "_scenarios": ((0, nominal_point(uncertainties_of(whole.models[0]), inner._K.dt)),),
+        "_scenarios": (nominal_scenario(whole, inner),),
         "_set": whole,
         "_ratios": ((mu.lower, mu.upper),),
     }
