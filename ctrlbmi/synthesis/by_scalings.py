@@ -1,8 +1,8 @@
 """Designs for plants with unmodelled dynamics, by a search that scales those blocks."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -66,26 +66,36 @@ def _required(asked: DesignProblem, room: float) -> Any:
     return replace(asked.specification, hard=hard) if hard else None
 
 
+@dataclass
 class ScalingDesigner:
-    """A `Designer` for the worst-case gain. Its search covers all the dynamics at once.
+    """A `Designer` for the worst-case gain, whose search has covered all the dynamics at once.
 
     So the scenarios that it is given matter only for their real parameters, and for requirements.
-    `members_at` gives the generalized plants at some scenarios.
     """
 
-    def __init__(self, form: UncertainForm, members_at: Any, given: Mapping[str, Any], run: Run) -> None:
-        self._members_at, self._given, self._room = members_at, given, FIRST_ROOM
+    _members_at: Callable[[Sequence[Scenario]], Any]  # the generalized plants
+    _given: Mapping[str, Any]
+    _members: Members
+    _search: MuSearch
+    _best: Tuned
+
+    @classmethod
+    def of(cls, form: UncertainForm, members_at: Callable[[Sequence[Scenario]], Any], given: Mapping[str, Any], run: Run) -> "ScalingDesigner | None":
+        """Search. None if a weight has poles on the boundary, which the controller must repeat."""
         asked = asked_of(members_at([(0, nominal_point(form.blocks, form.plant.system.dt))]), given)
+        if asked.internal_models:
+            return None
         searching = run.part(SEARCHING)
-        self._members, self._search = search_on(form, asked, searching, is_mu=False)
-        self._best = self._search.best(asked, searching)
-        if self._best.value == math.inf:
-            ending = " in the time limit" * searching.expired
+        members, search = search_on(form, asked, searching, is_mu=False)
+        best = search.best(asked, searching)
+        if best.value == math.inf:
+            ending = " before Ctrl-C" if run.interrupted else " in the time limit" * searching.expired
             raise NotFoundError(
                 f"no controller was found{ending} that keeps the whole uncertain set stable"
                 + " and meets the requirements" * bool(asked.requirements)
                 + "; cb.musyn shows how much of the set can be covered"
             )
+        return cls(members_at, given, members, search, best)
 
     def __call__(self, scenarios: Sequence[Scenario], start: Design | None, room: float, thorough: bool, run: Run) -> Design:
         asked, search, best = asked_of(self._members_at(scenarios), self._given), self._search, self._best
