@@ -38,17 +38,26 @@ def by_dkpy(orders):
     iteration = dkpy.DkIterListOrder(dkpy.HinfSynSlicot(), mu, dkpy.DScaleFitSlicot(), orders)
     blocks = [dkpy.ComplexFullBlock(size, size) for size in (1, 1, 2)]
     with warnings.catch_warnings(action="ignore"):
-        K, _, value, *_ = iteration.synthesize(with_open_blocks(), 2, 2, np.logspace(-3, 3, 61), blocks)
+        K, _, value, *_ = iteration.synthesize(
+            with_open_blocks(), 2, 2, np.logspace(-3, 3, 61), blocks
+        )
     return K, value
 
 
 def row(name, order, value, kind, begun):
-    print(f"| {name} | {order} | {value:.4f}, {kind} | {time.process_time() - begun:.1f} |", flush=True)
+    print(
+        f"| {name} | {order} | {value:.4f}, {kind} | {time.process_time() - begun:.1f} |",
+        flush=True,
+    )
 
 
 if __name__ == "__main__":
     print("| Method | Order | mu | CPU seconds |\n|---|---|---|---|")
-    for name, options in {"": {}, ", order=4": {"order": 4}, ", PI": {"structure": cb.PI()}}.items():
+    for name, options in {
+        "": {},
+        ", order=4": {"order": 4},
+        ", PI": {"structure": cb.PI()},
+    }.items():
         begun = time.process_time()
         design = cb.musyn(uncertain(), 2, 2, **options)
         row("musyn" + name, design.controller.nstates, design.value, "proved", begun)

@@ -33,7 +33,9 @@ def test_the_gradient_of_the_scaled_peak(dt, delay):
     M = 0.3 * rng.normal(size=(10, 10))
     M[:3, :3] -= 2 * np.eye(3)
     system = to_disc(System.from_matrix(M, 3, 0), dt) if dt else System.from_matrix(M, 3, 0)
-    system = System.from_matrix(system.matrix, 4, dt) if delay else system.channel(range(6), range(6))
+    system = (
+        System.from_matrix(system.matrix, 4, dt) if delay else system.channel(range(6), range(6))
+    )
     view = View.of_delayed(system, (0, 0, 0, delay)[: system.order], 1, 1, 2, None)
     problem, memory = ScaledProblem(lambda _: view, ((),), structure, False), {}
 
@@ -60,11 +62,21 @@ def test_a_fit_recovers_a_magnitude_in_any_units(speed, gain):
 
 
 def test_dk_iteration_gains_on_its_first_step():
-    # G = 1 / (s + 1) (1 + 0.3 delta), with 1 / (s + 0.1) on the error; delta's signals are far apart.
-    M = [[-1, 0, 1e-2, 0, 1], [-1, -0.1, 0, 1, 0], [0, 0, 0, 0, 30], [0, 1, 0, 0, 0], [-1, 0, 0, 1, 0]]
+    # G = (1 + 0.3 delta) / (s + 1), with delta's signals in bad units; 1 / (s + 0.1) on the error.
+    M = [
+        [-1, 0, 1e-2, 0, 1],
+        [-1, -0.1, 0, 1, 0],
+        [0, 0, 0, 0, 30],
+        [0, 1, 0, 0, 0],
+        [-1, 0, 0, 1, 0],
+    ]
     view = View.of_delayed(System.from_matrix(np.array(M), 2, 0), (0, 0), 1, 1, 1, None)
-    steps = dk_iteration(ScaledProblem(lambda _: view, ((),), BlockStructure([(1, 1, 1)] * 2), True), Run())
+    steps = dk_iteration(
+        ScaledProblem(lambda _: view, ((),), BlockStructure([(1, 1, 1)] * 2), True), Run()
+    )
     s = 1j * np.geomspace(1e-4, 1e5, 3000)
     L = steps[0].K.at(s)[:, 0, 0] / (s + 1)
-    assert steps[0].value == pytest.approx(((abs(1 / (s + 0.1)) + abs(0.3 * L)) / abs(1 + L)).max(), rel=2e-3)
-    assert steps[0].value < 0.5 < 1 < steps[-1].value
+    assert steps[0].value == pytest.approx(
+        ((abs(1 / (s + 0.1)) + abs(0.3 * L)) / abs(1 + L)).max(), rel=2e-3
+    )
+    assert steps[0].value <= 0.3 * 1.1 < 1 < steps[-1].value  # mu is at least 0.3 where T is near 1

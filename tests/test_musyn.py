@@ -1,4 +1,4 @@
-"""`musyn`, and `hinfsyn` and `mixsyn` against unmodelled dynamics. With one loop, mu has a formula."""
+"""Design against unmodelled dynamics. With one loop, mu and the worst gain have formulas."""
 
 import json
 from pathlib import Path
@@ -64,7 +64,9 @@ def test_units_and_sampling_hardly_change_mu(speed, gain, is_sampled):
 
 def test_real_ranges_shrink_with_mu_and_delays_are_true():
     k = cb.Uncertain("k", 0.5, 2, nominal=1)
-    found = cb.musyn(tracking(k * LAG * cb.delay(1) * (1 + ERROR * DELTA)), 1, 1, structure=cb.PI(), starts=1)
+    found = cb.musyn(
+        tracking(k * LAG * cb.delay(1) * (1 + ERROR * DELTA)), 1, 1, structure=cb.PI(), starts=1
+    )
     gains = 1 + np.linspace(-0.5, 1, 21) / found.value
     true = max(sum(parts(each * LAG(S) * np.exp(-S), found.controller)).max() for each in gains)
     assert true <= found.value <= 1.01 * true

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.io import savemat
 
 from ctrlbmi.files.containers import as_path, readings
+from ctrlbmi.files.mu_records import mu_from, mu_record
 from ctrlbmi.files.plants import naming
 from ctrlbmi.files.records import FORMAT_VERSION, from_record, to_record
 from ctrlbmi.files.robust_records import robust_from, robust_record
@@ -20,6 +21,7 @@ from ctrlbmi.models.blocks import SYSTEM
 from ctrlbmi.runtime.arrays import real_array
 from ctrlbmi.runtime.errors import DesignError, InputError
 from ctrlbmi.synthesis.design import Design
+from ctrlbmi.synthesis.mu_design import MuDesign
 from ctrlbmi.synthesis.recheck import checked_again
 from ctrlbmi.synthesis.robust_design import RobustDesign
 from ctrlbmi.synthesis.tuned_design import TunedDesign
@@ -119,12 +121,16 @@ def load_design(path: str | os.PathLike[str]) -> Design:
 
 
 def _record(design: Design) -> dict[str, Any]:
+    if isinstance(design, MuDesign):
+        return mu_record(design, _record)
     if isinstance(design, RobustDesign):
         return robust_record(design, _record)
     return tuned_record(design) if isinstance(design, TunedDesign) else to_record(design)
 
 
 def _checked_design(record: dict[str, Any]) -> Design:
+    if "mu" in record:
+        return mu_from(record, _checked_design)
     if "robust" in record:
         return robust_from(record, _checked_design)
     if record["objective"] in OBJECTIVES:

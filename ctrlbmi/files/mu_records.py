@@ -17,7 +17,9 @@ def mu_record(design: MuDesign, record_of: Callable[[Design], Record]) -> Record
     """With the uncertain model, and the nominal design as `record_of` writes it."""
     inner = record_of(design._inner)
     del inner["controller"]
-    return search_record(design) | {"mu": {"model": model_record(design._set.models[0]), "nominal": inner}}
+    return search_record(design) | {
+        "mu": {"model": model_record(design._set.models[0]), "nominal": inner}
+    }
 
 
 def mu_from(record: Record, design_from: Callable[[Record], Design]) -> MuDesign:
@@ -25,4 +27,6 @@ def mu_from(record: Record, design_from: Callable[[Record], Design]) -> MuDesign
     own, fields = record["mu"], search_fields(record)
     inner = design_from(own["nominal"] | {"controller": record["controller"]})
     value = number("value", record["value"], least=0)
-    return mu_checked_again(model_from(own["model"]), inner, value, {name: fields[name] for name in KEPT})
+    return mu_checked_again(
+        model_from(own["model"]), inner, value, {name: fields[name] for name in KEPT}
+    )

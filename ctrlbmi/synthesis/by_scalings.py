@@ -24,8 +24,14 @@ from ctrlbmi.synthesis.reading import read_problem
 from ctrlbmi.synthesis.results import finished
 
 METHOD = "D-K iteration and descent"
-SEARCHING = 0.6  # of the time; the rest is for the worst case and its proof
+SEARCHING, IN_HASTE = 0.65, 0.3  # shares of the time; the rest is for the proof
+PROOF_SECONDS = 2.0  # at least so many are kept back, unless the search would get less than in haste
 WORSE = 1.003  # a new scenario that raises the level by this factor is designed for
+
+
+def searching_part(run: Run) -> Run:
+    """The part of a run that the search may take."""
+    return run.part(float(np.clip(1 - PROOF_SECONDS / (run.remaining + 1e-9), IN_HASTE, SEARCHING)))
 
 
 def asked_of(plants: Any, given: Mapping[str, Any]) -> DesignProblem:
@@ -35,11 +41,16 @@ def asked_of(plants: Any, given: Mapping[str, Any]) -> DesignProblem:
     states = getattr(initial, "nstates", 0)
     order = max(states, problem.order) if problem.any_order else given["order"]
     if initial is not None:
-        problem = replace(read_problem("hinf", {**given, "plant": plants, "order": order}), any_order=problem.any_order)
+        problem = replace(
+            read_problem("hinf", {**given, "plant": plants, "order": order}),
+            any_order=problem.any_order,
+        )
     return problem
 
 
-def search_on(form: UncertainForm, asked: DesignProblem, run: Run, *, is_mu: bool) -> tuple[Members, MuSearch]:
+def search_on(
+    form: UncertainForm, asked: DesignProblem, run: Run, *, is_mu: bool
+) -> tuple[Members, MuSearch]:
     """The search for a problem that is stated on the nominal member."""
     assert asked.channel is not None
     if not asked.has_delays:
@@ -53,7 +64,10 @@ def search_on(form: UncertainForm, asked: DesignProblem, run: Run, *, is_mu: boo
 def verified(asked: DesignProblem, best: Tuned, search: MuSearch, run: Run) -> Design:
     """A controller as a design for the problem's members, with their full-order bound."""
     problem = asked.of_order(best.K.order) if asked.any_order and asked.unstructured else asked
-    incumbent = Incumbent(problem, run, iterations=search.evaluations, cut_short=search.is_cut_short)
+    incumbent = Incumbent(
+        problem, run, iterations=search.evaluations, cut_short=search.is_cut_short
+    )
+    search.evaluations = 0  # they are counted once
     if not incumbent.offer(best.K, best.tunable.named(best.theta)):
         raise NotFoundError(f"the best controller that was found fails: {incumbent.nearest.words}")
     if not problem.has_delays:
@@ -80,16 +94,24 @@ class ScalingDesigner:
     _best: Tuned
 
     @classmethod
-    def of(cls, form: UncertainForm, members_at: Callable[[Sequence[Scenario]], Any], given: Mapping[str, Any], run: Run) -> "ScalingDesigner | None":
+    def of(
+        cls,
+        form: UncertainForm,
+        members_at: Callable[[Sequence[Scenario]], Any],
+        given: Mapping[str, Any],
+        run: Run,
+    ) -> "ScalingDesigner | None":
         """Search. None if a weight has poles on the boundary, which the controller must repeat."""
         asked = asked_of(members_at([(0, nominal_point(form.blocks, form.plant.system.dt))]), given)
         if asked.internal_models:
             return None
-        searching = run.part(SEARCHING)
+        searching = searching_part(run)
         members, search = search_on(form, asked, searching, is_mu=False)
         best = search.best(asked, searching)
         if best.value == math.inf:
-            ending = " before Ctrl-C" if run.interrupted else " in the time limit" * searching.expired
+            ending = (
+                " before Ctrl-C" if run.interrupted else " in the time limit" * searching.expired
+            )
             raise NotFoundError(
                 f"no controller was found{ending} that keeps the whole uncertain set stable"
                 + " and meets the requirements" * bool(asked.requirements)
@@ -97,12 +119,28 @@ class ScalingDesigner:
             )
         return cls(members_at, given, members, search, best)
 
-    def __call__(self, scenarios: Sequence[Scenario], start: Design | None, room: float, thorough: bool, run: Run) -> Design:
-        asked, search, best = asked_of(self._members_at(scenarios), self._given), self._search, self._best
-        offsets = dict.fromkeys([*best.scenarios, *(self._members.offsets(p) for _, p in scenarios)])
+    def __call__(
+        self,
+        scenarios: Sequence[Scenario],
+        start: Design | None,
+        room: float,
+        thorough: bool,
+        run: Run,
+    ) -> Design:
+        asked, search, best = (
+            asked_of(self._members_at(scenarios), self._given),
+            self._search,
+            self._best,
+        )
+        offsets = dict.fromkeys(
+            [*best.scenarios, *(self._members.offsets(p) for _, p in scenarios)]
+        )
         problem = replace(search.problem, scenarios=tuple(offsets), required=_required(asked, room))
         with np.errstate(all="ignore"):
-            is_news = len(offsets) > len(best.scenarios) and problem.value(best.K, best.value) > WORSE * best.value
+            is_news = (
+                len(offsets) > len(best.scenarios)
+                and problem.value(best.K, best.value) > WORSE * best.value
+            )
         if is_news or not self._meets(asked, room, run):
             search.problem = problem
             found = search.polished(best._replace(scenarios=problem.scenarios), run)

@@ -26,7 +26,7 @@ from ctrlbmi.runtime.run import running
 from ctrlbmi.synthesis.design import Design
 from ctrlbmi.synthesis.keywords import OF_A_RUN, NormKeywords, with_keywords
 from ctrlbmi.synthesis.reading import listed_plants
-from ctrlbmi.synthesis.robust import PlantDesigner, check_method, mixed_model, robustly
+from ctrlbmi.synthesis.robust import PlantDesigner, best_suited, check_method, mixed_model, robustly
 from ctrlbmi.synthesis.solving import synthesize
 from ctrlbmi.synthesis.uncertain_sets import PlantSet
 
@@ -94,9 +94,11 @@ def _robust_mixsyn(G: Any, given: tuple[Any, Any, Any], options: dict[str, Any])
         designer = PlantDesigner(
             "hinf", listed, options, lambda members: _weighted_plants(members, *given)[0]
         )
+        whole = PlantSet(models, True)
+        chosen = best_suited(designer, whole, run)
         return robustly(
-            lambda *task: _with_weights(designer(*task), weights),
-            PlantSet(models, True),
+            lambda *task: _with_weights(chosen(*task), weights),
+            whole,
             options,
             run,
         )

@@ -13,7 +13,7 @@ from ctrlbmi.runtime.arguments import choice
 from ctrlbmi.runtime.errors import InputError, NotFoundError
 from ctrlbmi.runtime.run import running
 from ctrlbmi.runtime.status import Status
-from ctrlbmi.synthesis.by_scalings import SEARCHING, asked_of, search_on, verified
+from ctrlbmi.synthesis.by_scalings import asked_of, search_on, searching_part, verified
 from ctrlbmi.synthesis.keywords import OF_A_RUN, SearchKeywords, with_keywords
 from ctrlbmi.synthesis.mu_design import MuDesign, mu_bounds, mu_design
 from ctrlbmi.synthesis.reading import listed_plants
@@ -35,7 +35,9 @@ class MuKeywords(SearchKeywords, total=False):
 
 
 @with_keywords
-def musyn(model: Any, nmeas: int | None = None, ncon: int | None = None, **options: Unpack[MuKeywords]) -> MuDesign:
+def musyn(
+    model: Any, nmeas: int | None = None, ncon: int | None = None, **options: Unpack[MuKeywords]
+) -> MuDesign:
     """Find a controller, u = +K y, that minimizes the robust-performance mu.
 
     The design's `value` is proved: with the uncertainty divided by it, every loop is stable and has
@@ -71,7 +73,7 @@ def musyn(model: Any, nmeas: int | None = None, ncon: int | None = None, **optio
     >>> cb.musyn(model, 1, 1, structure=cb.PI()).value < 1
     True
     """
-    given = {**options, "nmeas": nmeas, "ncon": ncon}
+    given: dict[str, Any] = {**options, "nmeas": nmeas, "ncon": ncon}
     choice("method", given["method"], ("auto", "nonsmooth"))
     if len(listed := listed_plants(model)) != 1:
         raise InputError("musyn takes one model; for the worst norm over several, use hinfsyn")
@@ -80,7 +82,7 @@ def musyn(model: Any, nmeas: int | None = None, ncon: int | None = None, **optio
         asked = asked_of([member(listed[0], point)], given)
         whole = PlantSet((generalized_model(listed[0], nmeas, ncon),))
         if point:
-            searching = run.part(SEARCHING)
+            searching = searching_part(run)
             search = search_on(uncertain_form(whole.models[0]), asked, searching, is_mu=True)[1]
             inner = verified(asked, search.best(asked, searching), search, run.part())
         else:
@@ -88,7 +90,9 @@ def musyn(model: Any, nmeas: int | None = None, ncon: int | None = None, **optio
         mu = mu_bounds(whole, inner, PROOF_SHARE * (asked.gap.relative or 0.01), run.part())
         if mu.upper == math.inf:
             ending = " before Ctrl-C" if run.interrupted else " in the time limit" * run.expired
-            raise NotFoundError(f"a controller was found, but no bound on its mu was proved{ending}")
+            raise NotFoundError(
+                f"a controller was found, but no bound on its mu was proved{ending}"
+            )
         bound = inner.lower_bound if inner._scope == "any controller" else None
         status = Status.LIMIT if run.expired or inner.status == Status.LIMIT else Status.LOCAL
         run.record(inner.iterations, -math.inf if bound is None else bound, mu.upper, "evaluations")
@@ -96,7 +100,9 @@ def musyn(model: Any, nmeas: int | None = None, ncon: int | None = None, **optio
             whole,
             inner,
             mu,
-            status=Status.OPTIMAL if bound is not None and asked.gap.closed(bound, mu.upper) else status,
+            status=Status.OPTIMAL
+            if bound is not None and asked.gap.closed(bound, mu.upper)
+            else status,
             lower_bound=bound,
             seconds=run.seconds,
             history=tuple(run.history),

@@ -45,8 +45,14 @@ class MuDesign(RobustDesign):
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         share = 1 / self.value if self.value else math.inf
         rows = [
-            ("mu", f"{self.value:.6g}, proved at every frequency; it is at least {self._reached:.6g}"),
-            ("meaning", f"stable, with a norm of at most mu, up to {share:.4g} times the uncertainty"),
+            (
+                "mu",
+                f"{self.value:.6g}, proved at every frequency; it is at least {self._reached:.6g}",
+            ),
+            (
+                "meaning",
+                f"stable, with a norm of at most mu, up to {share:.4g} times the uncertainty",
+            ),
             ("nominal norm", f"{self._inner.value:.6g}"),
         ]
         if self.lower_bound is not None:
@@ -67,10 +73,12 @@ def mu_bounds(whole: PlantSet, inner: Design, gap: float, run: Run, enough: floa
     assert channel is not None
     if not loop.blocks:
         return Bounds(inner.value, inner.value, {}, math.nan, proof=inner.proof)
-    name = max((block.name for block in loop.blocks)) + "_performance"
+    name = max(block.name for block in loop.blocks) + "_performance"
     closing = Uncertainty(name, 1, (len(channel.inputs), len(channel.outputs)))
     loop = loop.channel(channel.inputs, channel.outputs)._replace(blocks=(*loop.blocks, closing))
-    found = margin(loop, Gap(relative=gap), run, enough=(1 + 4e-16) / enough if enough else math.inf)
+    found = margin(
+        loop, Gap(relative=gap), run, enough=(1 + 4e-16) / enough if enough else math.inf
+    )
     upper = math.nextafter(1 / found.lower, math.inf) if found.lower else math.inf
     return found._replace(lower=1 / found.upper if found.upper else math.inf, upper=upper)
 
@@ -83,7 +91,7 @@ def nominal_scenario(whole: PlantSet, inner: Design) -> Scenario:
 def mu_design(whole: PlantSet, inner: Design, mu: Bounds, **fields: Any) -> MuDesign:
     """The design for the nominal model, with its mu. `fields` replace that design's."""
     shared = {field.name: getattr(inner, field.name) for field in dataclasses.fields(Design)}
-    own = {
+    own: dict[str, Any] = {
         "objective": "mu",
         "proof": mu.proof if inner.proof == "exact" else inner.proof,
         "searched": (),

@@ -15,7 +15,7 @@ from ctrlbmi.models.diagrams.model import Model
 from ctrlbmi.models.plant import Plant
 from ctrlbmi.models.realization import shared_time_base
 from ctrlbmi.models.reduction import reduced
-from ctrlbmi.models.uncertainty import model_of, uncertainties_of
+from ctrlbmi.models.uncertainty import model_of, uncertain_form, uncertainties_of
 from ctrlbmi.problem import obstacles
 from ctrlbmi.problem.criteria.requirements import Requirements
 from ctrlbmi.problem.design_problem import DesignProblem
@@ -25,6 +25,7 @@ from ctrlbmi.problem.uncertain.points import describe_point, nominal_point
 from ctrlbmi.runtime.errors import InfeasibleError, InputError, NotFoundError
 from ctrlbmi.runtime.run import Run
 from ctrlbmi.runtime.status import Status
+from ctrlbmi.synthesis.by_scalings import ScalingDesigner
 from ctrlbmi.synthesis.design import Design
 from ctrlbmi.synthesis.reading import listed_plants, read_problem
 from ctrlbmi.synthesis.results import finished
@@ -188,7 +189,25 @@ def synthesize_robustly(objective: str, given: Mapping[str, Any], run: Run) -> R
     plants = listed_plants(given["plant"])
     models = tuple(generalized_model(each, given["nmeas"], given["ncon"]) for each in plants)
     whole = PlantSet(models, fastest=isinstance(given["decay"], str))
-    return robustly(PlantDesigner(objective, plants, given), whole, given, run)
+    return robustly(
+        best_suited(PlantDesigner(objective, plants, given), whole, run), whole, given, run
+    )
+
+
+def best_suited(designer: PlantDesigner, whole: PlantSet, run: Run) -> Designer:
+    """For the H-infinity norm of one plant with unmodelled dynamics, a designer by scalings."""
+    given, has_dynamics = designer.given, any(b.shape for b in uncertainties_of(whole.models))
+    is_one_norm = designer.objective == "hinf" and len(whole.models) == 1
+    if (
+        not (has_dynamics and is_one_norm and given["method"] in ("auto", "nonsmooth"))
+        or given["digits"]
+    ):
+        return designer
+
+    def members_at(scenarios: Sequence[Scenario]) -> Any:
+        return designer.prepare([member(designer.plants[m], point) for m, point in scenarios])
+
+    return ScalingDesigner.of(uncertain_form(whole.models[0]), members_at, given, run) or designer
 
 
 def check_method(method: str) -> None:

@@ -39,7 +39,7 @@ class Saved(NamedTuple):
 def robust_checked_again(whole: PlantSet | DiagramSet, inner: Design, saved: Saved) -> RobustDesign:
     """The design with every claim checked or marked; `InputError` if one is false."""
     with running("load_design", SECONDS, progress=False) as run, np.errstate(all="ignore"):
-        _check_scenarios(whole, inner, saved.scenarios)
+        check_scenarios(whole, inner, saved.scenarios)
         questions = whole.questions(inner)  # type: ignore[arg-type]
         if len(questions) != len(saved.ratios):
             raise changed("its goals are not those that its ratios are for")
@@ -83,7 +83,7 @@ def _answer(
     return answer._replace(proved=claimed), answer.proved <= claimed * (1 + SAME)
 
 
-def _check_scenarios(
+def check_scenarios(
     whole: PlantSet | DiagramSet, inner: Design, scenarios: tuple[Scenario, ...]
 ) -> None:
     """The design's plants must be members, and the modes that no uncertain block moves stable."""

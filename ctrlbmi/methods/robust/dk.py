@@ -25,7 +25,7 @@ from ctrlbmi.runtime.run import Run
 MOST_STEPS, PROGRESS = 14, 0.004  # it ends once two steps have gained less than this share
 BACK_OFF = 0.01  # from each step's optimum
 MOST_ORDER, MOST_STATES = 5, 60  # of one scaling, and of all of them in the plant
-FIT = 0.01  # the share of the peak that a fit may give up
+FIT = 0.01  # the share of the peak by which a fit may raise mu at any frequency
 SOFT = 40.0  # the sharpness of the p-norm, at which scalings are smooth in frequency
 
 
@@ -87,7 +87,7 @@ def _controller(
 
 
 def _fitted(problem: ScaledProblem, K: System, level: float) -> list[System]:
-    """Scalings of the lowest order that keeps the peak, fitted most closely where they matter."""
+    """Scalings of the lowest order that keeps mu, fitted most closely where they matter."""
     structure, loop = problem.structure, problem.iterate(K, level, {}).loops(0)[0]
     omega, dt = frequencies(loop, 3)[1:-1], K.dt
     M = problem.criterion(level).responses(loop, omega)
@@ -105,7 +105,7 @@ def _fitted(problem: ScaledProblem, K: System, level: float) -> list[System]:
     most, scalings = int(np.clip(MOST_STATES // max(signals, 1), 1, MOST_ORDER)), []
     warped = np.tan(omega * dt / 2) if dt else omega
     for unit in np.eye(structure.size)[:-1]:
-        k, allowed = int(unit.argmax()), gains(best).max() * (1 + FIT)
+        k, least = int(unit.argmax()), gains(best)
         weights = np.sqrt(
             np.maximum(gains(best + unit) + gains(best - unit) - 2 * gains(best), 0) / peak
         )
@@ -113,8 +113,9 @@ def _fitted(problem: ScaledProblem, K: System, level: float) -> list[System]:
         tried = []
         for system, logarithm in fits(warped, best[:, k], weights, most):
             trial = best + np.outer(logarithm - best[:, k], unit)
-            tried.append((gains(trial).max() * (1 + FIT / 4) ** system.order, system, trial))
-            if tried[-1][0] <= allowed:
+            loss = (gains(trial) - least).max() / peak
+            tried.append((loss + system.order * FIT / 4, system, trial))
+            if loss <= FIT:
                 break
         _, system, best = min(tried, key=lambda each: each[0])
         scalings.append(to_disc(system, dt) if dt else system)

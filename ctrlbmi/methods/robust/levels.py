@@ -70,7 +70,10 @@ class ScaledProblem:
 
     def specification(self, level: float) -> Specification:
         """The criterion at a level, on the scenarios at that level."""
-        views, soft = tuple(self.view(each, level) for each in self.scenarios), (self.criterion(level),)
+        views, soft = (
+            tuple(self.view(each, level) for each in self.scenarios),
+            (self.criterion(level),),
+        )
         if self.required is None:
             return Specification((views, views, views), soft)
         return Specification((*self.required.views[:OPEN], views), soft, self.required.hard)
@@ -104,7 +107,9 @@ class ScaledProblem:
         for _ in range(2):
             guess = _root(lambda x: self.excess(K, math.exp(x), memory), math.log(guess))
             with contextlib.suppress(*FAILURES), np.errstate(all="ignore"):
-                if guess == math.inf or self.criterion(guess).confirm(self.iterate(K, guess, memory)):
+                if guess == math.inf or self.criterion(guess).confirm(
+                    self.iterate(K, guess, memory)
+                ):
                     break
         return guess
 

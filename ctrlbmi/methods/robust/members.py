@@ -45,18 +45,29 @@ class Members:
     def problem(self, *, is_mu: bool) -> ScaledProblem:
         """That of the least mu, or of the least worst-case gain."""
         blocks = [(block.copies, *block.shape) for block in self.form.blocks if block.shape]
-        structure = BlockStructure([*blocks, (1, len(self.channel.inputs), len(self.channel.outputs))])
+        structure = BlockStructure(
+            [*blocks, (1, len(self.channel.inputs), len(self.channel.outputs))]
+        )
         return ScaledProblem(self, first_scenarios(len(self.parameters)), structure, is_mu)
 
     def _view(self, offsets: Offsets) -> View:
         pairs = zip(self.parameters, offsets, strict=True)
-        system, delays = self.form.at({b.name: b.nominal + share * _reach(b, share) for b, share in pairs})
+        system, delays = self.form.at(
+            {b.name: b.nominal + share * _reach(b, share) for b, share in pairs}
+        )
         (p, m), dynamics = system.D.shape, [block for block in self.form.blocks if block.shape]
         d, v = (sum(block.signals[side] for block in dynamics) for side in (0, 1))
         inputs = np.r_[:d, np.add(d, self.channel.inputs), m - self.ncon : m]
         outputs = np.r_[:v, np.add(v, self.channel.outputs), p - self.nmeas : p]
         order = approximation_order(self.form.plant.system, delays, True) or 1
-        return View.of_delayed(system.channel(inputs.tolist(), outputs.tolist()), delays, self.nmeas, self.ncon, order, None)
+        return View.of_delayed(
+            system.channel(inputs.tolist(), outputs.tolist()),
+            delays,
+            self.nmeas,
+            self.ncon,
+            order,
+            None,
+        )
 
 
 def _reach(block: Uncertainty, side: float) -> float:

@@ -86,7 +86,9 @@ class LevelDescent:
             has_gained = self.best.value < value * (1 - least)
             self._idle = 0 if has_gained or value == math.inf else self._idle + 1
             is_level = self._move_level(sharpness) < least or (here < math.inf and not has_gained)
-            if self._idle >= PATIENCE or (is_level and (local.done or before - local.merit < least)):
+            if self._idle >= PATIENCE or (
+                is_level and (local.done or before - local.merit < least)
+            ):
                 self.done = self.stage == len(STAGES) - 1
                 self.sharpen()
             if not local.trail:
@@ -110,8 +112,13 @@ class LevelDescent:
 
     @property
     def _seconds_each(self) -> float:
-        size, states = len(self.problem.structure.rows), self.problem.plant.order + self.best.tunable.order
-        return 2e-3 + len(self.problem.scenarios) * (2e-4 + 1e-6 * states**2 + 6e-5 * size**2 + 6e-6 * size**3)
+        size, states = (
+            len(self.problem.structure.rows),
+            self.problem.plant.order + self.best.tunable.order,
+        )
+        return 2e-3 + len(self.problem.scenarios) * (
+            2e-4 + 1e-6 * states**2 + 6e-5 * size**2 + 6e-6 * size**3
+        )
 
     def _relaxed(self) -> bool:
         """Whether a higher level brings scenarios that no controller stabilized nearer together."""

@@ -13,11 +13,11 @@ from scipy.linalg import block_diag, expm
 from ctrlbmi.methods.robust.dk import Step, dk_iteration
 from ctrlbmi.methods.robust.levels import ScaledProblem
 from ctrlbmi.methods.robust.mu_descent import LevelDescent, Tuned
+from ctrlbmi.methods.robust.worst_offsets import with_worst
 from ctrlbmi.models.controller_forms import loop_balanced
 from ctrlbmi.models.system import System
 from ctrlbmi.problem.blocks.parametrization import FreeEntries, Parametrization
 from ctrlbmi.problem.blocks.scales import Scales, scale_of
-from ctrlbmi.methods.robust.worst_offsets import with_worst
 from ctrlbmi.problem.design_problem import DesignProblem
 from ctrlbmi.runtime.parallel import in_order
 from ctrlbmi.runtime.run import Run
@@ -26,7 +26,7 @@ HALVING = ((1, 3), (2, 2), (2, 1))  # laps, and how many starts go on
 STARTS = 5  # in one batch
 FEW, MORE_BATCHES = 12, 3  # so few parameters get two batches; more follow while all fail
 EFFORT = 6.0  # seconds, by the cost model, for one descent
-KEPT = 0.03  # the share by which reduction may raise the level, since descent follows
+KEPT = 0.01  # the share by which reduction may raise the level, since descent follows
 WORTH_STATES = 0.02  # the share that two more states must gain
 MOST_GROWTHS = 3
 MOST_POLISHED = 1200  # parameters
@@ -68,7 +68,9 @@ class MuSearch:
         self.is_cut_short |= run.expired
         return min(found or [self.afresh(alternatives, run)], key=lambda each: each.value)
 
-    def _batch(self, alternatives: Sequence[Parametrization], index: int, run: Run) -> tuple[Tuned, int]:
+    def _batch(
+        self, alternatives: Sequence[Parametrization], index: int, run: Run
+    ) -> tuple[Tuned, int]:
         """An independent search, and its work."""
         own = copy.copy(self)
         own._draws, own.evaluations = 1000 * (index + 1), 0
@@ -88,7 +90,9 @@ class MuSearch:
         descent.begin(run)
         return self._best_of([descent], run) if len(start.theta) <= MOST_POLISHED else descent.best
 
-    def afresh(self, alternatives: Sequence[Parametrization], run: Run, *, seeded: bool = True) -> Tuned:
+    def afresh(
+        self, alternatives: Sequence[Parametrization], run: Run, *, seeded: bool = True
+    ) -> Tuned:
         """Descend from reduced D-K designs, if `seeded`, and from random starts."""
         rng, steps = self._rng(run), self.steps[:: max(len(self.steps) - 1, 1)] * seeded
         seeds = [K for step in steps for K in step.reductions(alternatives[0].order)][: STARTS - 2]
@@ -96,18 +100,29 @@ class MuSearch:
         for k in range(STARTS):
             tunable, scale = alternatives[k % len(alternatives)], self.scales.draw(rng)
             theta = tunable.fit(seeds[k], scale, rng) if k < len(seeds) else None
-            is_warm, theta = theta is None and k % 2 == 0, tunable.sample(scale, rng) if theta is None else theta
+            is_warm, theta = (
+                theta is None and k % 2 == 0,
+                tunable.sample(scale, rng) if theta is None else theta,
+            )
             start = Tuned(tunable, theta, self.level, self.problem.scenarios)
-            descents.append(LevelDescent(self.problem, start, self.scales, self._rng(run), warm=is_warm))
+            descents.append(
+                LevelDescent(self.problem, start, self.scales, self._rng(run), warm=is_warm)
+            )
         return self._best_of(descents, run)
 
     def _at_any_order(self, initial: System | None, run: Run) -> Tuned:
-        """Reduce the best D-K design and polish it. Against real parameters, add states that pay."""
+        """Reduce the best D-K design, polish it, and add states that pay."""
         K, has_parameters = initial or self._reduced(run), bool(self.problem.scenarios[0])
-        best = self.polished(self._unstructured(K), run.part(0.6)) if initial or not has_parameters else None
+        best = (
+            self.polished(self._unstructured(K), run.part(0.6))
+            if initial or not has_parameters
+            else None
+        )
         if best is None or best.value == math.inf:
             best = self.afresh([self._unstructured(K).tunable], run.part(0.6))
-        for _ in range(MOST_GROWTHS * has_parameters):
+        for _ in range(MOST_GROWTHS):
+            if not has_parameters and best.K.order >= self.problem.plant.order:
+                break  # D-K iteration has seen all that more states could do
             if run.expired or (best.K.order + 2 + max(K.D.shape)) ** 2 > MOST_POLISHED:
                 break
             found = self._grown(best, run)
@@ -122,7 +137,11 @@ class MuSearch:
         if not self.steps:
             zero = System.from_matrix(np.zeros((plant.ncon, plant.nmeas)), 0, plant.dt)
             tunable = _all_free(plant.order, zero)
-            return tunable.controller(tunable.sample(self.scales.choices[4], self._rng(run))) if plant.order else zero
+            return (
+                tunable.controller(tunable.sample(self.scales.choices[4], self._rng(run)))
+                if plant.order
+                else zero
+            )
         step = self.steps[0]
         level = step.value * (1 + KEPT)
         for order in range(step.K.order if level < math.inf else 0):
@@ -142,14 +161,16 @@ class MuSearch:
                 if problem.excess(K, level, {}) <= 0:
                     wider = with_worst(problem, K, level, self._rng(run), run)
                     if (value := wider.value(K, level)) <= level:
-                        return self._unstructured(K)._replace(value=value, scenarios=wider.scenarios)
+                        return self._unstructured(K)._replace(
+                            value=value, scenarios=wider.scenarios
+                        )
         return best
 
     def _unstructured(self, K: System) -> Tuned:
         return Tuned(_all_free(K.order, K), K.matrix.ravel(), self.level, self.problem.scenarios)
 
     def _grown(self, best: Tuned, run: Run) -> Tuned:
-        """The best of some controllers with a new pair of poles, among those of the loop."""
+        """The best of some controllers with a new pair of poles, near the loop's least damped."""
         problem, K, rng = self.problem, best.K, self._rng(run)
         loop = problem.loop(K, best.scenarios[0], best.value) if best.value < math.inf else None
         if loop is None:
@@ -162,7 +183,9 @@ class MuSearch:
         for omega in (*speeds, speeds[0] / 2):
             A = min(omega, 2 / K.dt if K.dt else omega) * np.array([[-DAMPING, 1], [-1, -DAMPING]])
             s = omega * np.exp(np.array([1.2j]))
-            inputs = scale_of(omega, problem.plant.control_path.at(np.exp(s * K.dt) if K.dt else s)[0]).inputs
+            inputs = scale_of(
+                omega, problem.plant.control_path.at(np.exp(s * K.dt) if K.dt else s)[0]
+            ).inputs
             B = np.sqrt(omega * (K.dt or 1)) * inputs * rng.normal(size=(2, len(inputs)))
             A = block_diag(K.A, expm(A * K.dt) if K.dt else A)
             larger = System(A, np.vstack([K.B, B]), np.pad(K.C, ((0, 0), (0, 2))), K.D, K.dt)
@@ -177,7 +200,7 @@ class MuSearch:
         halving: Sequence[tuple[int, int]] = HALVING,
         worth: float = math.inf,
     ) -> Tuned:
-        """Drop the slower descents on the way. The last goes on if it is under a level `worth` it."""
+        """Drop the slower descents on the way. The last ends early unless it gets under `worth`."""
         everyone, early = descents, run.part(0.6)
         for laps, keep in halving if len(descents) > 1 else ():
             for descent in descents:

@@ -26,12 +26,16 @@ def first_scenarios(count: int) -> tuple[Offsets, ...]:
     return tuple(dict.fromkeys((side,) * count for side in (0.0, -1.0, 1.0)))
 
 
-def with_worst(problem: ScaledProblem, K: System, level: float, rng: np.random.Generator, run: Run) -> ScaledProblem:
-    """The problem with up to two worse members that were found, less scenarios that do not count."""
+def with_worst(
+    problem: ScaledProblem, K: System, level: float, rng: np.random.Generator, run: Run
+) -> ScaledProblem:
+    """The problem with up to two worse members, and without scenarios that do not count."""
     old, count = problem.scenarios, len(problem.scenarios[0])
     if not count or run.expired:
         return problem
-    strata = (rng.permuted(np.tile(np.arange(DRAWS), (count, 1)), axis=1).T + rng.random((DRAWS, count))) / DRAWS
+    strata = (
+        rng.permuted(np.tile(np.arange(DRAWS), (count, 1)), axis=1).T + rng.random((DRAWS, count))
+    ) / DRAWS
     drawn = 2 * strata - 1
     vertices = np.sign(drawn[: min(2**count, DRAWS)])
     peaks = _peaks(problem, K, level, [*old, *_offsets(drawn), *_offsets(vertices)])
@@ -66,7 +70,9 @@ def _is_apart(point: Offsets, others: list[Offsets], distance: float) -> bool:
     return all(abs(np.subtract(point, other)).max() > distance for other in others)
 
 
-def _peaks(problem: ScaledProblem, K: System, level: float, members: list[Offsets]) -> dict[Offsets, float]:
+def _peaks(
+    problem: ScaledProblem, K: System, level: float, members: list[Offsets]
+) -> dict[Offsets, float]:
     """The logarithm of each member's peak; inf where the loop is unstable."""
     loops = {each: problem.loop(K, each, level) for each in dict.fromkeys(members)}
     stable = {each: loop for each, loop in loops.items() if loop is not None}
