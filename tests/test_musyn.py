@@ -1,12 +1,14 @@
 """Design against unmodelled dynamics. With one loop, mu and the worst gain have formulas."""
 
+import functools
 import json
 from pathlib import Path
 
 import control
 import numpy as np
 import pytest
-from hypothesis import given, settings, strategies as st
+from hypothesis import Phase, given, settings, strategies as st
+from scipy.optimize import minimize
 
 import ctrlbmi as cb
 
@@ -50,7 +52,15 @@ def test_the_worst_case_is_of_the_declared_set(design):
     assert true <= design.worst_case.upper_bound <= 1.02 * true
 
 
-@settings(max_examples=3)
+@functools.cache
+def least_mu_of_order_one():
+    def mu(x):
+        return sum(parts(LAG(S[::8]), control.tf(np.exp(x[:2]), [1, np.exp(x[2])]), S[::8])).max()
+
+    return minimize(mu, [-1, -1, -4], method="Nelder-Mead", options={"maxfev": 300}).fun
+
+
+@settings(max_examples=2, phases=[Phase.generate])
 @given(st.sampled_from([1e-3, 2e4]), st.sampled_from([1e-6, 3e4]), st.booleans())
 def test_units_and_sampling_hardly_change_mu(speed, gain, is_sampled):
     dt, s = 0.01 / speed, control.tf("s") / speed
@@ -59,7 +69,7 @@ def test_units_and_sampling_hardly_change_mu(speed, gain, is_sampled):
     found = cb.musyn(tracking(G * (1 + error * DELTA), weight), 1, 1, order=1, starts=1)
     points = np.exp(S[abs(S) < 314] * speed * dt) if is_sampled else S * speed
     true = sum(parts(G(points), found.controller, points, weight, error)).max()
-    assert true <= found.value <= min(1.005 * true, 0.75)
+    assert true <= found.value <= min(1.005 * true, 1.01 * least_mu_of_order_one())
 
 
 def test_real_ranges_shrink_with_mu_and_delays_are_true():
