@@ -5,7 +5,9 @@ import numpy as np
 
 import ctrlbmi as cb
 
-gains = np.array([[87.8, -86.4], [108.2, -109.6]])  # reflux and boilup to two compositions, in minutes
+gains = np.array(
+    [[87.8, -86.4], [108.2, -109.6]]
+)  # reflux and boilup to two compositions, in minutes
 error = cb.tf([1, 0.2], [0.5, 1])  # of each valve: 20%, rising to 200%
 parts = [
     cb.ss(-np.eye(2) / 75, gains / 75, np.eye(2), 0, inputs=["f1", "f2"], outputs=["x1", "x2"])

@@ -25,7 +25,9 @@ from ctrlbmi.synthesis.results import finished
 
 METHOD = "D-K iteration and descent"
 SEARCHING, IN_HASTE = 0.65, 0.3  # shares of the time; the rest is for the proof
-PROOF_SECONDS = 2.0  # at least so many are kept back, unless the search would get less than in haste
+PROOF_SECONDS = (
+    2.0  # at least so many are kept back, unless the search would get less than in haste
+)
 WORSE = 1.003  # a new scenario that raises the level by this factor is designed for
 
 

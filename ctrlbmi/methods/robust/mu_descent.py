@@ -20,6 +20,7 @@ from ctrlbmi.runtime.run import Run
 STAGES = {30.0: 0.015, 200.0: 0.003, 1200.0: 0.001}
 PATIENCE = 3  # laps without such a gain in the level, after which it follows too
 NUDGE = 0.01  # of the level's logarithm, for the slope of the merit
+LEAST_SLOPE = 1e-3  # below it, the peak is that of robust stability, which no level helps
 FARTHEST = 1.5  # that the level's logarithm moves after a lap
 
 
@@ -142,7 +143,7 @@ class LevelDescent:
         return value if local.trail else math.inf
 
     def _move_level(self, sharpness: float) -> float:
-        """Newton's step towards the level at which the least peak is one. Returns its length."""
+        """Newton's step to the level at which the peak is one. Returns its length, if it helps."""
         K = self.best.tunable.controller(self._local.theta)
         self._excess, here, above = (
             self.problem.excess(K, self.level * math.exp(nudge), self._memory, p)
@@ -150,9 +151,9 @@ class LevelDescent:
         )
         if not math.isfinite(self._excess + here + above):
             return 0.0
-        slope = max((here - above) / NUDGE, 1e-3)
+        slope = max((here - above) / NUDGE, LEAST_SLOPE)
         step = float(np.clip((self._excess + 0.5 / sharpness) / slope, -FARTHEST, FARTHEST))
         step /= 2 if step * self._last_move < 0 else 1  # the slope jumps where two peaks meet
         before, self.level = self.level, min(self.level * math.exp(step), 1.02 * self.best.value)
         self._last_move = math.log(self.level / before)
-        return abs(self._last_move)
+        return abs(self._last_move) * (slope > LEAST_SLOPE)
