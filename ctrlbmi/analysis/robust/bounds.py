@@ -96,6 +96,8 @@ def worst_gain(
 ) -> Bounds:
     """The largest gain over `limit` in the set. It stops once the upper bound is `enough`."""
     witnesses = Witnesses.of(loop, counted, limit, band)
+    if not loop.blocks and (certain := _certain_gain(witnesses, limit, run)):
+        return certain
     best, upper, splits = witnesses.first(starts, run), math.inf, 0
     run.record(splits, best.gain, upper, "nodes split")
     gap = Gap(gap.absolute, max(gap.relative, LEAST_GAP), ceiling=-enough if enough else math.inf)
@@ -181,14 +183,11 @@ def margin(
     while True:
         upper = distance(members, best.point) if best else math.inf
         run.record(splits, lower, upper, "nodes split")
-        is_closed = gap.closed(lower, upper) or Gap(0, max(gap.relative, 1e-3)).closed(
-            lower, failed
-        )
-        if is_closed or run.expired or (lower >= FARTHEST and not best) or failed < 1 / FARTHEST:
-            break
-        if lower >= enough:
+        if run.expired or lower >= enough:
             break
         radius = enough if enough < min(upper, failed) else _next_radius(lower, upper, failed, gap)
+        if radius is None:
+            break
         wider = witnesses._replace(members=members._replace(radius=radius))
         found = _stability(core, wider, run.part(0.6), provers)
         splits += found.splits
@@ -202,8 +201,21 @@ def margin(
     return Bounds(lower, upper, best.point, best.omega, splits, _weakest(proof, best.proof))
 
 
-def _next_radius(lower: float, upper: float, failed: float, gap: Gap) -> float:
-    """Loose multiples come first, in case the time runs out."""
+def _certain_gain(witnesses: Witnesses, limit: Magnitude | None, run: Run) -> Bounds | None:
+    """The checker's own enclosure, for a stable loop with no blocks."""
+    check = checked_member(witnesses.loop, {}, run, witnesses.counted)
+    if not (check and check.stable):
+        return None
+    D = check.exact.system.D
+    peak = check.peak(range(D.ncols()), range(D.nrows()), limit, witnesses.band)
+    return peak and Bounds(*peak, {}, witnesses.largest_gain([], run).omega, 0, check.proof)
+
+
+def _next_radius(lower: float, upper: float, failed: float, gap: Gap) -> float | None:
+    """Loose multiples come first, in case the time runs out, and the given ranges last."""
+    is_stalled = Gap(0, max(gap.relative, 1e-3)).closed(lower, failed) or failed < 1 / FARTHEST
+    if gap.closed(lower, upper) or is_stalled or (lower >= FARTHEST and upper == math.inf):
+        return 1.0 if lower < 1 < min(upper, failed) else None
     if failed < upper:
         return (lower + failed) / 2 if lower else failed / 4
     if upper == math.inf:

@@ -6,6 +6,7 @@ The real structured singular value is not continuous in frequency, so this follo
 import functools
 import math
 from collections.abc import Callable, Sequence
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -93,10 +94,10 @@ def distance(members: Members, point: Point) -> float:
     """The least multiple of the ranges that holds a point, rounded up. Dynamics are all-passes."""
     sizes = [0.0]
     for block in members.reals:
-        offset = point[block.name] - block.nominal
-        if offset:
-            side = (block.upper if offset > 0 else block.lower) - block.nominal
-            sizes.append(offset / side * (1 + 1e-15) if side else math.inf)
+        if offset := Fraction(point[block.name]) - Fraction(block.nominal):
+            side = Fraction(block.upper if offset > 0 else block.lower) - Fraction(block.nominal)
+            size = float(offset / side) if side else math.inf
+            sizes.append(math.nextafter(size, math.inf) if side and size < offset / side else size)
     for block in members.dynamics:
         system = point[block.name]
         value = system.at(np.array([1j]))[0]  # on the axis and on the unit circle
