@@ -122,7 +122,8 @@ def test_two_singular_values_above_the_level_are_not_taken_for_none():
 
 
 @pytest.mark.parametrize(
-    ("loop", "value"), [(uncertain_loops.three_parameters, 0.3417), (uncertain_loops.two_masses, 2.8864)]
+    ("loop", "value"),
+    [(uncertain_loops.three_parameters, 0.3417), (uncertain_loops.two_masses, 2.8864)],
 )
 def test_published_margins(loop, value):
     margin = cb.stability_margin(loop(), rel_gap=1e-3)
@@ -169,7 +170,9 @@ def test_the_margin_ends_at_a_thin_region():
 @pytest.mark.parametrize("frequency", [1.2345e-3, 7.77, 31415.9])
 def test_a_resonance_with_a_damping_of_1e_5(frequency):
     w = cb.Uncertain("w", 0.9 * frequency, 1.1 * frequency)
-    G = cb.tf(1e-4 * frequency**2, [1, 2e-5 * frequency, w * frequency]) + cb.tf(1, [1 / frequency, 1])
+    G = cb.tf(1e-4 * frequency**2, [1, 2e-5 * frequency, w * frequency]) + cb.tf(
+        1, [1 / frequency, 1]
+    )
     worst = cb.worst_case(G)
     centre = frequency * math.sqrt(0.9)
     near = np.abs(G.at(w=0.9 * frequency)(1j * centre * (1 + np.linspace(-1e-4, 1e-4, 2001))))

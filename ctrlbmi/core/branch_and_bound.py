@@ -152,7 +152,8 @@ class Tree:
         if tiny or bound >= self.gap.target(self.value):
             self.settled = min(self.settled, bound)
         else:
-            box = Box(box.lower, box.upper, estimate.detail) if self.parts.inherits else box
+            if self.parts.inherits and estimate.detail is not None:
+                box = Box(box.lower, box.upper, estimate.detail)
             heapq.heappush(self.open, (bound, next(_arrivals), box, axis, position))
 
     def split(self, run: Run) -> None:
@@ -177,6 +178,11 @@ def branch_and_bound(
     """Search a box, from a first candidate and a bound that is `known` to hold."""
     tree = Tree(parts, root, gap, best)
     tree.examine(root, known, run)
+    return resumed(tree, run)
+
+
+def resumed(tree: Tree, run: Run) -> Tree:
+    """Go on with a search until it is finished or the run expires."""
     workers = worker_count(run)
     while True:
         run.record(tree.splits, tree.lower_bound, tree.value, "nodes split")

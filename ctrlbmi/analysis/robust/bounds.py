@@ -6,35 +6,36 @@ checker has confirmed, and the other is proved for the whole set. The searches a
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ctrlbmi.analysis.checked_loop import Proof
-from ctrlbmi.analysis.robust.boxes import Covered, Prover, covered
+from ctrlbmi.analysis.robust.boxes import Covered, Provers, covered
 from ctrlbmi.analysis.robust.exact_forms import (
     checked_member,
     feedback_part,
     in_feedback,
     slowed,
-    stable_forms,
 )
 from ctrlbmi.analysis.robust.growth_search import FARTHEST, distance, least_stable
+from ctrlbmi.analysis.robust.hidden_modes import stable_form
 from ctrlbmi.analysis.robust.members import Members, Point
 from ctrlbmi.analysis.robust.scaled_bound import ScaledBound
 from ctrlbmi.analysis.robust.witnesses import Witnesses, nearest_witness, slow_dynamics
 from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.proofs.delayed import Magnitude
 from ctrlbmi.proofs.uncertain import UncertainSystem
-from ctrlbmi.proofs.vertices.cover import VertexProof, gain_proof, stability_proof
+from ctrlbmi.proofs.vertices.cover import gain_proof, stability_proof
 from ctrlbmi.runtime.run import Run
 
 __all__ = ["Bounds", "Gap", "margin", "robust_decay", "search_gain", "search_growth", "worst_gain"]
 
 WHOLE_AXIS = (0.0, math.inf)
 LOOSE_GAPS = (1.0, 0.1, 0.01, 1e-3, 1e-5)  # proved on the way, in case the time runs out
-LEAST_GAP = 1e-7
+LEAST_GAP = Gap(1e-100, 1e-7)
 
 
 class Bounds(NamedTuple):
@@ -100,34 +101,29 @@ def worst_gain(
         return certain
     best, upper, splits = witnesses.first(starts, run), math.inf, 0
     run.record(splits, best.gain, upper, "nodes split")
-    gap = Gap(gap.absolute, max(gap.relative, LEAST_GAP), ceiling=-enough if enough else math.inf)
+    gap = replace(attainable(gap), ceiling=-enough if enough else math.inf)
     inner = feedback_part(loop, counted)
     proof = _nominal_proof(inner, run) if best.gain < math.inf else None
-    is_stable, search = False, witnesses.worse_than
-    radius = 1.0 if witnesses.members.dynamics else None
-    for prover, own in _gain_provers(loop, counted, limit, band, run) if proof else ():
-        if not is_stable and (isinstance(prover, VertexProof) or counted is not None):
-            found = _stability(inner, witnesses, run)
-            best, splits, is_stable = found.witness or best, splits + found.splits, not found.level
-            if not is_stable:
-                break
-        loose = LOOSE_GAPS if witnesses.members.reals else ()
-        is_reached = False
-        for each in [*(Gap(0, r, ceiling=gap.ceiling) for r in loose), gap]:
-            level, asked = (-g.target(-best.gain) for g in (each, gap))
-            if each is not gap and level - best.gain < 3 * (asked - best.gain):
-                continue
-            found = covered(prover, witnesses.members.box, search, run, each, best, radius)
-            best, splits = found.witness or best, splits + found.splits
-            upper, proof = min(upper, found.level), _weakest(proof, own)
-            run.record(splits, best.gain, upper, "nodes split")
-            is_reached = upper <= max(-gap.target(-best.gain), 1e-150)
-            if is_reached or found.level == math.inf:
-                break
-        if is_reached or run.expired:
+    if not proof:
+        return Bounds(best.gain, upper, best.point, best.omega, splits, best.proof)
+    proofs, members = [proof], witnesses.members
+    provers = _gain_provers(loop, counted, limit, band, run, proofs)
+    level = 0.0
+    if provers[0]() or counted is not None:  # else the scalings show stability with the gain
+        level, found, splits = _stability(inner, witnesses, run)
+        best = found or best
+    search, radius = witnesses.worse_than, 1.0 if members.dynamics else None
+    loose = [Gap(0, r, ceiling=gap.ceiling) for r in LOOSE_GAPS if members.reals]
+    for each in [*loose, gap]:
+        target, asked = (-g.target(-best.gain) for g in (each, gap))
+        if level == math.inf or upper <= asked:
             break
+        if each is gap or target - best.gain > 3 * (asked - best.gain):
+            level, found, more = covered(provers, members.box, search, run, each, best, radius)
+            best, upper, splits = found or best, min(upper, level), splits + more
+            run.record(splits, best.gain, upper, "nodes split")
     upper = max(upper, best.gain)  # which is rounded to the nearest float
-    return Bounds(best.gain, upper, best.point, best.omega, splits, _weakest(proof, best.proof))
+    return Bounds(best.gain, upper, best.point, best.omega, splits, _weakest(*proofs, best.proof))
 
 
 @np.errstate(all="ignore")
@@ -178,7 +174,7 @@ def margin(
     if not core.blocks:
         return Bounds(math.inf, math.inf, {}, math.nan, 0, proof)
     best, lower, splits = nearest_witness(witnesses, run.part(0.5)), 0.0, 0
-    gap, provers = Gap(gap.absolute, max(gap.relative, LEAST_GAP)), _Provers(core, run)
+    gap, provers = attainable(gap), _stability_provers(core, run)
     failed = math.inf  # the least multiple at which no proof was found
     while True:
         upper = distance(members, best.point) if best else math.inf
@@ -199,6 +195,11 @@ def margin(
     if best is None:
         return Bounds(lower, upper, {}, math.nan, splits, proof)
     return Bounds(lower, upper, best.point, best.omega, splits, _weakest(proof, best.proof))
+
+
+def attainable(gap: Gap) -> Gap:
+    """The gap, no narrower than floats can close."""
+    return Gap(max(gap.absolute, LEAST_GAP.absolute), max(gap.relative, LEAST_GAP.relative))
 
 
 def _certain_gain(witnesses: Witnesses, limit: Magnitude | None, run: Run) -> Bounds | None:
@@ -225,39 +226,26 @@ def _next_radius(lower: float, upper: float, failed: float, gap: Gap) -> float |
     return next((radius for radius in steps if radius > lower * (1 + 1e-6)), last)
 
 
-class _Provers:
-    """The proofs of a loop's stability that suit it, each built when it is first needed."""
-
-    def __init__(self, loop: UncertainSystem, run: Run) -> None:
-        self._loop, self._vertices = loop, stability_proof(loop, run.deadline)
-
-    @functools.cached_property
-    def _scalings(self) -> ScaledBound:
-        return ScaledBound(self._loop)
-
-    def __iter__(self) -> Iterator[Prover]:
-        if self._vertices:
-            yield self._vertices
-        yield self._scalings
-
-
 def _stability(
-    loop: UncertainSystem, witnesses: Witnesses, run: Run, provers: _Provers | None = None
+    loop: UncertainSystem, witnesses: Witnesses, run: Run, provers: Provers | None = None
 ) -> Covered:
     """That no member of the witnesses' set has a pole on the boundary."""
-    core, radius, splits = in_feedback(loop), witnesses.members.radius, 0
+    core, radius = in_feedback(loop), witnesses.members.radius
     if not core.blocks:
         return Covered(0.0, None, 0)
     members = Members.of(core)._replace(radius=radius)
     (lower, upper), size = members.box, radius if members.dynamics else None
     slack = 0 if radius == 1 else 1e-15 * (np.abs(members.nominal) + upper - lower)
     search = functools.partial(witnesses.unstable_near, [block.name for block in members.reals])
-    for prover in provers or _Provers(core, run):
-        found = covered(prover, (lower - slack, upper + slack), search, run, radius=size)
-        splits += found.splits
-        if found.level == 0 or found.witness or run.expired:
-            break
-    return found._replace(splits=splits)
+    provers = provers or _stability_provers(core, run)
+    return covered(provers, (lower - slack, upper + slack), search, run, radius=size)
+
+
+def _stability_provers(loop: UncertainSystem, run: Run) -> Provers:
+    return [
+        functools.cache(lambda: stability_proof(loop, run.part(0.5).deadline)),
+        functools.cache(lambda: ScaledBound(loop)),
+    ]
 
 
 def _gain_provers(
@@ -266,13 +254,19 @@ def _gain_provers(
     limit: Magnitude | None,
     band: tuple[float, float],
     run: Run,
-) -> Iterator[tuple[Prover, Proof]]:
-    if vertices := gain_proof(loop, limit, band, run.part(0.5).deadline):
-        yield vertices, "exact"
-    for form, rest in stable_forms(loop, counted, limit, band):
-        if proof := _nominal_proof(form, run):
-            yield ScaledBound(form, rest, band), proof
-            return
+    proofs: list[Proof],
+) -> Provers:
+    """The scalings add to `proofs` how they know one member to be stable."""
+
+    def scalings() -> ScaledBound | None:
+        found = stable_form(loop, counted, limit, band)
+        if not (found and (proof := _nominal_proof(found[0], run))):
+            return None
+        proofs.append(proof)
+        return ScaledBound(*found, band)
+
+    vertices = functools.cache(lambda: gain_proof(loop, limit, band, run.part(0.5).deadline))
+    return [vertices, functools.cache(scalings)]
 
 
 def _nominal_proof(loop: UncertainSystem, run: Run) -> Proof | None:

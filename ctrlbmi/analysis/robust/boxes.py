@@ -7,7 +7,7 @@ side of no width: to cut that one is to leave a box as it is.
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -16,13 +16,15 @@ from ctrlbmi.analysis.checked_loop import Proof
 from ctrlbmi.analysis.robust.dg_sweep import Box as Region
 from ctrlbmi.analysis.robust.members import Point
 from ctrlbmi.analysis.robust.scaled_bound import ScaledBound, State
-from ctrlbmi.core.branch_and_bound import Box, Estimate, Gap, Parts, branch_and_bound
+from ctrlbmi.core.branch_and_bound import Box, Estimate, Gap, Parts, Tree, branch_and_bound, resumed
 from ctrlbmi.proofs.vertices.cover import VertexProof
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
 
 Prover: TypeAlias = VertexProof | ScaledBound
+Provers: TypeAlias = list[Callable[[], Prover | None]]
 
+FIRST_TURN, LATER_SHARE = 0.4, 0.4  # seconds for the first prover, and the others' share of them
 MOST_FAILURES = 60  # of the vertex proof at points where no search finds anything wrong
 NARROWEST = 2.0**-11  # scalings that fail on so small a box will fail on its halves
 
@@ -49,7 +51,7 @@ class Covered(NamedTuple):
 
 
 def covered(
-    prover: Prover,
+    provers: Provers,
     box: tuple[Array, Array],
     search: Callable[[Array, float, Run], Witness | None],
     run: Run,
@@ -59,14 +61,38 @@ def covered(
 ) -> Covered:
     """Prove a gain within `gap` of the best witness, or else that no pole is on the boundary.
 
-    `radius` bounds the dynamics, if there are any. ``search(values, gain, run)`` looks near some
-    parameters for a member that is worse than that gain.
+    The `provers`, each built when it is first needed, take turns; one that succeeds is moved to the
+    front of the list. `radius` bounds the dynamics, if there are any. ``search(values, gain, run)``
+    looks near some parameters for a member that is worse than that gain.
     """
-    method = _Method(prover, box, search, radius or 1.0, radius is not None, gap)
     root = Box(np.zeros(len(box[0]) + 1), np.append(np.ones(len(box[0])), 0.0))
-    parts = Parts(method.relax, method.improve, method.rule, inherits=True)
-    tree = branch_and_bound(parts, root, gap or Gap(ceiling=0.0), run.part(), best)
-    return Covered(-tree.lower_bound + 0.0, tree.best, tree.splits)
+    trees: dict[Callable[[], Prover | None], Tree] = {}
+    waiting, level, stop = list(provers), math.inf, gap or Gap(ceiling=0.0)
+    seconds = FIRST_TURN if run.n_jobs == 1 else 8 * FIRST_TURN
+    while waiting and not run.expired:
+        build = waiting.pop(0)
+        if (prover := build()) is None:
+            continue
+        share = 1 if build is provers[0] else LATER_SHARE
+        until = time.monotonic() + share * seconds if waiting else math.inf
+        turn = replace(run.part(), deadline=min(run.deadline, until))
+        if tree := trees.get(build):
+            tree.offer(best)
+            resumed(tree, turn)
+        else:
+            method = _Method(prover, box, search, radius or 1.0, radius is not None, gap)
+            parts = Parts(method.relax, method.improve, method.rule, inherits=True)
+            tree = trees[build] = branch_and_bound(parts, root, stop, turn, best)
+        best, level, seconds = tree.best, min(level, -tree.least_box_bound), 1.3 * seconds
+        if best and best.gain == math.inf:
+            level = math.inf
+            break
+        if -level >= stop.target(tree.value):
+            provers.sort(key=lambda each: each is not build)
+            break
+        if turn.expired and not tree.finished:
+            waiting.append(build)
+    return Covered(level + 0.0, best, sum(tree.splits for tree in trees.values()))
 
 
 @dataclass
@@ -83,7 +109,7 @@ class _Method:
     def relax(self, box: Box, target: float, run: Run) -> Estimate:
         if self.floor == math.inf:
             return Estimate()
-        level = max(-self.gap.target(-self.floor), -target, 1e-150) if self.gap else math.inf
+        level = max(-self.gap.target(-self.floor), -target) if self.gap else math.inf
         deadline = time.monotonic() + run.remaining
         if isinstance(self.prover, VertexProof):
             return self._by_vertices(self.prover, box, level, deadline)
@@ -129,6 +155,8 @@ class _Method:
         scores = widths
         if verdict.scores is not None and verdict.scores.max(initial=0) > 0:
             scores = verdict.scores / verdict.scores.max() + 0.02 * widths
+        if time.monotonic() > deadline:
+            return Estimate(-math.inf, None, scores, verdict.state)
         if not len(widths) or widths[scores.argmax()] <= NARROWEST:
             found = self._least(prover, lower, upper, level, verdict.state, deadline)
             return Estimate(-found, middle)
@@ -156,7 +184,8 @@ class _Method:
                 return Region(*ends, t, self.radius)
 
             found = prover.least(path, accuracy, level, state, deadline)[0]
-        self.floor = max(self.floor, found) if found > level or found == math.inf else self.floor
+        if (found > level or found == math.inf) and time.monotonic() <= deadline:
+            self.floor = max(self.floor, found)
         return found
 
     def _values(self, t: Array) -> Array:

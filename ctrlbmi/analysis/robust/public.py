@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ctrlbmi.analysis.robust.bounds import LEAST_GAP, Bounds, Gap, margin, worst_gain
+from ctrlbmi.analysis.robust.bounds import Bounds, Gap, attainable, margin, worst_gain
 from ctrlbmi.analysis.robust.influence import influence
 from ctrlbmi.analysis.robust.results import StabilityMargin, WorstCase
 from ctrlbmi.models.blocks import count
@@ -181,7 +181,7 @@ def _closed_loop(sys: Any, K: Any) -> Model:
 
 
 def _status(lower: float, upper: float, reached: float, gap: Gap, run: Run) -> Status:
-    allowed = max(gap.absolute, max(gap.relative, LEAST_GAP) * reached, 1e-150)
+    allowed = max(attainable(gap).absolute, attainable(gap).relative * reached)
     if lower == upper or (upper < math.inf and upper - lower <= allowed):
         return Status.OPTIMAL
     return Status.LIMIT if run.expired else Status.LOCAL

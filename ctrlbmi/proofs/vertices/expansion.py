@@ -40,7 +40,7 @@ def unit(block: Uncertainty) -> float:
 def expansion(loop: UncertainSystem, budget: Budget) -> Expansion:
     """Close one parameter at a time at several values, and interpolate."""
     system = loop.system.system
-    d, H = _over_common_denominator(system)
+    d, H = over_common_denominator(system)
     if loop.system.dt:
         d, H = _mapped(d, system.order), [[_mapped(p, system.order) for p in row] for row in H]
     outputs, inputs = (size - loop.around[0] for size in (system.D.nrows(), system.D.ncols()))
@@ -90,7 +90,8 @@ def over_limit(found: Expansion, limit: Magnitude) -> Expansion:
     return in_lowest_terms(Expansion(terms, found.sizes, found.order + most * num.degree()))
 
 
-def _over_common_denominator(system: Rational) -> tuple[fmpq_poly, Rows]:
+def over_common_denominator(system: Rational) -> tuple[fmpq_poly, Rows]:
+    """The characteristic polynomial, and the transfer matrix times it."""
     A, B, C, D = system
     d = A.charpoly()
     powers, adjugate = [D], B
