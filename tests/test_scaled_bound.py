@@ -211,13 +211,16 @@ def test_a_lead_with_a_gain_of_1e11():
     assert_tight(loop, abs(L / (1 + L)).max())
 
 
-def test_three_sampled_integrators_behind_a_delay():
+@pytest.mark.parametrize("samples", [20, 800])
+def test_three_sampled_integrators_behind_a_delay(samples):
     """In companion form, floats lose this loop at low frequencies."""
     dt, k = 2.0**-13, cb.Uncertain("k", 0.8, 1.2)
     numerator = 2 * dt * np.poly([1 - dt / 4] * 2)
-    L = k * cb.tf(numerator, np.poly([1] * 3), dt=dt) * cb.delay(800 * dt)
-    rate = np.expm1(1j * dt * np.geomspace(0.05, 20, 100_000))
-    values = 2 * dt * (rate + dt / 4) ** 2 / rate**3 / (1 + rate) ** 800 * np.array([[0.8], [1.2]])
+    L = k * cb.tf(numerator, np.poly([1] * 3), dt=dt) * cb.delay(samples * dt)
+    rate = np.expm1(1j * dt * np.geomspace(0.05, 3000, 100_000))
+    values = (
+        2 * dt * (rate + dt / 4) ** 2 / rate**3 / (1 + rate) ** samples * np.array([[0.8], [1.2]])
+    )
     assert_tight(uncertain_form(cb.feedback(1, L)).exact, abs(1 / (1 + values)).max())
 
 

@@ -1,6 +1,7 @@
 """A box's response in three arithmetics. Each is tried only where the cheaper ones fall short."""
 
 import functools
+import time
 from collections.abc import Callable
 
 import numpy as np
@@ -18,10 +19,10 @@ SLIGHT, NOISY, GROSS = 1e-8, 1e-6, 1e-2  # errors in the scaled matrix
 class Responses:
     """In floats on states of our choice; on the given ones, good if sparse; and precise."""
 
-    def __init__(self, chosen: Form, given: Form, frame: Frame) -> None:
+    def __init__(self, chosen: Form, given: Form, frame: Frame, deadline: float) -> None:
         self._given, self._frame, self.structure = given, frame, given.structure
         self._first = expansion.normalized(chosen, frame)
-        self.size = given.matrix.mid.size
+        self.size, self._deadline = given.matrix.mid.size, deadline
 
     @functools.cached_property
     def _second(self) -> Form:
@@ -81,7 +82,9 @@ class Responses:
         attempt(lambda *ends: expansion.enclosed(self._first, *ends), ~proved)
         attempt(lambda *ends: expansion.enclosed(self._second, *ends), errors > SLIGHT)
         is_wanted = (noisy & (errors > NOISY)) | (is_stuck & (errors > GROSS))
-        attempt(lambda *ends: self._precise.between(*ends), is_wanted & np.isfinite(high))
+        for k in np.flatnonzero(is_wanted & np.isfinite(high) & ~proved):
+            if time.monotonic() <= self._deadline:
+                attempt(self._precise.between, np.arange(len(low)) == k)
         return proved
 
     def _weights(self, diagonal: Array) -> Array:

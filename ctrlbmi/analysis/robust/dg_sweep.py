@@ -19,7 +19,7 @@ from ctrlbmi.proofs.uncertain import UncertainSystem
 from ctrlbmi.runtime.arrays import Array
 
 WIDEST_TURN = 2.0  # a delay whose phase turns by more on an interval counts as a complex block
-STUCK = 6  # as many open intervals, if their number grows, call for high precision
+STUCK = 6  # a growing number of open intervals calls for high precision from here on
 MOST_ENTRIES = 20_000  # of the matrices that are handled at once
 MOST_INTERVALS, MOST_BISECTIONS, NARROWEST = 20_000, 100, 1 - 1e-14
 
@@ -65,8 +65,9 @@ class Variants:
     """The forms of a loop that all its boxes share, each made when it is first needed."""
 
     def __init__(self, loop: UncertainSystem, limit: Magnitude | None) -> None:
-        self._loop, self._limit = loop, limit
-        self.delays = sorted({0.0, *map(float, loop.system.delays)})
+        self._loop, self._limit = forms.with_shifts_as_delays(loop), limit
+        self.delays = sorted({0.0, *map(float, self._loop.system.delays)})
+        self.order = self._loop.system.system.order
         self.nominal = np.array([b.nominal for b in loop.blocks if b.shape is None], float)
         self._made: dict[Variant, tuple[list[Form], Layout]] = {}
 
@@ -112,7 +113,7 @@ class Sweep:
             frame = expansion.frame(
                 given.structure, lower - nominal, upper - nominal, radius, level
             )
-            self._responses[variant] = Responses(chosen, given, frame)
+            self._responses[variant] = Responses(chosen, given, frame, self.deadline)
         return self._responses[variant]
 
     def solve(self, places: Iterable[tuple[Variant, float]]) -> None:
@@ -182,7 +183,7 @@ class Sweep:
             spent += len(intervals)
             if spent > MOST_INTERVALS or time.monotonic() > self.deadline:
                 break
-            is_stuck = counts[-1] >= max(1.3 * counts[-2], STUCK)
+            is_stuck = counts[-1] >= max(1.3 * counts[-2], STUCK, self.variants.order**2 / 20)
             intervals = self.unproved(intervals, is_stuck)
             counts.append(len(intervals))
             if failures := self.failures(intervals):

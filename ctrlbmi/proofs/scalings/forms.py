@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from flint import fmpq, fmpq_mat, fmpq_poly
 
-from ctrlbmi.proofs.delayed import Magnitude
+from ctrlbmi.proofs.delayed import Delayed, Magnitude
 from ctrlbmi.proofs.rational import Rational, in_series, joined, selection, side_by_side
 from ctrlbmi.proofs.scalings.balls import Ball
 from ctrlbmi.proofs.scalings.bases import rounded
@@ -50,6 +50,26 @@ class Weighted(NamedTuple):
     lags: Array
     delays: Array
     blocks: tuple[Uncertainty, ...]
+
+
+def with_shifts_as_delays(loop: UncertainSystem) -> UncertainSystem:
+    """A sampled loop with each chain of states that only pass a signal on as one delay."""
+    (A, B, C, D), delays, dt = loop.system
+    n, rows = len(delays), joined([[A, B], [C, D]]).tolist()
+    samples, kept = list(delays), list(range(n))
+    for j in range(n if dt else 0):
+        readers = [k for k in [*kept, *range(n, len(rows))] if rows[k][j]]
+        k = readers[0] if len(readers) == 1 else j
+        if k != j and k < n and sum(map(bool, rows[k])) == 1:
+            rows[k] = [rows[k][j] * entry for entry in rows[j]]
+            samples[k] = (samples[k] or 1) + (samples[j] or 1)
+            kept.remove(j)
+    if len(kept) == n:
+        return loop
+    left, right = selection(kept, n), selection(kept, n).transpose()
+    A, B = (fmpq_mat([row[part] for row in rows[:n]]) for part in (slice(n), slice(n, None)))
+    system = Rational(left * A * right, left * B, C * right, D)
+    return loop._replace(system=Delayed(system, tuple(samples[k] for k in kept), dt))
 
 
 def weighted(loop: UncertainSystem, limit: Magnitude | None) -> Weighted:
