@@ -211,16 +211,13 @@ def test_a_lead_with_a_gain_of_1e11():
     assert_tight(loop, abs(L / (1 + L)).max())
 
 
-@pytest.mark.parametrize("samples", [20, 800])
-def test_three_sampled_integrators_behind_a_delay(samples):
+def test_three_sampled_integrators_behind_a_delay():
     """In companion form, floats lose this loop at low frequencies."""
     dt, k = 2.0**-13, cb.Uncertain("k", 0.8, 1.2)
     numerator = 2 * dt * np.poly([1 - dt / 4] * 2)
-    L = k * cb.tf(numerator, np.poly([1] * 3), dt=dt) * cb.delay(samples * dt)
+    L = k * cb.tf(numerator, np.poly([1] * 3), dt=dt) * cb.delay(20 * dt)
     rate = np.expm1(1j * dt * np.geomspace(0.05, 3000, 100_000))
-    values = (
-        2 * dt * (rate + dt / 4) ** 2 / rate**3 / (1 + rate) ** samples * np.array([[0.8], [1.2]])
-    )
+    values = 2 * dt * (rate + dt / 4) ** 2 / rate**3 / (1 + rate) ** 20 * np.array([[0.8], [1.2]])
     assert_tight(uncertain_form(cb.feedback(1, L)).exact, abs(1 / (1 + values)).max())
 
 

@@ -13,25 +13,23 @@ APART = 0.3  # the relative distance from which poles are decoupled
 MOST_PASSES, BITS = 4, 512
 
 
-def rounded(matrix: fmpq_mat, groups: list[Array]) -> Ball:
+def rounded(matrix: fmpq_mat, groups: list[Array], floor: float) -> Ball:
     """``[[A, B], [C, D]]`` in floats, on states in which rounding hardly moves the poles.
 
-    A transfer function sampled at kHz needs that. Only states of one group are mixed.
+    A transfer function sampled at kHz needs that. Only states of one group are mixed. Poles
+    under `floor` count as zero, since balancing would chase a multiple one there for ever.
     """
     with ctx.workprec(BITS):
         precise = acb_mat(matrix)
         found = given = as_ball(precise)
-        parts = [s for s in _components(given.mid, groups) if _is_sensitive(given.mid, s)]
+        parts = [s for s in _components(given.mid, groups) if _is_sensitive(given.mid, s, floor)]
         for _ in range(MOST_PASSES if parts else 0):
             if not np.isfinite(mid := found.mid).all():
                 break
-            left, right = (acb_mat(_basis(mid, parts, n).tolist()) for n in mid.shape)
+            left, right = (acb_mat(_basis(mid, parts, n, floor).tolist()) for n in mid.shape)
             precise = left.solve(precise * right, nonstop=True)
             found = as_ball(precise)
-            poles, sizes = abs(np.diag(found.mid)), abs(np.diag(given.mid))
-            if any(np.sort(poles[s])[1] <= 1e-13 * sizes[s].max() for s in parts):
-                break  # a multiple pole at zero, which balancing would chase for ever
-            if not any(_is_sensitive(mid, states) for states in parts):
+            if not any(_is_sensitive(mid, states, floor) for states in parts):
                 return found
     return given
 
@@ -44,12 +42,12 @@ def as_ball(matrix: acb_mat) -> Ball:
     return Ball(mid, up(rad + EPS * abs(mid)))
 
 
-def triangular(matrix: Ball, groups: list[Array]) -> Ball:
+def triangular(matrix: Ball, groups: list[Array], floor: float) -> Ball:
     """With each group's part of A near triangular, where moduli bound its inverses well."""
     if not (parts := _components(matrix.mid, groups)):
         return matrix
     n = 1 + max(states.max() for states in parts)
-    V = balls.exact(_basis(matrix.mid, parts, n))
+    V = balls.exact(_basis(matrix.mid, parts, n, floor))
     mid, rad = matrix.mid.astype(complex), matrix.rad.copy()
     mid[:, :n], rad[:, :n] = balls.times(matrix.part(slice(None), slice(n)), V)
     mid[:n], rad[:n] = balls.solve(V, Ball(mid[:n], rad[:n]))
@@ -68,33 +66,36 @@ def _components(A: Array, groups: list[Array]) -> list[Array]:
     return found
 
 
-def _basis(A: Array, parts: list[Array], size: int) -> Array:
+def _basis(A: Array, parts: list[Array], size: int, floor: float) -> Array:
     V = np.eye(size, dtype=complex)
     for states in parts:
         place = np.ix_(states, states)
-        balanced, _, _, scales, _ = lapack.zgebal(A[place], scale=1, permute=0)
+        scales = lapack.dgebal(abs(A[place]) + floor * np.eye(len(states)), scale=1, permute=0)[3]
+        balanced = A[place] * scales / scales[:, None]
         try:
             T, Q = schur(balanced, output="complex", check_finite=False)
         except np.linalg.LinAlgError:
             continue
-        V[place] = scales[:, None] * Q @ _decoupling(T)
+        V[place] = scales[:, None] * Q @ _decoupling(T, floor)
     return V
 
 
-def _decoupling(T: Array) -> Array:
+def _decoupling(T: Array, floor: float) -> Array:
     """A unit triangular Y such that ``inv(Y) T Y`` couples only poles that are near each other."""
     poles, Y = np.diag(T), np.eye(len(T), dtype=complex)
-    is_far = abs(poles[:, None] - poles) > APART * np.maximum(abs(poles[:, None]), abs(poles))
+    is_far = (
+        abs(poles[:, None] - poles) > APART * np.maximum(abs(poles[:, None]), abs(poles)) + floor
+    )
     for j in range(1, len(T)):
         columns = np.where(is_far[:j, j], T[:j, :j] - poles[j] * np.eye(j), -Y[:j, :j])
         Y[:j, j] = lapack.ztrtrs(columns, -T[:j, j])[0] * is_far[:j, j]
     return Y
 
 
-def _is_sensitive(matrix: Array, states: Array) -> bool:
+def _is_sensitive(matrix: Array, states: Array, floor: float) -> bool:
     """By the componentwise condition of ``s I - A``, with s as far from zero as the poles are."""
     A = matrix[np.ix_(states, states)]
-    sizes = abs(np.linalg.eigvals(A))
+    sizes = np.maximum(abs(np.linalg.eigvals(A)), floor)
     points = np.exp(0.7j) * np.unique(np.exp(np.round(np.log(sizes[sizes > 0]))))
     growth = abs(balls.approximate_inverse(points[:, None, None] * np.eye(len(A)) - A)) @ abs(A)
     return not np.einsum("kii->k", growth).max(initial=0) < SENSITIVE

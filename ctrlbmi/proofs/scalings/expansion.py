@@ -45,7 +45,7 @@ def frame(structure: Structure, lower: Array, upper: Array, radius: float, level
 
 def normalized(form: Form, box: Frame) -> Form:
     """The form's `matrix` about the centre of a box, scaled so that blocks have norms up to 1."""
-    matrix, lags, (_, kinds, outputs, inputs), groups, _ = form
+    matrix, lags, (_, kinds, outputs, inputs), groups, floor, _ = form
     n, is_real, (centre, roots) = len(lags), kinds == REAL, box
     if centre.any():
         rows, columns = n + np.flatnonzero(is_real[outputs]), n + np.flatnonzero(is_real[inputs])
@@ -55,7 +55,7 @@ def normalized(form: Form, box: Frame) -> Form:
     ones = np.ones(n)
     matrix = scaled(matrix, np.concatenate([ones, roots[outputs]])[:, None])
     matrix = scaled(matrix, np.concatenate([ones, roots[inputs]]))
-    return form._replace(matrix=triangular(matrix, groups))
+    return form._replace(matrix=triangular(matrix, groups, floor))
 
 
 def _parts(form: Form) -> list[Ball]:

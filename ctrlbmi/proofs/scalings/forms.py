@@ -17,7 +17,7 @@ from ctrlbmi.proofs.scalings.bases import rounded
 from ctrlbmi.proofs.uncertain import UncertainSystem, Uncertainty
 from ctrlbmi.runtime.arrays import Array
 
-ALGEBRAIC = -1.0
+ALGEBRAIC, NEAR_ZERO = -1.0, 1e-7
 REAL, DYNAMIC, DELAY, CHANNEL = range(4)
 
 
@@ -40,6 +40,7 @@ class Form(NamedTuple):
     lags: Array
     structure: Structure
     groups: list[Array]  # of states that a change of basis may mix
+    floor: float  # under which such a change need not tell poles apart
     exact: Rational  # on the given states
 
 
@@ -119,7 +120,8 @@ def form(loop: Weighted, longest: float, keeps_states: bool = False) -> Form:
     lags, structure = loop.lags[kept], _structure(loop.blocks, len(cut), D.nrows(), D.ncols())
     groups = [] if keeps_states else _sharing_operators(lags)
     exact = Rational(*blocks[0], *blocks[1])
-    return Form(rounded(joined(blocks), groups), lags, structure, groups, exact)
+    floor = NEAR_ZERO * max((abs(float(exact.A[k, k])) for k in range(len(kept))), default=0.0)
+    return Form(rounded(joined(blocks), groups, floor), lags, structure, groups, floor, exact)
 
 
 def _sharing_operators(lags: Array) -> list[Array]:
