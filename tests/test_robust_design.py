@@ -1,5 +1,6 @@
 """Designs for uncertain plants, against sampled members, and their files."""
 
+import dataclasses
 import json
 import pickle
 from pathlib import Path
@@ -166,3 +167,72 @@ def test_an_edited_file_is_refused(robust, edit, words):
 def test_a_method_for_one_plant_is_refused():
     with pytest.raises(cb.InputError, match="uncertain"):
         cb.hinfsyn(SPRING, method="riccati")
+
+
+small = cb.Uncertain("small", -1e-8, 1e-8)
+
+
+def beside_the_loop(side):
+    """A generalized plant that has `side` from w to z, on top of a first-order lag."""
+    first, both = np.array([[1.0, 0]]), np.ones((1, 2))
+    return first.T * side * first + both.T * cb.tf(1, [1, 1]) * both
+
+
+def test_a_mode_that_cancels_in_the_nominal_member_still_counts():
+    options = {"order": 0, "bounds": (-3, 3), "starts": 1}
+    unstable, slow = (beside_the_loop(cb.tf([small], [1, a])) for a in (-1, 0.01))
+    assert unstable.nominal.nstates == 1
+    with pytest.raises(cb.InfeasibleError, match="s = 1 "):
+        cb.stabilize(unstable, 1, 1, **options)
+    with pytest.raises(cb.DesignError, match=r"s = -0\.01"):
+        cb.hinfsyn(slow, 1, 1, decay=0.5, **options)
+    assert -0.01 <= cb.stabilize(slow, 1, 1, **options).value <= -0.0099
+
+
+def around(G):
+    C = cb.Tunable("C", cb.P((0, 5)), inputs="e", outputs="u")
+    blocks = [G, C, control.summing_junction(["r", "-y"], "e")]
+    return cb.interconnect(blocks, inputs=["r", "d"], outputs="y")
+
+
+def test_an_opened_loop_counts_the_modes_that_its_goal_sees_and_no_others():
+    signals, soft = {"inputs": ["u", "d"], "outputs": "y"}, goals.Gain("r", "e", 1)
+    loop = around(cb.ss(gain, [[1, 1]], 1, [[0, 0]], **signals))
+    design = cb.tune(loop, soft, goals.Gain("r", "u", 4, opened=["y"]), starts=1)
+    assert 3.9 < design.parameters["C.kp"] <= 4 * design.goals[1].value <= 4
+    loop = around(cb.ss(1, [[1, small]], 1, [[0, 1]], **signals))
+    with pytest.raises(cb.NotFoundError):
+        cb.tune(loop, soft, goals.Gain("d", "y", 5, opened=["u"]), starts=1)
+
+
+def test_a_certain_model_in_a_list_may_be_the_worst():
+    soft = cb.examples.mass_spring_damper(1, 0.2)
+    design = cb.hinfsyn([SPRING, soft], order=0, starts=1)
+    norm, worst = cb.verify(soft, design).hinf_norm, design.worst_case
+    assert (
+        worst.lower_bound == pytest.approx(norm, rel=1e-5) and norm <= worst.upper_bound * 1.00001
+    )
+    assert str(design).splitlines()[2].split() == ["worst", "member", "model", "1"]
+
+
+def test_a_constraint_that_leaves_little_room_is_met():
+    plant = cb.Plant(
+        A=[[-1.003, 0], [0, gain]], B1=[[1], [1]], B2=[[0], [1]], C1=[[1, 1]], C2=[[0, 1]]
+    )
+    design = cb.hinfsyn(plant, order=0, bounds=(-9, 0), decay=1, starts=1)
+    assert 1 <= design.constraints[0].value <= 1.003
+
+
+def test_a_vector_is_a_diagonal_weight():
+    G = cb.ss([[-gain, 0], [0, -1]], np.eye(2), np.eye(2), np.zeros((2, 2)))
+    weights = cb.tf(1, [1, 0.1]), np.array([0.1, 0.2])
+    design = cb.mixsyn(G, *weights, order=0, mask=np.eye(2), starts=1)
+    K, peaks = np.diag(design.controller.D), []
+    for pole, own, w2 in [(1, K[0], 0.1), (2, K[0], 0.1), (1, K[1], 0.2)]:
+        S = abs(1 / (1 + own / (OMEGA + pole)))
+        peaks.append((S * np.hypot(abs(1 / (OMEGA + 0.1)), w2 * own)).max())
+    assert max(peaks) <= design.value <= 1.01 * max(peaks)
+
+
+def test_an_unchecked_design_does_not_say_proved(robust):
+    assert "proved" not in str(dataclasses.replace(robust, _is_checked=False))

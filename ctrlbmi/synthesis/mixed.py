@@ -88,9 +88,11 @@ def _robust_mixsyn(G: Any, given: tuple[Any, Any, Any], options: dict[str, Any])
         weights = _weighted_plants([getattr(each, "nominal", each) for each in listed], *given)[1]
         if weights[2] and weights[2].powers:
             raise InputError("with an uncertain G, w3 must be proper; add fast poles to it")
-        models = tuple(
-            mixed_model(each, [None if is_absent(w) else w for w in given]) for each in listed
-        )
+        exact = [  # a static weight as it was read: a vector is a diagonal
+            read and (w if read.system.order else read.system.D)
+            for w, read in zip(given, weights, strict=True)
+        ]
+        models = tuple(mixed_model(each, exact) for each in listed)
         designer = PlantDesigner(
             "hinf", listed, options, lambda members: _weighted_plants(members, *given)[0]
         )

@@ -158,7 +158,9 @@ def with_room(
     try:
         tight, method = search(tightened(problem, room), run=run)
     except InfeasibleError as error:
-        raise NotFoundError(f"with {room:.1%} to spare on the requirements, {error}") from None
+        raise NotFoundError(
+            f"with {100 * room:.2g}% to spare on the requirements, {error}"
+        ) from None
     return restated(tight, problem.requirements, method)
 
 

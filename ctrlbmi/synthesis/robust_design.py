@@ -3,21 +3,27 @@
 import dataclasses
 import functools
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from ctrlbmi.analysis.channels import NORM_NAMES
 from ctrlbmi.analysis.checked_loop import PROOFS
 from ctrlbmi.analysis.poles import boundary_for_decay
-from ctrlbmi.analysis.robust.bounds import Bounds
+from ctrlbmi.analysis.robust.bounds import Bounds, Gap, worst_gain
 from ctrlbmi.analysis.robust.public import closed_model, worst_case, worst_case_of
 from ctrlbmi.analysis.robust.results import WorstCase
 from ctrlbmi.goals.integral_action import IntegralAction
 from ctrlbmi.methods.robust.scenarios import Candidate, Scenario
+from ctrlbmi.models.blocks import count
 from ctrlbmi.models.diagrams.model import Model
 from ctrlbmi.problem.criteria.criterion import Check
+from ctrlbmi.problem.criteria.norms import Norm
 from ctrlbmi.problem.goal import Goal
 from ctrlbmi.problem.uncertain.points import describe_point
+from ctrlbmi.problem.uncertain.worst import Question, Worst
+from ctrlbmi.runtime.run import Run
 from ctrlbmi.runtime.status import Status
 from ctrlbmi.synthesis.design import Design, describe_numbers
 from ctrlbmi.synthesis.tuned_design import GoalValue, TunedDesign
@@ -58,6 +64,12 @@ class RobustDesign(Design):
     @functools.cached_property
     def worst_case(self) -> WorstCase:
         models = self._set.models
+        if self._worst_member and not self._worst_member[1] and self._measure == NORM_NAMES["hinf"]:
+            model = self._worst_member[0]  # a certain one, whose weights may integrate
+            loop = self._set.loops(self._inner)[model]  # type: ignore[arg-type]
+            channel = loop.channel(Norm(channel=self._channel))  # type: ignore[arg-type]
+            found = worst_gain(channel, Gap(relative=1e-3), Run(), counted=loop.limited)
+            return worst_case_of(self._closed(models[model]), found)
         if self._bounds and self._worst_member:
             return worst_case_of(self._closed(models[self._worst_member[0]]), self._bounds)
         return max(
@@ -97,7 +109,8 @@ class RobustDesign(Design):
         """Draw the scenarios as a bundle, with the worst in bold; see `Design.plot`."""
         figure = dataclasses.replace(self._inner, history=self.history).plot(panel, ax)
         if panel is None:
-            how = "searched" if self._measure in self.searched else "proved"
+            proved = "proved" if self._is_checked else "unchecked"
+            how = "searched" if self._measure in self.searched else proved
             figure.suptitle(f"{self._title}; {self._measure} {self.value:.4g}, {how} over the set")
         return figure
 
@@ -111,16 +124,18 @@ class RobustDesign(Design):
         return f"{state} robust {what}: {self.status}{doubt}"
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        proved = "proved for the whole set" if self._is_checked else "as the file says, unchecked"
+
         def how(name: str) -> str:
-            return SEARCHED if name in self.searched else "proved for the whole set"
+            return SEARCHED if name in self.searched else proved
 
         label = self._channel.label if self._channel else ""
         rows = [(self._measure, f"{self.value:.6g}{label}, {how(self._measure)}")]
         rows *= not (self._goals and all(goal.hard for goal in self._goals))
         if self._worst_member:
             model, point = self._worst_member
-            whose = f"model {model}, " * (len(self._set.models) > 1)
-            rows.append(("worst member", whose + describe_point(point)))
+            whose = [f"model {model}"] * (len(self._set.models) > 1)
+            rows.append(("worst member", ", ".join(filter(None, [*whose, describe_point(point)]))))
         if self.lower_bound is not None:
             rows.append(("lower bound", self._describe_bound(self.lower_bound)))
         for goal in self._goals[self._on_error :]:
@@ -133,11 +148,10 @@ class RobustDesign(Design):
             )
         rows += [("constraint", f"{c}, {how(c.name)}") for c in self.constraints if not self._goals]
         rows += [(name, describe_numbers(value)) for name, value in self._parameters.items()]
-        rows.append(("stability", "proved for the whole set"))
+        rows.append(("stability", proved))
         if self._inner._has_margins:
-            rows.append(
-                ("margins", f"{self._inner._margins_row[1]}, on {len(self._scenarios)} scenarios")
-            )
+            scenarios = count(len(self._scenarios), "scenario")
+            rows.append(("margins", f"{self._inner._margins_row[1]}, on {scenarios}"))
         rows.append(("proof", PROOFS[self.proof]))
         return self._title, rows + self._last_rows()
 
@@ -164,7 +178,8 @@ def _set_fields(whole: PlantSet | DiagramSet, candidate: Candidate) -> dict[str,
         "_set": whole,
         "_ratios": tuple((answer.found, answer.proved) for answer in candidate.answers),
         "_scenarios": candidate.scenarios,
-        "_worst_member": worst and (worst[1].model, worst[2].point),
+        "_worst_member": worst and _worst_member(candidate, *worst),
+        "notes": tuple(dict.fromkeys(_of_models(note, candidate) for note in inner.notes)),
     }
     if isinstance(inner, TunedDesign) and isinstance(whole, DiagramSet):
         return fields | _of_goals(inner, (*whole.soft, *whole.hard), ratios, unproved)
@@ -176,10 +191,7 @@ def _set_fields(whole: PlantSet | DiagramSet, candidate: Candidate) -> dict[str,
     ]
     value = max(inner.value, worst[0] if worst else 0.0)
     if inner.objective == "stabilize":  # its soft criterion is a decay rate, with the limit 1
-        value = max(
-            inner.value,
-            boundary_for_decay(1 / worst[0] if worst and worst[0] else math.inf, inner._K.dt),
-        )
+        value = max(inner.value, _as_value(worst[0] if worst else 0.0, inner))
     bounds = worst[2].bounds if worst else None
     return fields | {
         "constraints": checks,
@@ -187,6 +199,26 @@ def _set_fields(whole: PlantSet | DiagramSet, candidate: Candidate) -> dict[str,
         "_value": value,
         "_bounds": bounds,
     }
+
+
+def _as_value(ratio: float, inner: Design) -> float:
+    if inner.objective != "stabilize":
+        return ratio
+    return boundary_for_decay(1 / ratio if ratio else math.inf, inner._K.dt)
+
+
+def _worst_member(candidate: Candidate, ratio: float, question: Question, at: Worst) -> Scenario:
+    """A certain model in a list is asked no question, but may be the worst."""
+    inner = candidate.design
+    value, scenario = max(zip(inner.values, candidate.scenarios, strict=True), key=lambda x: x[0])
+    if not scenario[1] and value > _as_value(ratio, inner):
+        return scenario
+    return question.model, at.point
+
+
+def _of_models(note: str, candidate: Candidate) -> str:
+    """A note on a scenario, with the number of its model."""
+    return re.sub(r"^model (\d+)", lambda k: f"model {candidate.scenarios[int(k[1])][0]}", note)
 
 
 def _widened(check: Check, ratio: float) -> Check:

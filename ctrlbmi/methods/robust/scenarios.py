@@ -16,10 +16,8 @@ from ctrlbmi.runtime.errors import NotFoundError
 from ctrlbmi.runtime.run import Run
 
 MOST_ROUNDS = 40
-FIRST_ROOM, MOST_ROOM = (
-    0.006,
-    0.1,
-)  # the share by which hard criteria are tightened on the scenarios
+# The share by which hard criteria are tightened on the scenarios.
+LEAST_ROOM, FIRST_ROOM, MOST_ROOM = 3e-4, 0.006, 0.1
 DESIGNING = 0.7  # of the time; the rest is for the proof
 
 Scenario = tuple[int, Point]  # a model's place in the list, and one of its members
@@ -143,12 +141,13 @@ def by_scenarios(
                 search.scenarios, design, room, thorough, designing.part(0.7 if thorough else 0.4)
             )
         except NotFoundError as error:
-            if thorough or designing.expired:
-                search.failure = f"on {len(search.scenarios)} of its members, {error}".removesuffix(
-                    "."
-                )
+            if not (thorough or designing.expired or room == LEAST_ROOM):
+                thorough = True
+                continue
+            search.failure = f"on {len(search.scenarios)} of its members, {error}".removesuffix(".")
+            if search.best or designing.expired or room != FIRST_ROOM:
                 break
-            thorough = True
+            room, thorough = LEAST_ROOM, False  # a hard criterion may leave no more
             continue
         has_been_thorough, thorough = has_been_thorough or thorough, False
         candidate = search.examined(design, run.part(0.3))

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ctrlbmi.analysis.checked_diagram import CheckedDiagram
 from ctrlbmi.analysis.poles import continuous_poles
 from ctrlbmi.analysis.robust.members import Point
 from ctrlbmi.models.generalized import IllPosed
@@ -14,11 +15,12 @@ from ctrlbmi.models.realization import matrices_of
 from ctrlbmi.models.system import System
 from ctrlbmi.models.uncertainty import UncertainForm
 from ctrlbmi.problem.criteria.criterion import Criterion
-from ctrlbmi.problem.diagrams.source import pattern_of
+from ctrlbmi.problem.diagrams.source import ON_BOUNDARY, pattern_of
 from ctrlbmi.problem.diagrams.structure import SignalGraph
 from ctrlbmi.problem.evaluation.iterate import Iterate
 from ctrlbmi.problem.views import View, approximation_order
 from ctrlbmi.proofs.arithmetic import identity, rational
+from ctrlbmi.proofs.frequency.expansion import on_states
 from ctrlbmi.proofs.given import exactly
 from ctrlbmi.proofs.rational import joined, selection
 from ctrlbmi.proofs.uncertain import UncertainSystem
@@ -49,9 +51,38 @@ class UncertainLoop:
         return loop
 
     def moving(self, *, only_limited: bool = False) -> list[int]:
-        """The states whose modes depend on the uncertain blocks. Any one member has the others'."""
+        """The states whose modes depend on the uncertain blocks."""
         is_moving, is_limited = self._states
         return np.flatnonzero(is_moving & is_limited if only_limited else is_moving).tolist()
+
+    @functools.cached_property
+    def fixed(self) -> CheckedDiagram:
+        """The limited modes that no block moves. A scenario may lack one, where it cancels."""
+        is_moving, is_limited = self._states
+        return self._modes(~is_moving & is_limited)
+
+    def fixed_modes_hold(self, criterion: Criterion | None) -> bool:
+        """Whether no fixed mode grows that a criterion sees. For stability, all are seen."""
+        is_moving, is_limited = self._states
+        if criterion is None and not self.fixed.stable:
+            return False
+        seen = self._seen(criterion) if criterion else ~is_limited
+        part, dt = self._modes(seen & ~is_moving), self.K.dt
+        if part.stable:
+            return True
+        speed = 1e-3 / dt if dt else abs(part.poles).max(initial=0) or 1.0
+        return bool(part.decays_at(-ON_BOUNDARY * speed))
+
+    def _modes(self, states: Array) -> CheckedDiagram:
+        system = self.exact.system.channel([], [])
+        return CheckedDiagram(on_states(system, np.flatnonzero(states).tolist()))
+
+    def _seen(self, criterion: Criterion) -> Array:
+        """The states that its gain is taken on. In an opened loop, others may be unstable."""
+        if not self.is_opened:
+            return np.ones(self.exact.system.system.order, bool)
+        graph, around = self._graph
+        return np.delete(graph.between(*criterion.signals), around)
 
     @property
     def limited(self) -> list[int]:
@@ -60,24 +91,34 @@ class UncertainLoop:
 
     @functools.cached_property
     def _states(self) -> tuple[Array, Array]:
+        graph, around = self._graph
+        is_limited = graph.in_loops(with_blocks=not self.is_opened) | (not self.has_weights)
+        return np.delete(graph.on_cycles_with(around), around), np.delete(is_limited, around)
+
+    @functools.cached_property
+    def _graph(self) -> tuple[SignalGraph, Array]:
+        """With the blocks' outputs as further states of the plant, and the places of those."""
         open_loop = self.form.exact
         A, B, C, D = open_loop.system.system
         n, (d, v) = A.nrows(), open_loop.around
         sizes = [block.shape or (1, 1) for block in open_loop.blocks for _ in range(block.copies)]
         outputs, inputs = (np.repeat(np.arange(len(sizes)), [s[k] for s in sizes]) for k in (0, 1))
         pattern = pattern_of(joined([[A, B], [C, D]]))
-        links = (outputs[:, None] == inputs).astype(int) @ pattern[
-            n : n + v
-        ] > 0  # each d as a state
+        links = (outputs[:, None] == inputs).astype(int) @ pattern[n : n + v] > 0
         pattern = np.vstack([pattern[:n], links, pattern[n + v :]])
         graph = SignalGraph(pattern, n + d, self.K.matrix != 0, self.K.order)
-        is_moving = graph.on_cycles_with(np.arange(n, n + d))
-        is_limited = graph.in_loops(with_blocks=not self.is_opened) | (not self.has_weights)
-        return np.delete(is_moving, np.arange(n, n + d)), np.delete(is_limited, np.arange(n, n + d))
+        return graph, np.arange(n, n + d)
+
+    def counted(self, criterion: Criterion) -> list[int]:
+        """The moving states, as they are numbered in a criterion's `channel`."""
+        return np.flatnonzero(self._states[0][self._seen(criterion)]).tolist()
 
     def channel(self, criterion: Criterion) -> UncertainSystem:
         """The one whose gain a criterion is about, with its offset taken off."""
         loop = self.exact.channel(*criterion.signals)
+        if self.is_opened:
+            seen = np.flatnonzero(self._seen(criterion)).tolist()
+            loop = loop._replace(system=on_states(loop.system, seen))
         assert criterion.as_gain is not None
         if not criterion.as_gain.offset:
             return loop

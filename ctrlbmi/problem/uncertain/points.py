@@ -19,6 +19,17 @@ def nominal_point(blocks: Sequence[Uncertainty], dt: float) -> Point:
     }
 
 
+def generic_point(blocks: Sequence[Uncertainty], dt: float) -> Point:
+    """A member at no special values, so that none of the model's modes cancels in it."""
+    shares = 0.1 + 0.8 * (np.sqrt(np.arange(len(blocks)) + 0.5) % 1)
+    return {
+        block.name: System.from_matrix(np.full(block.shape, share / max(block.shape)), 0, dt)
+        if block.shape
+        else float(np.interp(share, (0, 1), (block.lower, block.upper)))
+        for block, share in zip(blocks, shares, strict=True)
+    }
+
+
 def random_dynamics(
     shape: tuple[int, int], omega: float, dt: float, rng: np.random.Generator
 ) -> System:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctrlbmi.analysis.checked_loop import Proof
-from ctrlbmi.analysis.poles import continuous_poles
+from ctrlbmi.analysis.poles import continuous_poles, slowest_decay
 from ctrlbmi.analysis.robust import bounds
 from ctrlbmi.analysis.robust.bounds import Bounds
 from ctrlbmi.analysis.robust.members import Point
@@ -18,6 +18,7 @@ from ctrlbmi.problem.criteria.criterion import Criterion
 from ctrlbmi.problem.criteria.poles import Damping, Decay, PoleMagnitude
 from ctrlbmi.problem.uncertain.loops import UncertainLoop
 from ctrlbmi.problem.uncertain.pattern_search import worst_member
+from ctrlbmi.problem.uncertain.points import generic_point
 from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.runtime.run import Run
 
@@ -63,14 +64,18 @@ class Question:
     def searched(self, known: Sequence[Point], run: Run) -> Worst:
         """The worst member that a local search finds, from some `known` ones too."""
         criterion, loop = self.criterion, self.loop
+        if self._fails_by_fixed_modes:
+            return Worst(math.inf, self._generic)
         if criterion is None or isinstance(criterion, Decay):
             growth, point = self._growth(known, run)
+            if criterion and (rate := slowest_decay(loop.fixed.poles, loop.K.dt)) < -growth:
+                growth, point = -rate, self._generic
             return Worst(self._ratio_of_rate(-growth), point)
         if (gain := criterion.as_gain) is not None:
             found = bounds.search_gain(
                 loop.channel(criterion),
                 run,
-                counted=loop.moving(),
+                counted=loop.counted(criterion),
                 limit=gain.magnitude,
                 band=gain.band,
                 starts=known,
@@ -85,7 +90,7 @@ class Question:
     def proved(self, searched: Worst, gap: float, run: Run, enough: float = 0.0) -> Worst:
         """With a bound for the whole set within a relative gap, or at a ratio that is `enough`."""
         criterion, loop = self.criterion, self.loop
-        if not self.can_be_proved:
+        if not self.can_be_proved or self._fails_by_fixed_modes:
             return searched
         if criterion is None or (gain := criterion.as_gain) is None:
             return self._proved_rate(searched, gap, run, enough)
@@ -93,7 +98,7 @@ class Question:
             loop.channel(criterion),
             Gap(relative=gap),
             run,
-            counted=loop.moving(),
+            counted=loop.counted(criterion),
             limit=gain.magnitude,
             band=gain.band,
             starts=[searched.point],
@@ -106,6 +111,17 @@ class Question:
             found.proof,
             found,
         )
+
+    @functools.cached_property
+    def _fails_by_fixed_modes(self) -> bool:
+        """In a closed loop the question of stability answers for the gains too."""
+        criterion, loop = self.criterion, self.loop
+        is_asked = criterion is None or (loop.is_opened and criterion.as_gain is not None)
+        return is_asked and not loop.fixed_modes_hold(criterion)
+
+    @property
+    def _generic(self) -> Point:
+        return generic_point(self.loop.form.blocks, self.loop.K.dt)
 
     @property
     def _counted(self) -> list[int]:
@@ -137,7 +153,7 @@ class Question:
                 counted=self._counted,
                 starts=[searched.point],
             )
-            if holds:
+            if holds and (not rate or self.loop.fixed.decays_at(rate)):
                 return searched._replace(proved=ratio)
             if point is not None:
                 searched = Worst(math.nextafter(ratio, math.inf) if rate else math.inf, point)
