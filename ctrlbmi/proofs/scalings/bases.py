@@ -8,9 +8,9 @@ from ctrlbmi.proofs.scalings import balls
 from ctrlbmi.proofs.scalings.balls import EPS, Ball, up
 from ctrlbmi.runtime.arrays import Array
 
-SENSITIVE = 1e4  # a condition number above which the states are changed before rounding
+SENSITIVE = 1e6  # a condition number above which the states are changed before rounding
 APART = 0.3  # the relative distance from which poles are decoupled
-MOST_PASSES, BITS = 4, 512
+MOST_PASSES, BITS = 4, 256
 
 
 def rounded(matrix: fmpq_mat, groups: list[Array], floor: float) -> Ball:
