@@ -12,6 +12,7 @@ from hypothesis import given, settings, strategies as st
 import ctrlbmi as cb
 from ctrlbmi.analysis.robust import bounds, witnesses
 from ctrlbmi.analysis.robust.bounds import Gap
+from ctrlbmi.core import branch_and_bound
 from ctrlbmi.models.uncertainty import uncertain_form
 from ctrlbmi.proofs.delayed import Magnitude
 from ctrlbmi.proofs.vertices.cover import gain_proof, stability_proof
@@ -314,3 +315,13 @@ def test_a_band_and_a_level_that_is_enough(dt):
     found = bounds.worst_gain(exact(G), Gap(0, 1e-3), Run(), band=(3, 10))
     assert found.lower == pytest.approx(value) and value <= found.upper <= 1.001 * value
     assert 2.1 < bounds.worst_gain(exact(G), Gap(0, 1e-3), Run(), enough=5).upper <= 5
+
+
+def test_workers_share_the_boxes(monkeypatch):
+    monkeypatch.setattr("ctrlbmi.proofs.vertices.cover.WORK", 0)
+    monkeypatch.setattr("ctrlbmi.core.branch_and_bound.SLICE_SECONDS", 0)
+    dealt, deal = [], branch_and_bound._share_out
+    monkeypatch.setattr(branch_and_bound, "_share_out", lambda *a: dealt.append(deal(*a)))
+    worst = cb.worst_case(uncertain_loops.two_masses(), n_jobs=2)
+    assert dealt and worst.status == "optimal"
+    assert worst.lower_bound == pytest.approx(1.0475039)

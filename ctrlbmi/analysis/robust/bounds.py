@@ -109,7 +109,8 @@ def worst_gain(
     proofs, members = [proof], witnesses.members
     provers = _gain_provers(loop, counted, limit, band, run, proofs)
     level = 0.0
-    if provers[0]() or counted is not None:  # else the scalings show stability with the gain
+    if inner.system.system.order < loop.system.system.order or not witnesses.search:
+        # Otherwise the proof of a gain shows stability too.
         level, found, splits = _stability(inner, witnesses, run)
         best = found or best
     search, radius = witnesses.worse_than, 1.0 if members.dynamics else None

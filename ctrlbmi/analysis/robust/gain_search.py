@@ -1,5 +1,6 @@
 """Local ascent of a gain over frequency, real parameters and unmodelled dynamics."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -75,7 +76,32 @@ class GainSearch(NamedTuple):
             ):
                 chosen.append(peak)
         found = [self.ascended(peak) for k, peak in enumerate(chosen) if not (k and run.expired)]
-        return max(found, key=lambda peak: peak.value)
+        best = max(found, key=_value)
+        while not run.expired and (other := self._across(best)).value > best.value * (1 + 1e-6):
+            best = other
+        return best
+
+    def likely_vertices(self, count: int) -> list[Array]:
+        """At each frequency, follow the gradient from vertex to vertex; those at the best peaks.
+
+        An ascent of the highest peak alone would miss a lower one that grows faster.
+        """
+        members, (lower, upper) = self.members, self.members.box
+        if not len(lower):
+            return []
+        omega = self._frequencies(members.nominal, np.zeros(members.around))
+        omega = np.exp(np.interp(np.arange(4 * len(omega) - 3) / 4, range(len(omega)), np.log(omega)))
+        values = best = np.tile(members.nominal, (len(omega), 1))
+        highest = np.zeros(len(omega))
+        with contextlib.suppress(np.linalg.LinAlgError):
+            M = self._response(members.system, omega)
+            for _ in range(5):
+                found, a, b = gain(M, members.gains(values))
+                best = np.where((found > highest)[:, None], values, best)
+                highest = np.fmax(highest, found)
+                values = np.where(members.slopes(a, b).real > 0, upper, lower)
+        tops = local_maxima(highest * self._weights(omega))
+        return list({best[k].tobytes(): best[k] for k in tops}.values())[:count]
 
     def ascended(self, peak: Peak) -> Peak:
         """Improve the dynamics and the real parameters in turn."""
@@ -129,6 +155,17 @@ class GainSearch(NamedTuple):
             return Peak(0.0, values, float(self.grid[0]), blocks)
         frequency, value = max(points, key=lambda point: point[1])
         return Peak(value, values, frequency, blocks)
+
+    def _across(self, peak: Peak) -> Peak:
+        """The ascent from the best point with one parameter at another end of its range."""
+        moved = [
+            self.over_frequency(
+                np.where(np.arange(len(end)) == k, end, peak.values), peak.blocks, 1
+            )
+            for end in self.members.box
+            for k in np.flatnonzero(end != peak.values)
+        ]
+        return self.ascended(max(moved, key=_value)) if moved else peak
 
     def _over_reals(self, start: Peak) -> Peak:
         peaks, members = [start], self.members

@@ -81,11 +81,11 @@ class Members(NamedTuple):
         return point
 
     def gains(self, values: Array) -> Array:
-        """The matrix of all the blocks, with no dynamics."""
-        matrix = np.zeros(self.around)
-        for (block, places), value in zip(self.reals.items(), values, strict=True):
-            for place in places:
-                matrix[place] = value - block.nominal
+        """The matrix of all the blocks, with no dynamics; or a stack of them."""
+        matrix = np.zeros((*values.shape[:-1], *self.around))
+        for (block, places), value in zip(self.reals.items(), values.T, strict=True):
+            for row, column in places:
+                matrix[..., row.start, column.start] = value - block.nominal
         return matrix
 
     def slopes(self, left: Array, right: Array) -> Array:

@@ -62,7 +62,8 @@ class Witnesses(NamedTuple):
         if self.search is None:
             return Witness(0.0, members.point(members.nominal), math.nan)
         sizes = (8, 4) if members.dynamics else (32, 16)
-        starts = [*starts, *([] if local else members.samples(run.rng(3), *sizes))]
+        if not local:
+            starts = [*starts, *self.search.likely_vertices(6), *members.samples(run.rng(3), *sizes)]
         peak = self.search.highest(starts, run, 2 if members.dynamics else 3)
         point = members.point(peak.values, realized(members, peak.blocks, peak.omega))
         is_static = self.band[0] == 0 and peak.omega == self.search.grid[0] and not members.dynamics
@@ -72,9 +73,8 @@ class Witnesses(NamedTuple):
 
     def worse_than(self, values: Array, known: float, run: Run) -> Witness | None:
         """A member near some parameters whose gain is above a known one."""
-        start = self.members.point(values)
-        if growth_at(self.members, start).rate >= 0:
-            return self.unstable([values], run, local=True)
+        if unstable := self.unstable([values], run, local=True):
+            return unstable
         found = self.largest_gain([values], run, local=True)
         if not found.gain > known * (1 + 1e-7):
             return None

@@ -24,12 +24,12 @@ MOST_HALVINGS = 100  # of one array of coefficients; their rounding is charged i
 
 
 class Finding(NamedTuple):
-    """If not `proved`, the side to halve, or else the `place` in the unit cube where it fails."""
+    """If not `proved`: the side to halve, -1 for frequency, or else a failure at `place`."""
 
     proved: bool
     coefficients: Array
-    axis: int = -1
-    place: Array | None = None
+    place: Array
+    axis: int | None = None
 
 
 def even_and_odd(terms: list[fmpq_poly]) -> list[list[list[fmpq]]]:
@@ -54,17 +54,17 @@ class NoRoot(NamedTuple):
         scales = np.ldexp(1.0, -np.frexp((sizes + errors).max(axis=1))[1])[:, None]
         return np.ascontiguousarray(np.moveaxis(values, 0, -2)) * scales, errors * scales
 
-    def examine(self, values: Array, errors: Array) -> Finding:
+    def examine(self, values: Array, errors: Array, place: Array) -> Finding:
         E, O = values[..., 0, :], values[..., 1, :]
         a, b = E.sum(), O.sum()
         angles = np.arctan2(a * O - b * E, a * E + b * O)
         middle = math.atan2(b, a) + (angles.min() + angles.max()) / 2
         c, s = math.cos(middle), math.sin(middle)
         if (c * E + s * O > 1.01 * (abs(c) * errors[0] + abs(s) * errors[1])).all():
-            return Finding(True, values)
+            return Finding(True, values, place)
         spreads = [_spread(E[..., k], O[..., k]) for k in (0, -1)]
         if E.shape[-1] > 1 and max(spreads)[0] < math.pi:
-            return Finding(False, values, E.ndim - 1)
+            return Finding(False, values, place, -1)
         _, first, last = max(spreads)
         ends = values[..., 0 if spreads[0] >= spreads[1] else -1]
         scores = [
@@ -73,9 +73,7 @@ class NoRoot(NamedTuple):
             for axis in range(E.ndim - 1)
         ]
         scores.append(0.5 * sum(np.ptp(values[index], axis=1).sum() for index in (first, last)))
-        if not max(scores) > 0:
-            return Finding(False, values, place=np.full(E.ndim, 0.5))
-        return Finding(False, values, int(np.argmax(scores)))
+        return Finding(False, values, place, _best(scores) if max(scores) > 0 else None)
 
 
 class GainBelow(NamedTuple):
@@ -107,15 +105,15 @@ class GainBelow(NamedTuple):
         total -= error + _halving_error(total) * (largest(total) + error)
         return total, np.zeros(0)
 
-    def examine(self, values: Array, errors: Array) -> Finding:
+    def examine(self, values: Array, errors: Array, place: Array) -> Finding:
         index = np.unravel_index(values.argmin(), values.shape)
         if values[index] > 0:
-            return Finding(True, values)
+            return Finding(True, values, place)
         last = np.maximum(np.array(values.shape) - 1, 1)
         corners = values[tuple(slice(None, None, step) for step in last)]
         if not corners.min() > 0:
-            place = np.array(np.unravel_index(corners.argmin(), corners.shape), float)
-            return Finding(False, values, place=np.where(np.array(values.shape) > 1, place, 0.5))
+            corner = np.unravel_index(corners.argmin(), corners.shape)
+            return Finding(False, values, np.where(np.array(values.shape) > 1, corner, place))
         lines = [_line(values, index, axis) for axis in range(values.ndim)]
         scores = [
             basis(len(line), k / n) @ line - line[k] if 0 < k < n else -math.inf
@@ -124,8 +122,10 @@ class GainBelow(NamedTuple):
         for axis, k in enumerate(index[:-1]):  # a side whose one end is lowest throughout goes
             if values.shape[axis] > 1 and k in (0, last[axis]):
                 end = values[(slice(None),) * axis + (slice(k, k + 1),)]
-                values = np.ascontiguousarray(end) if (values >= end).all() else values
-        return Finding(False, values, int(np.argmax(scores)))
+                if (values >= end).all():
+                    values, place = np.ascontiguousarray(end), place.copy()
+                    place[axis] = k > 0
+        return Finding(False, values, place, _best(scores))
 
     def _all_below(self, values: Array, errors: Array, weights: Array) -> bool:
         """A polynomial in g ** 2 with real roots has none above if its derivatives are positive."""
@@ -137,6 +137,11 @@ class GainBelow(NamedTuple):
             if not terms.sum() > (len(terms) + 16) * EPS * np.abs(terms).sum() + TINY:
                 return False
         return True
+
+
+def _best(scores: list[float]) -> int:
+    """The axis with the highest score, the last one as -1."""
+    return (int(np.argmax(scores)) + 1) % len(scores) - 1
 
 
 def _halving_error(values: Array) -> float:

@@ -36,6 +36,14 @@ class Cell(NamedTuple):
     upper: Array
 
 
+class _Entry(NamedTuple):
+    cell: Cell
+    values: Array
+    errors: Array
+    depth: int
+    place: Array  # where in the cell the condition is nearest to failing, as far as is known
+
+
 class Remainder(NamedTuple):
     """The cells that are not proved yet, and a point of the cube where the condition may fail."""
 
@@ -52,6 +60,7 @@ class VertexProof(NamedTuple):
     units: Array
     dt: float
 
+    @np.errstate(all="ignore")
     def remainder(
         self,
         box: tuple[Array, Array],
@@ -73,32 +82,29 @@ class VertexProof(NamedTuple):
             for c in cells
         ]
         cells, work = [cell for cell in cells if (cell.lower < cell.upper).all()], 0.0
-        with np.errstate(all="ignore"):
-            while cells:
-                cell = cells.pop()
-                condition = self.conditions[cell.condition][0]
-                stack = [(cell, *condition.on(*self._extent(cell, box), level), 0)]
-                work += 10 * (stack[0][1].size + OVERHEAD)
-                while stack:
-                    cell, values, errors, depth = stack.pop()
-                    found = condition.examine(values, errors)
-                    work += values.size + OVERHEAD
-                    if found.proved:
-                        continue
-                    place, axis = found.place, found.axis
-                    is_deep = depth == MOST_HALVINGS or not _can_halve(cell, axis)
-                    if place is not None or is_deep:
-                        place = np.full(len(lower), 0.5) if place is None else place
-                        rest = [*cells, *(entry[0] for entry in stack)]
-                        return self._failed(cell, place, rest)
-                    if work > WORK or time.monotonic() > deadline:
-                        return Remainder([*cells, *(e[0] for e in stack), *_halved(cell, axis)])
-                    is_last = axis == len(lower) - 1
-                    parts = halves(found.coefficients, -1 if is_last else axis)
-                    bounds = halves(errors, -1) if is_last and errors.size else [errors] * 2
-                    stack += zip(_halved(cell, axis), parts, bounds, [depth + 1] * 2, strict=True)
+        while cells:
+            cell = cells.pop()
+            condition = self.conditions[cell.condition][0]
+            values, errors = condition.on(*self._extent(cell, box), level)
+            stack = [_Entry(cell, values, errors, 0, np.full(len(lower), 0.5))]
+            work += 10 * (values.size + OVERHEAD)
+            while stack:
+                cell, values, errors, depth, place = stack.pop()
+                found = condition.examine(values, errors, place)
+                work += values.size + OVERHEAD
+                if found.proved:
+                    continue
+                if (axis := found.axis) is None or depth == MOST_HALVINGS or _is_narrow(cell, axis):
+                    return self._failed(cell, found.place, [*cells, *(e.cell for e in stack)])
                 if work > WORK or time.monotonic() > deadline:
-                    break
+                    return Remainder([*cells, *(e.cell for e in stack), *_halved(cell, axis)])
+                bounds = halves(errors, -1) if axis == -1 and errors.size else [errors] * 2
+                parts = zip(
+                    _halved(cell, axis), halves(found.coefficients, axis), bounds, strict=True
+                )
+                stack += [_Entry(*part, depth + 1, found.place) for part in parts]
+            if work > WORK or time.monotonic() > deadline:
+                break
         return Remainder(cells)
 
     def _failed(self, cell: Cell, place: Array, rest: list[Cell]) -> Remainder:
@@ -107,7 +113,7 @@ class VertexProof(NamedTuple):
         x = cell.piece.start + point[-1] * (cell.piece.end - cell.piece.start)
         nu = math.sqrt(x) if not cell.piece.inverted else 1 / math.sqrt(x) if x else math.inf
         omega = 2 * math.atan(nu) / self.dt if self.dt else nu
-        is_wide = _can_halve(cell, -1) and cell.piece.end > 0
+        is_wide = not _is_narrow(cell, -1) and cell.piece.end > 0
         return Remainder([*rest, *(_halved(cell, -1) if is_wide else [cell])], point[:-1], omega)
 
     def _extent(self, cell: Cell, box: tuple[Array, Array]) -> tuple[Array, Array, Piece]:
@@ -157,12 +163,12 @@ def gain_proof(
     except Undecided:
         return None
     shape, den = [block.copies + 1 for block in loop.blocks], [row[0] for row in found.terms]
-    if not is_hurwitz((den[0] / den[0].leading_coefficient()).coeffs()):
+    degree = max(term.degree() for row in found.terms for term in row)
+    if den[0].degree() < degree or not is_hurwitz(den[0].coeffs()):
         return None
-    conditions: Conditions = []
     ends = _squared_frequency(band[0], dt, 1 - 1e-14), _squared_frequency(band[1], dt, 1 + 1e-14)
-    if limit is not None or ends != (0, math.inf):  # otherwise a bounded gain excludes such poles
-        conditions = _no_roots(den, max(p.degree() for row in found.terms for p in row), shape)
+    # Where the gain is bounded no pole crosses, so only a band needs more.
+    conditions = [] if ends == (0, math.inf) else _no_roots(den, degree, shape)
     found = found if limit is None else over_limit(found, limit)
     columns = [list(column) for column in zip(*found.terms, strict=True)]
     if max(term.degree() for column in columns for term in column) % 2 == 0:
@@ -225,8 +231,8 @@ def _root_exponents(p: fmpq_poly) -> tuple[int, int]:
     return max(-200, min(least, most, 200)), min(200, max(least, most, -200))
 
 
-def _can_halve(cell: Cell, axis: int) -> bool:
-    return bool(cell.upper[axis] - cell.lower[axis] > NARROWEST)
+def _is_narrow(cell: Cell, axis: int) -> bool:
+    return bool(cell.upper[axis] - cell.lower[axis] <= NARROWEST)
 
 
 def _halved(cell: Cell, axis: int) -> list[Cell]:
