@@ -82,3 +82,8 @@ def chain(count, share=0.2, damping=0.1):
     return cb.Plant(
         A=A, B1=B1, B2=B2, C1=C1, C2=np.eye(1, 2 * count), D12=[[0], [1]], D21=[[0, 0.1]]
     )
+
+
+if __name__ == "__main__":
+    for loop in (three_parameters, two_masses, aircraft):
+        print(loop.__doc__, cb.stability_margin(loop(), rel_gap=1e-3), sep="\n")

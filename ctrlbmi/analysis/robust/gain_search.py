@@ -90,7 +90,9 @@ class GainSearch(NamedTuple):
         if not len(lower):
             return []
         omega = self._frequencies(members.nominal, np.zeros(members.around))
-        omega = np.exp(np.interp(np.arange(4 * len(omega) - 3) / 4, range(len(omega)), np.log(omega)))
+        omega = np.exp(
+            np.interp(np.arange(4 * len(omega) - 3) / 4, range(len(omega)), np.log(omega))
+        )
         values = best = np.tile(members.nominal, (len(omega), 1))
         highest = np.zeros(len(omega))
         with contextlib.suppress(np.linalg.LinAlgError):

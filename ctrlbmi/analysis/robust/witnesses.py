@@ -63,7 +63,11 @@ class Witnesses(NamedTuple):
             return Witness(0.0, members.point(members.nominal), math.nan)
         sizes = (8, 4) if members.dynamics else (32, 16)
         if not local:
-            starts = [*starts, *self.search.likely_vertices(6), *members.samples(run.rng(3), *sizes)]
+            starts = [
+                *starts,
+                *self.search.likely_vertices(6),
+                *members.samples(run.rng(3), *sizes),
+            ]
         peak = self.search.highest(starts, run, 2 if members.dynamics else 3)
         point = members.point(peak.values, realized(members, peak.blocks, peak.omega))
         is_static = self.band[0] == 0 and peak.omega == self.search.grid[0] and not members.dynamics
