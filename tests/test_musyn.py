@@ -75,7 +75,11 @@ def test_units_and_sampling_hardly_change_mu(speed, gain, is_sampled):
 def test_real_ranges_shrink_with_mu_and_delays_are_true():
     k = cb.Uncertain("k", 0.5, 2, nominal=1)
     found = cb.musyn(
-        tracking(k * LAG * cb.delay(1) * (1 + ERROR * DELTA)), 1, 1, structure=cb.PI(), starts=1
+        tracking(k * LAG * cb.delay(1) * (1 + ERROR * DELTA)),
+        1,
+        1,
+        structure=cb.PI(),
+        initial={"kp": 0.3, "ki": 0.2},
     )
     gains = 1 + np.linspace(-0.5, 1, 21) / found.value
     true = max(sum(parts(each * LAG(S) * np.exp(-S), found.controller)).max() for each in gains)
@@ -86,7 +90,7 @@ def test_real_ranges_shrink_with_mu_and_delays_are_true():
 def test_a_plant_in_real_parameters_alone():
     a = cb.Uncertain("a", -1, 1)
     plant = cb.Plant(A=a, B1=1, B2=1, C1=[1, 0], C2=1, D12=[0, 1])
-    found = cb.musyn(plant, order=0, bounds=(-3, 0), starts=1)
+    found = cb.musyn(plant, order=0, bounds=(-3, 0), initial=-2.0)
     # The norm is sqrt(1 + K^2) / (-K - 1 / mu), which the bound on K keeps from its least.
     assert found.controller.D.item() == pytest.approx(-3, abs=0.02)
     assert (1 + 10**0.5) / 3 <= found.value <= 1.005 * (1 + 10**0.5) / 3

@@ -70,7 +70,7 @@ def musyn(
     >>> G = cb.tf(1, [1, 1]) * (1 + cb.tf([1, 0.2], [0.5, 1]) * delta)
     >>> error = cb.ss([], [], [], [[1, 0]]) - G * [[0, 1]]
     >>> model = cb.tf([[[0.5, 0.2]], [[1]]], [[[1, 0.01]], [[1]]]) * error
-    >>> cb.musyn(model, 1, 1, structure=cb.PI()).value < 1
+    >>> cb.musyn(model, 1, 1).value < 1
     True
     """
     given: dict[str, Any] = {**options, "nmeas": nmeas, "ncon": ncon}
