@@ -151,6 +151,7 @@ def widen(record):
     ("edit", "words"),
     [
         (lambda r: r.update(value=r["value"] * 0.9), "not the saved"),
+        (lambda r: r.update(value=None, status="optimal"), "not the saved"),
         (lambda r: r.update(lower_bound=r["value"]), "lower bound"),
         (lambda r: r["robust"]["scenarios"][1][1].update(k=100), "no member"),
         (widen, "whole set"),
@@ -236,3 +237,17 @@ def test_a_vector_is_a_diagonal_weight():
 
 def test_an_unchecked_design_does_not_say_proved(robust):
     assert "proved" not in str(dataclasses.replace(robust, _is_checked=False))
+
+
+def test_a_nominal_norm_of_zero_does_not_end_the_search():
+    """The norm is |p| / (1 - K)."""
+    G = cb.ss(-1, [[cb.Uncertain("p", -1, 1), 1]], [[1], [1]], np.zeros((2, 2)))
+    design = cb.hinfsyn(G, np.int64(1), np.int64(1), order=0, bounds=(-9, 9), starts=1)
+    design.save("a.json")
+    assert 0.1 <= design.value == cb.load_design("a.json").value <= 0.101
+
+
+def test_an_uncertain_feedthrough_has_no_h2_norm():
+    plant = beside_the_loop(cb.ss(-1, 0, 0, small))
+    with pytest.raises(cb.DesignError, match="H2"):
+        cb.h2syn(plant, 1, 1, order=0, bounds=(-3, 3), starts=1)

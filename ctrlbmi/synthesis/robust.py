@@ -227,7 +227,7 @@ def generalized_model(plant: Any, nmeas: int | None, ncon: int | None) -> Model:
     if isinstance(plant, Plant):
         nmeas, ncon = plant.nmeas, plant.ncon
     p, m = model.noutputs, model.ninputs
-    if not isinstance(nmeas, int) or not isinstance(ncon, int):
+    if not isinstance(nmeas, int | np.integer) or not isinstance(ncon, int | np.integer):
         nmeas, ncon = p, m
     if not (0 < nmeas <= p and 0 < ncon <= m) or (nmeas < p and ncon < m):
         return model

@@ -50,7 +50,7 @@ def robust_checked_again(whole: PlantSet | DiagramSet, inner: Design, saved: Sav
     candidate = Candidate(inner, saved.scenarios, questions, [each for each, _ in results], None)
     design = robust_design(whole, candidate, **saved.fields)
     design = replace(design, _ratios=tuple(saved.ratios))
-    if design.value > saved.value + 20 * NEAR * abs(saved.value):
+    if design.value > saved.value * (1 + math.copysign(20 * NEAR, saved.value)):
         raise changed(f"its value is {design.value:.6g}, not the saved {saved.value:.6g}")
     bound, gap = design.lower_bound, design._gap
     if bound is not None and (bound != inner.lower_bound or inner._scope != "any controller"):

@@ -88,12 +88,9 @@ class _Search:
     def add_violations(self, candidate: Candidate, room: float) -> bool:
         """Add the members that are worse than the scenarios allow for; False if there are none."""
         count = len(self.scenarios)
+        level = math.inf if candidate.level is None else candidate.level
         for question, answer in zip(candidate.questions, candidate.answers, strict=True):
-            allowed = (
-                1 / (1 + room / 2)
-                if question.hard
-                else (candidate.level or math.inf) * (1 + self.gap)
-            )
+            allowed = 1 / (1 + room / 2) if question.hard else level * (1 + self.gap)
             known = (point for model, point in self.scenarios if model == question.model)
             blocks = question.loop.form.blocks
             if answer.found > allowed and not any(is_same(answer.point, p, blocks) for p in known):
@@ -116,7 +113,8 @@ class _Search:
             answers[k] = question.proved(
                 answers[k], gap, run.part(min(1.0, 2 / (len(places) - done))), enough
             )
-            if answers[k].proved > (1 if question.hard else 1e300 if candidate.level else math.inf):
+            is_needed = question.hard or candidate.level is not None
+            if is_needed and answers[k].proved > (1 if question.hard else 1e300):
                 what = question.criterion.name if question.criterion else "stability"
                 self.failure = f"the last design's {what} could not be proved for the whole set"
                 break

@@ -15,6 +15,7 @@ from ctrlbmi.models.realization import matrices_of
 from ctrlbmi.models.system import System
 from ctrlbmi.models.uncertainty import UncertainForm
 from ctrlbmi.problem.criteria.criterion import Criterion
+from ctrlbmi.problem.criteria.norms import Norm
 from ctrlbmi.problem.diagrams.source import ON_BOUNDARY, pattern_of
 from ctrlbmi.problem.diagrams.structure import SignalGraph
 from ctrlbmi.problem.evaluation.iterate import Iterate
@@ -137,7 +138,7 @@ class UncertainLoop:
         own = replace(criterion, view=0, models=None)
         try:
             at = self._iterate(own, point)
-            if not at.loops(0)[0].is_stable:
+            if not at.loops(0)[0].is_stable or _passes_through(own, at):
                 return math.inf
             own.confirm(at)
             return math.exp(
@@ -174,3 +175,13 @@ class UncertainLoop:
         rates = continuous_poles(at.loops(0)[0].modes.poles, K.dt)
         shift = SHIFT * float(np.median(abs(rates))) if len(rates) else 0.0
         return closed(shift) if self.has_weights and np.any(abs(rates.real) < shift / 2) else at
+
+
+def _passes_through(criterion: Criterion, at: Iterate) -> bool:
+    """Whether a feedthrough above rounding makes an H2 norm infinite; its `terms` ignore that."""
+    if not isinstance(criterion, Norm) or criterion.has_peaks or at.dt:
+        return False
+    system = criterion.channel.of(at.loops(0)[0].system)
+    poles = np.linalg.eigvals(system.A)
+    scale = abs(system.at(1j * abs(poles))).max(initial=0) if len(poles) else 0.0
+    return bool(abs(system.D).max() > 1e-12 * scale)
