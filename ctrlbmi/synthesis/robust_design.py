@@ -64,14 +64,16 @@ class RobustDesign(Design):
     @functools.cached_property
     def worst_case(self) -> WorstCase:
         models = self._set.models
-        if self._worst_member and not self._worst_member[1] and self._measure == NORM_NAMES["hinf"]:
-            model = self._worst_member[0]  # a certain one, whose weights may integrate
+        worst = self._worst_member if self._is_checked else None
+        if worst and not worst[1] and self._measure == NORM_NAMES["hinf"]:
+            model = worst[0]  # a certain one, whose weights may integrate
             loop = self._set.loops(self._inner)[model]  # type: ignore[arg-type]
             channel = loop.channel(Norm(channel=self._channel))  # type: ignore[arg-type]
             found = worst_gain(channel, Gap(relative=1e-3), Run(), counted=loop.limited)
+            found = found._replace(upper=max(self.value, found.upper))
             return worst_case_of(self._closed(models[model]), found)
-        if self._bounds and self._worst_member:
-            return worst_case_of(self._closed(models[self._worst_member[0]]), self._bounds)
+        if self._bounds and worst:
+            return worst_case_of(self._closed(models[worst[0]]), self._bounds)
         return max(
             (worst_case(self._closed(model)) for model in models), key=lambda each: each.upper_bound
         )
@@ -170,7 +172,8 @@ def _set_fields(whole: PlantSet | DiagramSet, candidate: Candidate) -> dict[str,
             ratios[key] = max(ratios.get(key, 0.0), ratio)
             unproved |= {key} if not question.can_be_proved else set()
             soft += [(ratio, question, answer)] * (not question.hard)
-    worst = max(soft, key=lambda each: each[0], default=None)
+    highest = max((ratio for ratio, _, _ in soft), default=0.0)
+    worst = max((each[1:] for each in soft), key=lambda each: each[1].found, default=None)
     proofs = {inner.proof, *(answer.proof for answer in candidate.answers)}
     fields = {
         "proof": "exact" if proofs == {"exact"} else "floating-point",
@@ -189,29 +192,28 @@ def _set_fields(whole: PlantSet | DiagramSet, candidate: Candidate) -> dict[str,
     searched = [
         inner.constraints[k].name if hard else inner._measure for hard, k in sorted(unproved)
     ]
-    value = max(inner.value, worst[0] if worst else 0.0)
-    if inner.objective == "stabilize":  # its soft criterion is a decay rate, with the limit 1
-        value = max(inner.value, _as_value(worst[0] if worst else 0.0, inner))
-    bounds = worst[2].bounds if worst else None
+    value = max(inner.value, _as_value(highest, inner))
+    bounds = worst[1].bounds if worst else None
     return fields | {
         "constraints": checks,
         "searched": tuple(searched),
         "_value": value,
-        "_bounds": bounds,
+        "_bounds": bounds and bounds._replace(upper=max(value, bounds.upper)),  # of every model
     }
 
 
 def _as_value(ratio: float, inner: Design) -> float:
+    """The soft criterion of `stabilize` is a decay rate, with the limit 1."""
     if inner.objective != "stabilize":
         return ratio
     return boundary_for_decay(1 / ratio if ratio else math.inf, inner._K.dt)
 
 
-def _worst_member(candidate: Candidate, ratio: float, question: Question, at: Worst) -> Scenario:
+def _worst_member(candidate: Candidate, question: Question, at: Worst) -> Scenario:
     """A certain model in a list is asked no question, but may be the worst."""
     inner = candidate.design
     value, scenario = max(zip(inner.values, candidate.scenarios, strict=True), key=lambda x: x[0])
-    if not scenario[1] and value > _as_value(ratio, inner):
+    if not scenario[1] and value > _as_value(at.found, inner):
         return scenario
     return question.model, at.point
 
