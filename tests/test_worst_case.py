@@ -12,6 +12,7 @@ from hypothesis import given, settings, strategies as st
 import ctrlbmi as cb
 from ctrlbmi.analysis.robust import bounds, witnesses
 from ctrlbmi.analysis.robust.bounds import Gap
+from ctrlbmi.analysis.robust.exact_forms import gain_at
 from ctrlbmi.core import branch_and_bound
 from ctrlbmi.models.uncertainty import uncertain_form
 from ctrlbmi.proofs.delayed import Magnitude
@@ -224,6 +225,8 @@ def test_how_a_margin_can_end():
     assert cb.stability_margin(cb.tf(1, [1, k - 1.2])).upper_bound == 0
     unending = cb.stability_margin(cb.tf(1, [1, 1 + (k - 1) ** 2]))
     assert unending.lower_bound > 1e4 and unending.upper_bound == math.inf
+    static = cb.stability_margin(cb.feedback(0.5 * delta, 0.5 * k))  # r (1 + r) = 4
+    assert static.status == "optimal" and static.upper_bound == pytest.approx((17**0.5 - 1) / 2)
     touching = cb.tf(1, [1, k - 0.5])
     assert cb.stability_margin(touching).stable is cb.worst_case(touching).stable is False
 
@@ -315,6 +318,13 @@ def test_a_band_and_a_level_that_is_enough(dt):
     found = bounds.worst_gain(exact(G), Gap(0, 1e-3), Run(), band=(3, 10))
     assert found.lower == pytest.approx(value) and value <= found.upper <= 1.001 * value
     assert 2.1 < bounds.worst_gain(exact(G), Gap(0, 1e-3), Run(), enough=5).upper <= 5
+
+
+@pytest.mark.parametrize("dt", [0, 0.01])
+def test_the_gain_at_one_frequency(dt):
+    G, point = random_model(4, dt, "delay").nominal, np.exp(2j * dt) if dt else 2j
+    value = np.linalg.norm(G(point, squeeze=False), 2) / abs(point + 3)
+    assert gain_at(exact(G).system, 2.0, Magnitude((1.0, 3.0), (1.0,), dt)) == pytest.approx(value)
 
 
 def test_workers_share_the_boxes(monkeypatch):

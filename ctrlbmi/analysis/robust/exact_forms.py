@@ -4,13 +4,14 @@ import time
 from collections.abc import Sequence
 
 import numpy as np
-from flint import arb, fmpq_mat
+from flint import acb, acb_mat, acb_poly, arb, fmpq_mat
 from scipy.sparse.csgraph import connected_components
 
 from ctrlbmi.analysis.checked_diagram import CheckedDiagram
 from ctrlbmi.analysis.robust.members import Point
 from ctrlbmi.proofs.arithmetic import (
     LEAST_BITS,
+    decided,
     float_above,
     float_below,
     identity,
@@ -18,7 +19,7 @@ from ctrlbmi.proofs.arithmetic import (
     rational,
     rational_matrix,
 )
-from ctrlbmi.proofs.delayed import Delayed
+from ctrlbmi.proofs.delayed import Delayed, Magnitude
 from ctrlbmi.proofs.frequency.expansion import on_states
 from ctrlbmi.proofs.rational import (
     Rational,
@@ -58,6 +59,30 @@ def checked_member(
     delayed = Delayed(member, loop.system.delays + (0.0,) * len(added), loop.system.dt)
     deadline = time.monotonic() + run.remaining + GRACE
     return CheckedDiagram(delayed, None if counted is None else [*counted, *added], deadline)
+
+
+def gain_at(member: Delayed, omega: float, limit: Magnitude | None) -> float | None:
+    """A proved lower bound on the gain over a limit at one frequency."""
+    (A, B, C, D), delays, dt = member
+
+    def bound() -> float | None:
+        s = acb(0, omega)
+        point, pencil = (s * float(dt)).exp() if dt else s, -acb_mat(A)
+        for k, delay in enumerate(delays):
+            pencil[k, k] += (s * delay * float(dt or 1)).exp() if delay else point
+        T = acb_mat(D) + acb_mat(C) * pencil.solve(acb_mat(B)) if delays else acb_mat(D)
+        rounded = np.array([complex(entry) for entry in T.entries()]).reshape(T.nrows(), T.ncols())
+        if not np.isfinite(rounded).all():
+            return None
+        v = acb_mat([[complex(x)] for x in np.linalg.svd(rounded)[2][0].conj()])
+        top, bottom = (sum(abs(x) * abs(x) for x in M.entries()) for M in (T * v, v))
+        gain = (top / bottom).nonnegative_part().sqrt()
+        if limit is not None:
+            num, den = (acb_poly(list(p[::-1]))(point if limit.dt else s) for p in limit[:2])
+            gain *= abs(den / num)
+        return max(float_below(gain), 0.0) if gain.rel_accuracy_bits() > 40 else None
+
+    return decided(bound, most=4 * LEAST_BITS)
 
 
 def feedback_part(loop: UncertainSystem, counted: Sequence[int] | None) -> UncertainSystem:

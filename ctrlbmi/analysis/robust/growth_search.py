@@ -4,6 +4,7 @@ The real structured singular value is not continuous in frequency, so this follo
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
@@ -126,8 +127,10 @@ def _through_dynamics(members: Members, run: Run, starts: Sequence[Array]) -> Gr
     if not 1 <= peak.value < math.inf:
         return None
     marginal = peak.blocks / search.loop_gain(peak)  # puts a pole at this frequency
-    for factor in (peak.value, 1.1, 1.001, 1 + 1e-6, 0.999, 1 - 1e-6):
-        systems = realized(members, marginal * min(factor, peak.value), peak.omega)
+    factors = peak.value, 1.1, 1.001, 1 + 1e-6, 0.999, 1 - 1e-6
+    # A static loop with a gain above 1 has no pole, until a slight lag gives it an unstable one.
+    for phase, factor in itertools.product((1, np.exp(-1e-3j)), factors):
+        systems = realized(members, marginal * phase * min(factor, peak.value), peak.omega)
         if (found := growth_at(members, members.point(peak.values, systems))).rate >= 0:
             return found
     return None

@@ -16,7 +16,8 @@ from ctrlbmi.models.plant import Plant
 from ctrlbmi.models.realization import read_delay_system, shared_time_base
 from ctrlbmi.models.system import System
 from ctrlbmi.models.uncertainty import model_of, uncertain_form
-from ctrlbmi.proofs.given import is_rounded
+from ctrlbmi.models.weighted import has_boundary_poles
+from ctrlbmi.proofs.given import Matrices, is_rounded
 from ctrlbmi.runtime.arguments import known_keywords
 from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.runtime.run import Run, running
@@ -71,7 +72,7 @@ def worst_case(
     gap = Gap.asked(abs_gap, rel_gap, DEFAULT_GAP)
     with running("worst_case", time_limit, seed, n_jobs, progress) as run:
         model = _closed_loop(sys, K)
-        bounds = worst_gain(uncertain_form(model, "sys").exact, gap, run)
+        bounds = _as_given(sys, worst_gain(uncertain_form(model, "sys").exact, gap, run))
         status = _status(bounds.lower, bounds.upper, bounds.lower, gap, run)
         return _result(WorstCase, model, bounds, status, run.seconds, run.history)
 
@@ -118,7 +119,7 @@ def stability_margin(
     gap = Gap.asked(abs_gap, rel_gap, DEFAULT_GAP)
     with running("stability_margin", time_limit, seed, n_jobs, progress) as run:
         model = _closed_loop(sys, K)
-        bounds = margin(uncertain_form(model, "sys").exact, gap, run)
+        bounds = _as_given(sys, margin(uncertain_form(model, "sys").exact, gap, run))
         status = _status(bounds.lower, bounds.upper, bounds.upper, gap, run)
         return _result(StabilityMargin, model, bounds, status, run.seconds, run.history)
 
@@ -175,9 +176,21 @@ def _closed_loop(sys: Any, K: Any) -> Model:
         if isinstance(sys, Plant):
             raise InputError("a Plant needs its controller K; or else give the closed loop")
         return Model(sys)
+    if isinstance(sys, Plant) and has_boundary_poles(sys):
+        raise InputError(
+            "this plant's weights have poles on the stability boundary; give the plant without "
+            "its weights, or check the loop with cb.verify"
+        )
     if isinstance(sys, Plant) and sys.parameters and getattr(K, "parameters", None):
         sys = sys.at(**{p.name: K.parameters.get(p.name) for p in sys.parameters})
     return closed_model(sys, getattr(K, "controller", K), getattr(K, "_on_error", False))
+
+
+def _as_given(sys: Any, bounds: Bounds) -> Bounds:
+    """A certain plant that was made from transfer functions enters through its realization."""
+    is_certain = isinstance(sys, Plant) and not sys._uncertainties
+    is_realized = is_certain and not isinstance(sys._given, Matrices | None)
+    return bounds._replace(proof="floating-point") if is_realized else bounds
 
 
 def _status(lower: float, upper: float, reached: float, gap: Gap, run: Run) -> Status:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ctrlbmi.analysis.robust.boxes import Witness
 from ctrlbmi.analysis.robust.dynamics import gain, realized
-from ctrlbmi.analysis.robust.exact_forms import checked_member, feedback_part
+from ctrlbmi.analysis.robust.exact_forms import checked_member, feedback_part, gain_at
 from ctrlbmi.analysis.robust.gain_search import GainSearch
 from ctrlbmi.analysis.robust.growth_search import (
     distance,
@@ -22,6 +22,8 @@ from ctrlbmi.proofs.delayed import Magnitude
 from ctrlbmi.proofs.uncertain import UncertainSystem
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
+
+MOST_SIGNALS = 2  # a wider channel's peak takes seconds, so it is checked at one frequency
 
 
 class Witnesses(NamedTuple):
@@ -116,8 +118,14 @@ class Witnesses(NamedTuple):
         if self.search is None:
             return found._replace(proof=check.proof)
         D, hints = check.exact.system.D, [found.omega] * (0 < found.omega < math.inf)
-        peak = check.peak(range(D.ncols()), range(D.nrows()), self.search.limit, self.band, hints)
-        return peak and found._replace(gain=peak.value, proof=check.proof)
+        limit, grid = self.search.limit, self.search.grid
+        is_narrow = min(D.nrows(), D.ncols()) <= MOST_SIGNALS
+        if is_narrow and (
+            peak := check.peak(range(D.ncols()), range(D.nrows()), limit, self.band, hints)
+        ):
+            return found._replace(gain=peak.value, proof=check.proof)
+        value = gain_at(check.exact, float(np.clip(found.omega, grid[0], grid[-1])), limit)
+        return None if value is None else found._replace(gain=value, proof=check.proof)
 
 
 def nearest_witness(witnesses: Witnesses, run: Run, known: Witness | None = None) -> Witness | None:
