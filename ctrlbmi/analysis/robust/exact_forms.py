@@ -76,7 +76,7 @@ def gain_at(member: Delayed, omega: float, limit: Magnitude | None) -> float | N
             return None
         v = acb_mat([[complex(x)] for x in np.linalg.svd(rounded)[2][0].conj()])
         top, bottom = (sum(abs(x) * abs(x) for x in M.entries()) for M in (T * v, v))
-        gain = (top / bottom).nonnegative_part().sqrt()
+        gain = arb(top / bottom).nonnegative_part().sqrt()
         if limit is not None:
             num, den = (acb_poly(list(p[::-1]))(point if limit.dt else s) for p in limit[:2])
             gain *= abs(den / num)
