@@ -123,7 +123,8 @@ def worst_gain(
             level, found, more = covered(provers, members.box, search, run, each, best, radius)
             best, upper, splits = found or best, min(upper, level), splits + more
             run.record(splits, best.gain, upper, "nodes split")
-    upper = max(upper, best.gain)  # which is rounded to the nearest float
+    # The gain is rounded to the nearest float. A bound any further below it would be untrue.
+    upper = max(upper, best.gain) if upper >= best.gain * (1 - 1e-15) else math.inf
     return Bounds(best.gain, upper, best.point, best.omega, splits, _weakest(*proofs, best.proof))
 
 
