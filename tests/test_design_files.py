@@ -87,6 +87,17 @@ def test_files_of_format_2_still_open(suffix):
     assert_true(design, design.plants[0])
 
 
+@pytest.mark.parametrize(
+    ("kind", "value", "goals"),
+    [("tuned", 0.629441, 2), ("robust", 2.19184, 1), ("mu", 0.793048, 0)],
+)
+def test_the_other_records_of_format_2_still_open(kind, value, goals):
+    design = cb.load_design(DATA / f"{kind}_v2.json")
+    assert (design.status, design.proof, len(design.goals)) == ("local", "exact", goals)
+    assert design.value == pytest.approx(value, rel=1e-5)
+    assert "UNCHECKED" not in str(design)
+
+
 @pytest.mark.skipif(shutil.which("octave") is None, reason="needs Octave")
 def test_octave_reads_our_files():
     design = cb.hinfsyn(PLANT)

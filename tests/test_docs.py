@@ -42,7 +42,7 @@ def test_every_public_name_is_in_the_reference_and_has_an_example():
 
 @pytest.mark.parametrize(
     ("study", "most"),
-    [("pid_loop", 0.75), ("distillation_column", 1.33)],
+    [("pid_loop", 0.75), ("distillation_column", 1.0144)],
 )
 def test_a_worked_study(study, most):
     script = ROOT / "case_studies" / f"{study}.py"
