@@ -12,11 +12,11 @@ from ctrlbmi.methods.robust.members import Members
 from ctrlbmi.methods.robust.mu_descent import Tuned
 from ctrlbmi.methods.robust.mu_search import MuSearch
 from ctrlbmi.methods.robust.scenarios import FIRST_ROOM, Scenario
+from ctrlbmi.models.diagrams.uncertain import nominal_point
 from ctrlbmi.models.uncertainty import UncertainForm
 from ctrlbmi.problem import obstacles
 from ctrlbmi.problem.design_problem import DesignProblem
 from ctrlbmi.problem.incumbent import Incumbent
-from ctrlbmi.problem.uncertain.points import nominal_point
 from ctrlbmi.runtime.errors import NotFoundError
 from ctrlbmi.runtime.run import Run
 from ctrlbmi.synthesis.design import Design

@@ -6,9 +6,9 @@ from typing import Any, Unpack
 import numpy as np
 
 from ctrlbmi.methods.routes import solve
+from ctrlbmi.models.diagrams.uncertain import nominal_point
 from ctrlbmi.models.realization import shared_time_base
 from ctrlbmi.models.uncertainty import uncertain_form, uncertainties_of
-from ctrlbmi.problem.uncertain.points import nominal_point
 from ctrlbmi.runtime.arguments import choice
 from ctrlbmi.runtime.errors import InputError, NotFoundError
 from ctrlbmi.runtime.run import running

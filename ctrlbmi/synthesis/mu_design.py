@@ -9,8 +9,8 @@ from ctrlbmi.analysis.checked_loop import PROOFS
 from ctrlbmi.analysis.robust.bounds import Bounds, margin
 from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.methods.robust.scenarios import Scenario
+from ctrlbmi.models.diagrams.uncertain import nominal_point
 from ctrlbmi.models.uncertainty import uncertainties_of
-from ctrlbmi.problem.uncertain.points import nominal_point
 from ctrlbmi.proofs.uncertain import Uncertainty
 from ctrlbmi.runtime.run import Run
 from ctrlbmi.synthesis.design import Design, describe_numbers

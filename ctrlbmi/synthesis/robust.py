@@ -12,6 +12,7 @@ from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.methods.robust.scenarios import Designer, Scenario, by_scenarios
 from ctrlbmi.methods.routes import solve
 from ctrlbmi.models.diagrams.model import Model
+from ctrlbmi.models.diagrams.uncertain import nominal_point
 from ctrlbmi.models.plant import Plant
 from ctrlbmi.models.realization import shared_time_base
 from ctrlbmi.models.reduction import reduced
@@ -21,7 +22,7 @@ from ctrlbmi.problem.criteria.requirements import Requirements
 from ctrlbmi.problem.design_problem import DesignProblem
 from ctrlbmi.problem.incumbent import Incumbent
 from ctrlbmi.problem.optimality import DEFAULT_GAP
-from ctrlbmi.problem.uncertain.points import describe_point, nominal_point
+from ctrlbmi.problem.uncertain.points import describe_point
 from ctrlbmi.runtime.errors import InfeasibleError, InputError, NotFoundError
 from ctrlbmi.runtime.run import Run
 from ctrlbmi.runtime.status import Status

@@ -71,10 +71,10 @@ def pulled_out(network: Network) -> Network:
     )
 
 
-def nominal_point(blocks: Iterable[Uncertainty]) -> dict[str, Any]:
+def nominal_point(blocks: Iterable[Uncertainty], dt: float = 0) -> dict[str, Any]:
     """Each parameter's nominal value, and a zero gain for dynamics."""
     return {
-        b.name: System.from_matrix(np.zeros(b.shape), 0, 0) if b.shape else b.nominal
+        b.name: System.from_matrix(np.zeros(b.shape), 0, dt) if b.shape else b.nominal
         for b in blocks
     }
 

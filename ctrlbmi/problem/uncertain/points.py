@@ -9,16 +9,6 @@ from ctrlbmi.models.system import System, bilinear
 from ctrlbmi.proofs.uncertain import Uncertainty
 
 
-def nominal_point(blocks: Sequence[Uncertainty], dt: float) -> Point:
-    """The nominal member."""
-    return {
-        block.name: System.from_matrix(np.zeros(block.shape), 0, dt)
-        if block.shape
-        else block.nominal
-        for block in blocks
-    }
-
-
 def generic_point(blocks: Sequence[Uncertainty], dt: float) -> Point:
     """A member at no special values, so that none of the model's modes cancels in it."""
     shares = 0.1 + 0.8 * (np.sqrt(np.arange(len(blocks)) + 0.5) % 1)
