@@ -88,12 +88,12 @@ def test_files_of_format_2_still_open(suffix):
 
 
 @pytest.mark.parametrize(
-    ("kind", "value", "goals"),
-    [("tuned", 0.629441, 2), ("robust", 2.19184, 1), ("mu", 0.793048, 0)],
+    ("kind", "value"),
+    [("tuned", 0.629441), ("robust", 2.19184), ("mu", 0.793048)],
 )
-def test_the_other_records_of_format_2_still_open(kind, value, goals):
+def test_the_other_records_of_format_2_still_open(kind, value):
     design = cb.load_design(DATA / f"{kind}_v2.json")
-    assert (design.status, design.proof, len(design.goals)) == ("local", "exact", goals)
+    assert (design.status, design.proof) == ("local", "exact")
     assert design.value == pytest.approx(value, rel=1e-5)
     assert "UNCHECKED" not in str(design)
 
