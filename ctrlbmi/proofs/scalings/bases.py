@@ -13,11 +13,12 @@ APART = 0.3  # the relative distance from which poles are decoupled
 MOST_PASSES, BITS = 4, 256
 
 
-def rounded(matrix: fmpq_mat, groups: list[Array], floor: float) -> Ball:
+def rounded(matrix: fmpq_mat, groups: list[Array], floor: float, real: bool = False) -> Ball:
     """``[[A, B], [C, D]]`` in floats, on states in which rounding hardly moves the poles.
 
     A transfer function sampled at kHz needs that. Only states of one group are mixed. Poles
     under `floor` count as zero, since balancing would chase a multiple one there for ever.
+    The new states are complex unless `real`.
     """
     with ctx.workprec(BITS):
         precise = acb_mat(matrix)
@@ -26,7 +27,7 @@ def rounded(matrix: fmpq_mat, groups: list[Array], floor: float) -> Ball:
         for _ in range(MOST_PASSES if parts else 0):
             if not np.isfinite(mid := found.mid).all():
                 break
-            left, right = (acb_mat(_basis(mid, parts, n, floor).tolist()) for n in mid.shape)
+            left, right = (acb_mat(_basis(mid, parts, n, floor, real).tolist()) for n in mid.shape)
             precise = left.solve(precise * right, nonstop=True)
             found = as_ball(precise)
             if not any(_is_sensitive(mid, states, floor) for states in parts):
@@ -66,18 +67,39 @@ def _components(A: Array, groups: list[Array]) -> list[Array]:
     return found
 
 
-def _basis(A: Array, parts: list[Array], size: int, floor: float) -> Array:
+def _basis(A: Array, parts: list[Array], size: int, floor: float, real: bool = False) -> Array:
     V = np.eye(size, dtype=complex)
     for states in parts:
         place = np.ix_(states, states)
         scales = lapack.dgebal(abs(A[place]) + floor * np.eye(len(states)), scale=1, permute=0)[3]
         balanced = A[place] * scales / scales[:, None]
         try:
+            if real:
+                V[place] = scales[:, None] * _invariant_subspaces(balanced.real, floor)
+                continue
             T, Q = schur(balanced, output="complex", check_finite=False)
         except np.linalg.LinAlgError:
             continue
         V[place] = scales[:, None] * Q @ _decoupling(T, floor)
     return V
+
+
+def _invariant_subspaces(A: Array, floor: float) -> Array:
+    """Real Schur vectors for each cluster of poles of about the same size, side by side."""
+    T, Q = schur(A, check_finite=False)
+    pairs = np.flatnonzero(np.diag(T, -1))
+    sizes = abs(np.diag(T))
+    for k in pairs:
+        sizes[k : k + 2] = np.sqrt(abs(np.linalg.det(T[k : k + 2, k : k + 2])))
+    ordered = np.sort(sizes := np.maximum(sizes, floor))
+    clusters = np.searchsorted(ordered[:-1][ordered[:-1] < (1 - APART) * ordered[1:]], sizes)
+    columns = []
+    for cluster in np.unique(clusters):
+        _, vectors, *_, failure = lapack.dtrsen(clusters == cluster, T, Q, job="N")
+        if failure:
+            return Q
+        columns.append(vectors[:, : np.count_nonzero(clusters == cluster)])
+    return np.hstack(columns)
 
 
 def _decoupling(T: Array, floor: float) -> Array:
