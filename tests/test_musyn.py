@@ -1,5 +1,6 @@
 """Design against unmodelled dynamics. With one loop, mu and the worst gain have formulas."""
 
+import dataclasses
 import functools
 import json
 from pathlib import Path
@@ -11,6 +12,7 @@ from hypothesis import Phase, given, settings, strategies as st
 from scipy.optimize import minimize
 
 import ctrlbmi as cb
+from ctrlbmi.synthesis import mu_recheck
 
 DELTA = cb.UncertainDynamics("delta", (1, 1))
 ERROR, WEIGHT = control.tf([1, 0.2], [0.5, 1]), control.tf([0.5, 0.2], [1, 0.01])
@@ -111,6 +113,18 @@ def test_a_saved_design_is_proved_again(design):
     Path("design.json").write_text(json.dumps(record | {"value": 0.98 * design.value}))
     with pytest.raises(cb.InputError, match="its mu is at least"):
         cb.load_design("design.json")
+
+
+def test_a_saved_mu_that_is_not_proved_again_is_not_called_proved(design, monkeypatch):
+    design.save("design.json")
+    monkeypatch.setattr(mu_recheck, "SECONDS", 1e-9)
+    text = str(cb.load_design("design.json"))
+    assert text.startswith("UNCHECKED") and "proved at" not in text
+
+
+def test_the_printed_figures_are_still_bounds(design):
+    text = str(dataclasses.replace(design, _value=0.9480001))
+    assert "0.948001, proved" in text and "up to 1.05485 times" in text
 
 
 def test_mixsyn_minimizes_the_worst_case_gain(design):

@@ -3,10 +3,12 @@
 import dataclasses
 import math
 from dataclasses import dataclass
+from decimal import ROUND_CEILING, ROUND_FLOOR
 from typing import Any
 
 from ctrlbmi.analysis.checked_loop import PROOFS
 from ctrlbmi.analysis.robust.bounds import Bounds, margin
+from ctrlbmi.analysis.robust.results import as_bound
 from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.methods.robust.scenarios import Scenario
 from ctrlbmi.models.diagrams.uncertain import nominal_point
@@ -44,15 +46,12 @@ class MuDesign(RobustDesign):
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         share = 1 / self.value if self.value else math.inf
+        mu, reached = as_bound(self.value, ROUND_CEILING), as_bound(self._reached, ROUND_FLOOR)
+        proved = "proved at every frequency" if self._is_checked else "as the file says, unchecked"
+        extent = f"up to {as_bound(share, ROUND_FLOOR)} times the uncertainty"
         rows = [
-            (
-                "mu",
-                f"{self.value:.6g}, proved at every frequency; it is at least {self._reached:.6g}",
-            ),
-            (
-                "meaning",
-                f"stable, with a norm of at most mu, up to {share:.4g} times the uncertainty",
-            ),
+            ("mu", f"{mu}, {proved}; it is at least {reached}"),
+            ("meaning", f"stable, with a norm of at most mu, {extent}"),
             ("nominal norm", f"{self._inner.value:.6g}"),
         ]
         if self.lower_bound is not None:

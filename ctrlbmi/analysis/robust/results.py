@@ -66,7 +66,8 @@ class WorstCase(_Bracket):
         Proved for every member and frequency; inf if the set is not proved stable.
     parameters : dict
     omega : float
-        The frequency of that member's peak, or of its rightmost pole if it is unstable.
+        The frequency of that member's peak, or of its rightmost pole if it is unstable; nan if
+        the peak was not located.
     influence : dict
         Each block's share of the drops in the norm when one at a time takes its nominal value.
     status : Status
@@ -107,8 +108,9 @@ class WorstCase(_Bracket):
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         if self.stable is False:
-            return "A member of the set is NOT stable", self._rows("unstable at")
-        proved = f"{_rounded(self.upper_bound, ROUND_CEILING)}, for the whole set"
+            label = "ill-posed at" if self.omega == math.inf else "unstable at"
+            return "A member of the set is NOT stable", self._rows(label)
+        proved = f"{as_bound(self.upper_bound, ROUND_CEILING)}, for the whole set"
         rows = [
             ("reached", f"{self.lower_bound:.6g}"),
             ("proved at most", proved if self.stable else "no bound, and stability is UNDECIDED"),
@@ -163,7 +165,7 @@ class StabilityMargin(_Bracket):
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         if self.upper_bound == 0:
             return "The nominal loop is NOT stable", self._rows("unstable at")
-        lower, upper = _rounded(self.lower_bound, ROUND_FLOOR), f"{self.upper_bound:.6g}"
+        lower, upper = as_bound(self.lower_bound, ROUND_FLOOR), f"{self.upper_bound:.6g}"
         verdict = {True: "stable", False: "NOT stable", None: "UNDECIDED"}[self.stable]
         rows = [
             ("given ranges", verdict),
@@ -173,6 +175,6 @@ class StabilityMargin(_Bracket):
         return f"Stability margin: {self.status}", rows + self._rows("at")
 
 
-def _rounded(bound: float, direction: str) -> str:
+def as_bound(bound: float, direction: str) -> str:
     """Six digits that are still a bound."""
     return f"{float(Context(6, direction).plus(Decimal(bound))):.6g}"
