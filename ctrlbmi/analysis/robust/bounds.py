@@ -59,14 +59,18 @@ def search_gain(
     band: tuple[float, float] = WHOLE_AXIS,
     starts: Sequence[Point] = (),
 ) -> Bounds:
-    """The largest gain that a quick search finds, in floats. It is inf at an unstable point."""
+    """The largest gain that a quick search finds, checked at its frequency; inf if unstable."""
     witnesses = Witnesses.of(loop, counted, limit, band)
     values = list(map(witnesses.members.values, starts))
     growth = least_stable(witnesses.members, run, values)
     if growth.rate >= 0:
-        return Bounds(math.inf, math.inf, growth.point, growth.omega)
+        check = checked_member(loop, growth.point, run, counted)
+        if not (check and check.stable):
+            return Bounds(math.inf, math.inf, growth.point, growth.omega)
     found = witnesses.largest_gain([*values, witnesses.members.values(growth.point)], run)
-    return Bounds(found.gain, math.inf, found.point, found.omega)
+    check = checked_member(loop, found.point, run, counted)
+    gain = witnesses.reached(check.exact, found.omega) if check else math.inf
+    return Bounds(gain or 0.0, math.inf, found.point, found.omega)
 
 
 @np.errstate(all="ignore")

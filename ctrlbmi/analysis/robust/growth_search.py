@@ -101,7 +101,7 @@ def distance(members: Members, point: Point) -> float:
             sizes.append(math.nextafter(size, math.inf) if side and size < offset / side else size)
     for block in members.dynamics:
         system = point[block.name]
-        value = system.at(np.array([1j]))[0]  # on the axis and on the unit circle
+        value = system.at(np.array([1j]))[0] if system.dt else system.D
         sizes.append(float(np.linalg.norm(value, 2)) * (1 + 5e-10))
     return max(sizes)
 

@@ -12,7 +12,11 @@ from scipy.optimize import minimize
 from ctrlbmi.models.balancing import state_scales
 from ctrlbmi.models.diagrams.pade import approximated
 from ctrlbmi.models.system import System
-from ctrlbmi.proofs.arithmetic import nearest_floats
+from ctrlbmi.proofs.arithmetic import identity, nearest_floats
+from ctrlbmi.proofs.delayed import Delayed
+from ctrlbmi.proofs.rational import joined
+from ctrlbmi.proofs.scalings.bases import rounded
+from ctrlbmi.proofs.scalings.forms import NEAR_ZERO
 from ctrlbmi.proofs.uncertain import UncertainSystem, Uncertainty
 from ctrlbmi.runtime.arrays import Array
 
@@ -38,7 +42,7 @@ class Members(NamedTuple):
 
     @classmethod
     def of(cls, loop: UncertainSystem) -> "Members":
-        (A, B, C, D), delays, dt = map(nearest_floats, loop.system.system), *loop.system[1:]
+        (A, B, C, D), delays, dt = _in_floats(loop.system), *loop.system[1:]
         scales = state_scales(System(A, B, C, D, dt))
         A, B, C = A * scales / scales[:, None], B / scales[:, None], C * scales
         system = rational = System(A, B, C, D, float(dt))
@@ -148,6 +152,16 @@ class Members(NamedTuple):
         except StopIteration:
             return max(best, key=lambda pair: pair[0])
         return max(best, key=lambda pair: pair[0])
+
+
+def _in_floats(loop: Delayed) -> list[Array]:
+    """A, B, C and D. Rounded as it is given, a fast-sampled transfer function loses its poles."""
+    (A, B, C, D), delays, dt = loop
+    if not (dt and (n := len(delays))):
+        return list(map(nearest_floats, loop.system))
+    whole, shifted = joined([[A - identity(n), B], [C, D]]), np.flatnonzero(np.equal(delays, 0))
+    M = rounded(whole, [shifted], NEAR_ZERO, real=True).mid.real
+    return [M[:n, :n] + np.eye(n), M[:n, n:], M[n:, :n], M[n:, n:]]
 
 
 def fed_back(matrix: Array, gains: Array, order: int = 0) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from ctrlbmi.analysis.robust.bounds import Bounds, Gap, attainable, margin, worst_gain
 from ctrlbmi.analysis.robust.influence import influence
 from ctrlbmi.analysis.robust.results import StabilityMargin, WorstCase
+from ctrlbmi.analysis.robust.witnesses import first_ill_posed
 from ctrlbmi.models.blocks import count
 from ctrlbmi.models.diagrams.functions import feedback
 from ctrlbmi.models.diagrams.model import Model
@@ -72,7 +73,10 @@ def worst_case(
     gap = Gap.asked(abs_gap, rel_gap, DEFAULT_GAP)
     with running("worst_case", time_limit, seed, n_jobs, progress) as run:
         model = _closed_loop(sys, K)
-        bounds = _as_given(sys, worst_gain(uncertain_form(model, "sys").exact, gap, run))
+        loop = uncertain_form(model, "sys").exact
+        bounds = _as_given(sys, worst_gain(loop, gap, run))
+        if bounds.lower == bounds.omega == math.inf:
+            bounds = bounds._replace(point=first_ill_posed(loop, bounds.point, run))
         status = _status(bounds.lower, bounds.upper, bounds.lower, gap, run)
         return _result(WorstCase, model, bounds, status, run.seconds, run.history)
 

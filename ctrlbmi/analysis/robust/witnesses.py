@@ -18,12 +18,13 @@ from ctrlbmi.analysis.robust.growth_search import (
 )
 from ctrlbmi.analysis.robust.members import Members, Point, towards_nominal
 from ctrlbmi.models.system import System
-from ctrlbmi.proofs.delayed import Magnitude
+from ctrlbmi.proofs.delayed import Delayed, Magnitude
 from ctrlbmi.proofs.uncertain import UncertainSystem
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
 
 MOST_SIGNALS = 2  # a wider channel's peak takes seconds, so it is checked at one frequency
+NEAR_PEAK = 0.999  # the share of a member's norm that it must reach at the frequency that is named
 
 
 class Witnesses(NamedTuple):
@@ -111,6 +112,13 @@ class Witnesses(NamedTuple):
             return None
         return Witness(math.inf, point, growth_at(self.members, point).omega, check.proof)
 
+    def reached(self, member: Delayed, omega: float) -> float | None:
+        """A proved lower bound on a member's gain at a frequency that the search names."""
+        if self.search is None:
+            return 0.0
+        grid = self.search.grid
+        return gain_at(member, float(np.clip(omega, grid[0], grid[-1])), self.search.limit)
+
     def _confirmed(self, found: Witness, run: Run) -> Witness | None:
         check = checked_member(self.loop, found.point, run, self.counted)
         if check is None or check.stable is False:
@@ -118,14 +126,27 @@ class Witnesses(NamedTuple):
         if self.search is None:
             return found._replace(proof=check.proof)
         D, hints = check.exact.system.D, [found.omega] * (0 < found.omega < math.inf)
-        limit, grid = self.search.limit, self.search.grid
+        limit = self.search.limit
         is_narrow = min(D.nrows(), D.ncols()) <= MOST_SIGNALS
         if is_narrow and (
             peak := check.peak(range(D.ncols()), range(D.nrows()), limit, self.band, hints)
         ):
-            return found._replace(gain=peak.value, proof=check.proof)
-        value = gain_at(check.exact, float(np.clip(found.omega, grid[0], grid[-1])), limit)
+            omega = self._peak_frequency(check.exact, peak.value, found.omega)
+            return Witness(peak.value, found.point, omega, check.proof)
+        value = self.reached(check.exact, found.omega)
         return None if value is None else found._replace(gain=value, proof=check.proof)
+
+    def _peak_frequency(self, member: Delayed, peak: float, guess: float) -> float:
+        """Where a member reaches its peak, which may not be where the search saw it; or nan."""
+
+        def is_peak(omega: float) -> bool:
+            return (self.reached(member, omega) or 0.0) >= NEAR_PEAK * peak
+
+        if self.search is None or peak == math.inf or is_peak(guess):
+            return guess
+        alone = Witnesses.of(UncertainSystem(member, ()), None, self.search.limit, self.band)
+        omega = alone.largest_gain([], Run()).omega
+        return omega if is_peak(omega) else math.nan
 
 
 def nearest_witness(witnesses: Witnesses, run: Run, known: Witness | None = None) -> Witness | None:
@@ -139,6 +160,20 @@ def nearest_witness(witnesses: Witnesses, run: Run, known: Witness | None = None
         if found := witnesses.confirmed_unstable(point, run):
             return found
     return known
+
+
+def first_ill_posed(loop: UncertainSystem, point: Point, run: Run) -> Point:
+    """Where the loop becomes ill-posed on the way to a point. Beyond that it may well be stable."""
+    members, (d, v) = Members.of(loop), loop.around
+    values = members.values(point)
+    gains = np.linalg.eigvals(members.system.D[:v, :d] @ members.gains(values))
+    step = (values - members.nominal) / gains[np.abs(gains.imag) < 1e-7].real.max(initial=1)
+    tried = [members.nominal + step * (1 + excess) for excess in (0, 1e-15, 1e-12, 1e-9, 1e-6)]
+    for trial in ([float(f"{x:.13g}") for x in tried[0]], *tried):
+        moved = members.point(np.clip(trial, *members.box))
+        if checked_member(loop, moved, run) is None:
+            return moved
+    return point
 
 
 def slow_dynamics(members: Members, rate: float) -> Point:
