@@ -78,7 +78,10 @@ def gain_at(member: Delayed, omega: float, limit: Magnitude | None) -> float | N
         top, bottom = (sum(abs(x) * abs(x) for x in M.entries()) for M in (T * v, v))
         gain = arb(top / bottom).nonnegative_part().sqrt()
         if limit is not None:
-            num, den = (acb_poly(list(p[::-1]))(point if limit.dt else s) for p in limit[:2])
+            num, den = (
+                acb_poly([acb(rational(c)) for c in p[::-1]])(point if limit.dt else s)
+                for p in limit[:2]
+            )
             gain *= abs(den / num)
         return max(float_below(gain), 0.0) if gain.rel_accuracy_bits() > 40 else None
 
