@@ -24,7 +24,7 @@ from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
 
 MOST_SIGNALS = 2  # a wider channel's peak takes seconds, so it is checked at one frequency
-NEAR_PEAK = 0.999  # the share of a member's norm that it must reach at the frequency that is named
+AT_PEAK, NEAR_PEAK = 0.999, 0.95  # shares of a norm: to search no further, and to name a frequency
 
 
 class Witnesses(NamedTuple):
@@ -138,15 +138,13 @@ class Witnesses(NamedTuple):
 
     def _peak_frequency(self, member: Delayed, peak: float, guess: float) -> float:
         """Where a member reaches its peak, which may not be where the search saw it; or nan."""
-
-        def is_peak(omega: float) -> bool:
-            return (self.reached(member, omega) or 0.0) >= NEAR_PEAK * peak
-
-        if self.search is None or peak == math.inf or is_peak(guess):
+        reached = self.reached(member, guess) or 0.0
+        if self.search is None or peak == math.inf or reached >= AT_PEAK * peak:
             return guess
         alone = Witnesses.of(UncertainSystem(member, ()), None, self.search.limit, self.band)
-        omega = alone.largest_gain([], Run()).omega
-        return omega if is_peak(omega) else math.nan
+        other = alone.largest_gain([], Run()).omega
+        reached, omega = max((reached, guess), (self.reached(member, other) or 0.0, other))
+        return omega if reached >= NEAR_PEAK * peak else math.nan
 
 
 def nearest_witness(witnesses: Witnesses, run: Run, known: Witness | None = None) -> Witness | None:
