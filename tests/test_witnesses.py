@@ -77,3 +77,12 @@ def test_the_witness_is_the_ill_posed_member_and_not_a_stable_one_beyond_it(G):
     worst = cb.worst_case(cb.feedback(cb.Uncertain("k", -3, 2) * G))
     assert worst.lower_bound == math.inf and worst.parameters == {"k": -1.0}
     assert "ill-posed at" in str(worst)
+
+
+def test_a_neutral_loop_is_told_what_stable_means():
+    k = cb.Uncertain("k", 0.1, 0.6)
+    # The roots of 1 + k z + k z^2 lie outside the unit circle, but 2 k exceeds 1.
+    neutral = cb.worst_case(cb.feedback(1, k * (cb.delay(1) + cb.delay(2))))
+    assert neutral.stable is False
+    assert "small change of the delays" in str(neutral)
+    assert "small change" not in str(cb.worst_case(cb.feedback(cb.tf(k, [1, 0], delay=1))))

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from ctrlbmi.analysis.checked_loop import PROOFS, Proof
 from ctrlbmi.analysis.robust.members import Point
 from ctrlbmi.models.system import System
+from ctrlbmi.models.uncertainty import uncertain_form
 from ctrlbmi.runtime.hooks import hook
 from ctrlbmi.runtime.status import Status, Step
 from ctrlbmi.runtime.summary import Summarized
@@ -51,7 +54,19 @@ class _Bracket(Summarized):
         rows += [] if math.isnan(self.omega) else [("frequency", f"{self.omega:.6g}")]
         if shares and len(values) > 1:
             rows.append(("matter most", ", ".join(shares[:MOST_NAMED])))
+        if self._is_neutral():
+            rows.append(("stable means", "also under any small change of the delays"))
         return [*rows, ("proof", PROOFS[self.proof]), ("time", f"{self.seconds:.2f} s")]
+
+    def _is_neutral(self) -> bool:
+        """Whether the member that was found has a loop through delays alone."""
+        try:
+            system, delays = uncertain_form(self.model).at(self._point)
+        except np.linalg.LinAlgError:
+            return False
+        places = [] if system.dt else np.flatnonzero(delays).tolist()
+        links = system.A[np.ix_(places, places)] != 0
+        return len(places) > 0 and bool(np.linalg.matrix_power(links, len(places)).any())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
