@@ -24,6 +24,26 @@ def gain_of(point: Point) -> float:
     return point[1]
 
 
+def bracketed(
+    grid: Array, gains: Array, count: int, last: int
+) -> tuple[Point, list[list[Point]], list[Point]]:
+    """Of the `count` highest local maxima: the highest, those worth refining, and the others.
+
+    One that is worth refining lies before the index `last`, and comes with its two neighbours.
+    """
+    order = local_maxima(gains)[:count].tolist()
+    if not order:
+        raise np.linalg.LinAlgError("the gains have no digits left")
+
+    def point(i: int) -> Point:
+        return grid.item(i), gains.item(i)
+
+    best = point(order[0])
+    inner = [i for i in order if 0 < i < last and gains.item(i) > 0.6 * best[1] > 0]
+    brackets = [[point(i - 1), point(i), point(i + 1)] for i in inner]
+    return best, brackets, [point(i) for i in order if i not in inner]
+
+
 def refine(
     gains: Gains,
     brackets: list[list[Point]],

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ctrlbmi.analysis.peaks import Point, gain_of, local_maxima, refine
+from ctrlbmi.analysis.peaks import Point, bracketed, gain_of, refine
 from ctrlbmi.analysis.response import largest_singular_values
 from ctrlbmi.problem.evaluation.loop import Loop
 from ctrlbmi.problem.evaluation.modal import soft_singular_values
@@ -146,21 +146,11 @@ class ScaledResponse:
         grid = np.minimum(np.maximum(np.concatenate([*parts, edges]), self.low), self.high)
         grid.sort()
         grid = grid[np.concatenate([(True,), grid[1:] > grid[:-1] * (1 + 1e-11)])]
-        gains = self.gains(grid)
-        order = local_maxima(gains)[:count].tolist()
-        if not order:
-            raise np.linalg.LinAlgError("the gains have no digits left")
-
-        def point(i: int) -> Point:
-            return grid.item(i), gains.item(i)
-
-        best = point(order[0])
+        best, brackets, others = bracketed(grid, self.gains(grid), count, len(grid) - 1)
         if best[1] > ceiling:
             return [best]
-        inner = [i for i in order if 0 < i < len(grid) - 1 and gains.item(i) > 0.6 * best[1] > 0]
-        brackets = [[point(i - 1), point(i), point(i + 1)] for i in inner]
         found = refine(self.gains, brackets, best[1], rivalry, ACCURACY, TURNS)
-        return sorted(found + [point(i) for i in order if i not in inner], key=gain_of)[::-1]
+        return sorted(found + others, key=gain_of)[::-1]
 
 
 def _around(loop_gain: Array, into: Array) -> Array:

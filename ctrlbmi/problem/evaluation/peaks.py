@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ctrlbmi.analysis.peaks import Point, gain_of, local_maxima, refine
+from ctrlbmi.analysis.peaks import Point, bracketed, gain_of, refine
 from ctrlbmi.analysis.response import half_plane_poles
 from ctrlbmi.problem.evaluation.modal import ModalResponse
 from ctrlbmi.runtime.arrays import Array
@@ -35,22 +35,12 @@ class PeakTracker:
         Peaks within the share `rivalry` of the highest are located as well as it is.
         """
         grid = self._grid(half_plane_poles(response.poles, response.system.dt))
-        gains = response.gains(grid)
-        order = local_maxima(gains)[:RIVALS].tolist()
-        if not order:
-            raise np.linalg.LinAlgError("the gains have no digits left")
-
-        def point(i: int) -> Point:
-            return grid.item(i), gains.item(i)
-
-        best = point(order[0])
+        best, brackets, others = bracketed(grid, response.gains(grid), RIVALS, len(grid) - 2)
         if best[1] > ceiling:
             return best
-        inner = [i for i in order if 0 < i < len(grid) - 2 and gains.item(i) > 0.6 * best[1] > 0]
-        brackets = [[point(i - 1), point(i), point(i + 1)] for i in inner]
         peaks = refine(response.gains, brackets, best[1], rivalry, ACCURACY, TURNS)
         self.recent = np.array([omega for omega, _ in peaks])
-        self.peaks = peaks + [point(i) for i in order if i not in inner]
+        self.peaks = peaks + others
         return max([best, *peaks], key=gain_of)
 
     def _grid(self, poles: Array) -> Array:
