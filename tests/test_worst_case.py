@@ -179,6 +179,7 @@ def test_a_resonance_with_a_damping_of_1e_5(frequency):
     centre = frequency * math.sqrt(0.9)
     near = np.abs(G.at(w=0.9 * frequency)(1j * centre * (1 + np.linspace(-1e-4, 1e-4, 2001))))
     assert worst.status == "optimal" and worst.lower_bound == pytest.approx(near.max(), rel=1e-4)
+    assert worst.upper_bound >= near.max()
     assert not is_covered(gain_proof(exact(G)), exact(G), 0.999 * near.max())
 
 
