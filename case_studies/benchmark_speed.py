@@ -10,7 +10,7 @@ from typing import Any
 import control
 import numpy as np
 import slycot
-from report import random_bmi, table
+from report import table
 from scipy.optimize import differential_evolution
 from threadpoolctl import threadpool_limits
 
@@ -117,41 +117,6 @@ def pid(_: Path) -> Rows:
         yield [name, design.value, own, found.fun, peer]
 
 
-def parallel(_: Path) -> Rows:
-    yield ["search", "one job (s)", "two jobs (s)", "speed-up", "values"]
-    plants = [cb.examples.two_mass(k) for k in (0.5, 1, 2)]
-    searches = {
-        "starts": lambda n: cb.hinfsyn(plants, order=3, starts=20, n_jobs=n),
-        "populations": lambda n: cb.solve(
-            random_bmi(16, 4, 4, 10), "undx", populations=32, n_jobs=n
-        ),
-        "boxes": lambda n: cb.solve(random_bmi(10, 5, 5), abs_gap=1e-3, n_jobs=n, time_limit=None),
-    }
-    for name, search in searches.items():
-        (one, alone), (two, shared) = timed(search, 1), timed(search, 2)
-        yield [name, alone, shared, round(alone / shared, 2), f"{one.value:.6f}, {two.value:.6f}"]
-
-
-def bmis(_: Path) -> Rows:
-    yield ["matrix size, variables a side", "lower bound", "value", "splits", "seconds", "peak MB"]
-    for size, count in ((8, 2), (8, 3), (10, 4), (10, 5), (10, 6), (10, 7)):
-        found, seconds = timed(
-            cb.solve,
-            random_bmi(size, count, count),
-            "global",
-            abs_gap=1e-3,
-            time_limit=60 if count < 6 else 120,
-        )
-        yield [
-            f"{size}, {count}",
-            found.lower_bound,
-            found.value,
-            found.iterations,
-            seconds,
-            peak_megabytes(),
-        ]
-
-
 def gains(folder: Path) -> Rows:
     yield ["plant", "gains", "verified norm", "lower bound", "gap", "splits", "seconds"]
     for name in BOXED + MORE_GAINS:
@@ -189,9 +154,7 @@ def large(folder: Path) -> Rows:
         ]
 
 
-SECTIONS = {
-    section.__name__: section for section in (norms, full_order, pid, parallel, bmis, gains, large)
-}
+SECTIONS = {section.__name__: section for section in (norms, full_order, pid, gains, large)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
