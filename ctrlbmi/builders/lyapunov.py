@@ -136,3 +136,21 @@ def gain_problem(
                 positive_semidefinite(P - I),
             ]
     return model.problem(inequalities, cost)
+
+
+def abscissa_problem(
+    plants: Sequence[GeneralizedPlant], order: int, box: tuple[Array, Array]
+) -> Problem:
+    """Minimize t, a bound on the loops' spectral abscissa or radius. It is the last entry of x."""
+    model, inequalities = Model(), []
+    K, t = model.complicating("K", *box), model.complicating("t", -np.inf, np.inf)
+    for index, plant in enumerate(plants):
+        A = Loop.of(plant, order, K).A
+        X = model.symmetric("X" + (str(index) if len(plants) > 1 else ""), A.shape[0])
+        if plant.dt:
+            M = block([[t * X, None], [X @ A, t * X]])
+        else:
+            M = 2 * t * X - plus_transpose(X @ A)
+        size = positive_semidefinite(A.shape[0] - X.trace())
+        inequalities += [positive_definite(M), positive_definite(X), size]
+    return model.problem(inequalities, t)

@@ -11,6 +11,7 @@ from ctrlbmi.methods.delays import by_approximations
 from ctrlbmi.methods.exhaustive.bounded_gains import by_vertices
 from ctrlbmi.methods.feedthrough import with_finite_h2
 from ctrlbmi.methods.inequalities import fixed_order as inequalities, pairs
+from ctrlbmi.methods.inequalities.reciprocal_search import by_reciprocal
 from ctrlbmi.methods.nonsmooth.descent import by_descent
 from ctrlbmi.methods.riccati.optimum import Optimum
 from ctrlbmi.methods.selection import Selection, choose_realization
@@ -56,7 +57,7 @@ def _run_route(incumbent: Incumbent, method: str, run: Run) -> str:
     else:
         optima = full_order.bound_by_full_order(incumbent, problem.tol / 4, run.part(0.25))
     if method in reciprocal.METHODS:
-        inequalities.by_reciprocal(incumbent, method, run)
+        by_reciprocal(incumbent, method, run)
     elif method == "global":
         _globally(incumbent, optima, run)
     elif method in methods.METHODS:

@@ -32,6 +32,7 @@ class Settings:
     bisect: bool = False
     populations: int = 20
     watch: Callable[[Array], object] | None = None
+    starts: int | None = None
 
 
 def run_method(problem: Problem, method: str, settings: Settings, run: Run) -> tuple[str, Outcome]:

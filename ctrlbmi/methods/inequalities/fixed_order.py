@@ -1,31 +1,28 @@
-"""Routes for fixed order through matrix inequalities: reciprocal matrices, and the BMI solvers."""
+"""Routes for fixed order through the BMI in the gain and the Lyapunov matrices."""
 
 import contextlib
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
-from ctrlbmi.analysis.poles import boundary_for_decay
-from ctrlbmi.builders import projection
 from ctrlbmi.builders.lyapunov import gain_problem
-from ctrlbmi.core.bmi import methods, reciprocal
+from ctrlbmi.core.bmi import methods, smooth, starts
 from ctrlbmi.core.bmi.problem import Problem
 from ctrlbmi.core.bmi.solution import Outcome
 from ctrlbmi.core.branch_and_bound import Gap
-from ctrlbmi.core.modeling.expressions import Inequality, Matrix
-from ctrlbmi.methods.inequalities.pairs import scaled_for_lmis
-from ctrlbmi.models.conditioning import Conditioned, condition, typical_rate
-from ctrlbmi.models.generalized import GeneralizedPlant, around_feedthrough, shift
+from ctrlbmi.methods.inequalities import gain_paths
+from ctrlbmi.models.conditioning import condition, typical_rate
+from ctrlbmi.models.generalized import around_feedthrough
 from ctrlbmi.models.system import System
 from ctrlbmi.problem.incumbent import Incumbent
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InfeasibleError
 from ctrlbmi.runtime.run import Run
 
-RESTARTS = 12
-MARGINS = (1e-3, 1e-5)
+FEWEST_STARTS = 4
+# For the starts in turn: the gap at which the path is joined, over the norm, and the gains' size.
+PATHS = ((1.0, 1.0), (0.03, 1.0), (0.3, 10.0), (0.03, 0.3), (0.1, 100.0))
 LYAPUNOV_BOUND, GAIN_BOUND = 100.0, 10.0  # boxes for methods that need one, on a conditioned plant
 
 
@@ -53,98 +50,28 @@ def maximize_decay(incumbent: Incumbent, attempt: Callable[[float], object], run
         failed = trial if reached() < trial else failed
 
 
-def by_reciprocal(incumbent: Incumbent, method: str, run: Run) -> None:
-    """Find a stabilizing pair; then lower the level, or raise the decay, by bisection."""
-    search = _PairSearch(incumbent, method, run)
-    for _ in _starts(incumbent, run):
-        _bisect(search, run)
-
-
-def _starts(incumbent: Incumbent, run: Run) -> Iterator[int]:
+def independent_starts(incumbent: Incumbent, fewest: int, run: Run) -> Iterator[int]:
     """The numbers of the independent searches, for as long as another could gain."""
-    for index in range(incumbent.problem.starts or 1):
-        if index and (incumbent.satisfied or run.expired):
+    for index in starts.numbered(incumbent.problem.starts, fewest, lambda: incumbent.value, run):
+        if index and incumbent.satisfied:
             return
         yield index
-
-
-def _bisect(search: "_PairSearch", run: Run) -> None:
-    incumbent = search.incumbent
-    decay = incumbent.problem.requirements.decay
-    if incumbent.problem.fastest:
-        maximize_decay(incumbent, lambda rate: search.attempt(rate, None), run)
-        return
-    search.attempt(decay, None)
-    failed = max(incumbent.bound, incumbent.negligible)
-    while (
-        incumbent.best
-        and not (incumbent.satisfied or run.expired)
-        and incumbent.value > failed * (1 + incumbent.problem.tol)
-    ):
-        level = max(math.sqrt(failed * incumbent.value), incumbent.value / 3)
-        search.attempt(decay, level)
-        failed = level if incumbent.value > level else failed
-
-
-@dataclass
-class _PairSearch:
-    incumbent: Incumbent
-    method: str
-    run: Run
-    _attempts: int = 0
-
-    def attempt(self, decay: float, level: float | None) -> None:
-        """Restart from random matrices until a rebuilt controller does what is asked."""
-        incumbent, problem = self.incumbent, self.incumbent.problem
-        plant, inner = problem.objective_plants[0], problem.feedback_plants
-        if level is None:
-            plant = (inner[0] if inner else plant).channel([], [])
-        elif inner:  # a shift would move the weights' poles too; the decay rate is checked later
-            decay = 0.0
-        image = condition(plant.shifted(decay), continuous=True)
-        scaled = image.plant if level is None else scaled_for_lmis(image.plant, level / image.gain)
-        augmented = scaled.augmented(problem.order)
-        goal = boundary_for_decay(decay, problem.dt)
-        restarts = 1 if problem.starts else RESTARTS if incumbent.best is None else 2
-        for index in range(restarts):
-            margin = MARGINS[(self._attempts if problem.starts else index) % len(MARGINS)]
-
-            def inequalities(X: Matrix, Y: Matrix, margin: float = margin) -> list[Inequality]:
-                return projection.projected_inequalities(augmented, Y, X, 1.0, margin)
-
-            start = reciprocal.random_start(
-                self.method, augmented.order, self.run.rng(self._attempts)
-            )
-            self._attempts += 1
-            for X, Y in reciprocal.iterates(self.method, inequalities, start, self.run):
-                incumbent.count()
-                self._rebuild(image, scaled, decay, X, Y)
-                if incumbent.best and (
-                    incumbent.value <= level
-                    if level
-                    else problem.channel or incumbent.value <= goal
-                ):
-                    return
-
-    def _rebuild(
-        self, image: Conditioned, plant: GeneralizedPlant, decay: float, X: Array, Y: Array
-    ) -> None:
-        with contextlib.suppress(np.linalg.LinAlgError):
-            middle = (X + np.linalg.inv(Y)) / 2
-            K = projection.controller_from_lyapunov(
-                plant, self.incumbent.problem.order, middle, 1.0, self.run
-            )
-            if K is not None:
-                self.incumbent.offer(shift(image.restore(K), -decay))
 
 
 def by_bmi(incumbent: Incumbent, method: str, run: Run) -> None:
     """Solve the builder's BMI in the gain and the Lyapunov matrix by one of the core's methods."""
     if incumbent.problem.initial is not None:
         incumbent.offer(incumbent.problem.initial)
-    for index in _starts(incumbent, run) if method in methods.LOCAL else [0]:
+    for index in (
+        independent_starts(incumbent, FEWEST_STARTS, run) if method in methods.LOCAL else [0]
+    ):
         own = incumbent.rival(run.part()) if index else incumbent
-        _solve_in_turn(_GainSolver(own, method, run.part() if index else run, index))
+        solver = _GainSolver(own, method, run.part() if index else run, index)
+        if method == "local":
+            with contextlib.suppress(np.linalg.LinAlgError):
+                solver.follow_paths(incumbent.value)
+        if method != "local" or not (solver.has_arrived or (index and incumbent.best)):
+            _solve_in_turn(solver)
         if index:
             incumbent.count(own.iterations)
             incumbent.keep(own.best)
@@ -188,6 +115,47 @@ class _GainSolver:
             low = np.where(np.isinf(low), np.minimum(high, 0) - GAIN_BOUND, low)
             self.box = low, np.where(np.isinf(high), np.maximum(low, 0) + GAIN_BOUND, high)
         self.unit = self.image.norm_unit(problem.channel.norm if problem.channel else "hinf")
+        self.has_arrived = False  # whether the interior-point method has left nothing to do
+
+    def follow_paths(self, rival: float) -> None:
+        """Run the interior-point method. A path is left once it cannot end below `rival`."""
+        incumbent, problem = self.incumbent, self.incumbent.problem
+        order, inner = problem.order, self.inner or self.plants
+        rate = problem.requirements.decay / self.image.rate * (1 + 1e-4)
+        share, radius = PATHS[self._start % len(PATHS)]
+        K = self._initial()
+        if K is None:  # at zero, nothing would couple the controller's states to the plant's
+            K = self.run.rng(2, 0).normal(size=self.units.shape) * (0.3 if order else 0.0)
+        K = np.clip(K.reshape(self.units.shape), *self.box)
+        if problem.fastest or incumbent.best is None:
+            path = gain_paths.stabilizing_gains(inner, order, self.box, K, radius, self.run)
+            found, most = None, -math.inf
+            for K, decay in path:
+                incumbent.count()
+                found, most = (K, decay) if decay > most else (found, most)
+                if decay > rate and not problem.fastest:
+                    break
+            if found is None or most <= rate:
+                return
+            self._offer(K := found)
+        if problem.channel is None or incumbent.satisfied:
+            self.has_arrived = incumbent.best is not None
+            return
+        bmi = gain_problem(
+            self.plants, order, self.box, problem.channel.norm, decay=rate, decaying=inner
+        )
+        if not smooth.takes(bmi):
+            return
+        last = None
+        for last in gain_paths.lower_gains(bmi, self.plants, order, K, share, radius, self.run):
+            incumbent.count()
+            if last.central and last.gap < 0.1 * last.value:
+                self._offer(last.x)
+                if incumbent.satisfied or (last.value - 3 * last.gap) * self.unit > rival:
+                    break
+        if last is not None:
+            self._offer(last.x)
+            self.has_arrived = incumbent.best is not None and last.gap < 0.1 * last.value
 
     def solve(self, norm: str | None, decay: float, share: float = 1.0) -> Outcome:
         """Minimize a norm or, with none, find a gain that gives the decay rate."""
@@ -215,6 +183,14 @@ class _GainSolver:
         if norm:
             enough = incumbent.bound * (1 + problem.tol) / self.unit
             gap = Gap(problem.gap.absolute / self.unit, 0.9 * problem.gap.relative, enough)
+        populations = problem.starts or methods.Settings.populations
+        return methods.Settings(
+            gap, self._initial(), populations=populations, watch=self._offer, starts=1
+        )
+
+    def _initial(self) -> Array | None:
+        """The best gain so far, the user's, or after the first start a random one."""
+        incumbent, problem = self.incumbent, self.incumbent.problem
         start, initial = incumbent.best.K if incumbent.best else problem.initial, None
         if start is not None and start.order == problem.order:
             start = around_feedthrough(start, -problem.generalized[0].blocks["D22"])
@@ -223,8 +199,7 @@ class _GainSolver:
             rng = self.run.rng(2, self._start)
             gain = rng.normal(size=self.units.shape) * 10 ** rng.uniform(-0.5, 1.5)
             initial = np.clip(gain, *self.box).ravel()
-        populations = problem.starts or methods.Settings.populations
-        return methods.Settings(gap, initial, populations=populations, watch=self._offer)
+        return initial
 
     def _run(self, bmi: Problem, method: str, settings: methods.Settings, run: Run) -> Outcome:
         outcome = methods.run_method(bmi, method, settings, run)[1]
