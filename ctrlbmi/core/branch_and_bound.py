@@ -24,13 +24,14 @@ class Gap:
     """When a search may stop.
 
     Beside the two gaps: a value of `enough` or less ends it, and values above `ceiling` are of
-    no interest.
+    no interest. It ends after so many `splits` in any case.
     """
 
     absolute: float = 0.0
     relative: float = 0.0
     enough: float = -math.inf
     ceiling: float = math.inf
+    splits: float = math.inf
 
     @classmethod
     def asked(cls, abs_gap: float | None, rel_gap: float | None, default: "Gap") -> "Gap":
@@ -133,7 +134,7 @@ class Tree:
     def finished(self) -> bool:
         """Whether splitting more is of no use."""
         worthwhile = bool(self.open) and self.open[0][0] < self.gap.target(self.value)
-        return not worthwhile or self.value <= self.gap.enough
+        return not worthwhile or self.value <= self.gap.enough or self.splits >= self.gap.splits
 
     def offer(self, candidate: Candidate | None) -> None:
         if candidate is not None and candidate.value < self.value:

@@ -17,6 +17,7 @@ from ctrlbmi.core.conic import sdp
 from ctrlbmi.runtime.run import Run
 
 FARTHEST = 1e12
+ACCURACY = 1e-4  # relative; a small scalar is found to it whatever the absolute gap
 RETREATS = 8  # ever weaker bounds that are tried when the one that closes the gap is not proved
 
 
@@ -30,8 +31,7 @@ def applies(problem: Problem) -> bool:
 
 def bisect(problem: Problem, gap: Gap, run: Run) -> Outcome:
     """Minimize by bisection on s, the scalar with the sign that makes the cost rise with it."""
-    y = np.zeros(problem.ny)
-    offset, slope = problem.at(np.zeros(1)).value(y), problem.slopes(np.zeros(1), y)[0, 0]
+    offset, slope = _cost_line(problem)
     sign = math.copysign(1.0, slope)
     least, most = sorted((sign * problem.lower[0], sign * problem.upper[0]))
     best: Point | None = None
@@ -55,22 +55,65 @@ def bisect(problem: Problem, gap: Gap, run: Run) -> Outcome:
             trial = min(trial + stride, most)
             continue
         reached = sign * best.x[0]
-        if 4 * (reached - failed) * abs(slope) <= value - gap.target(value) + 1e-12 * (
-            1 + abs(value)
-        ):
-            edge = (gap.target(value) - offset) / abs(slope)
-            for nearest in reached - (reached - edge) * 3.0 ** np.arange(RETREATS):
-                if proved < nearest and _is_empty_below(problem, sign, nearest, run):
-                    proved = nearest
+        wanted = min(value - gap.target(value), max(ACCURACY * abs(value), ACCURACY * gap.absolute))
+        if 4 * (reached - failed) * abs(slope) <= wanted + 1e-12 * (1 + abs(value)):
+            proved = _proved_below(problem, best, proved, gap, run)
             break
         trial = max(reached - stride, (reached + failed) / 2)
-    rise = abs(slope) * proved
-    return Outcome(best, offset + rise - 2 * math.ulp(abs(offset) + abs(rise)), steps)
+    return Outcome(best, _bound(problem, proved), steps)
+
+
+def with_proof(problem: Problem, best: Point, gap: Gap, run: Run) -> Outcome:
+    """A point that was found otherwise, with what the half-line beyond it proves."""
+    return Outcome(best, _bound(problem, _proved_below(problem, best, -math.inf, gap, run)))
+
+
+def unproved(problem: Problem, bound: float) -> Problem:
+    """The problem on the values of the scalar that a bound on the cost leaves."""
+    offset, slope = _cost_line(problem)
+    lower, upper = problem.lower.copy(), problem.upper.copy()
+    (lower if slope > 0 else upper)[0] = np.clip((bound - offset) / slope, lower[0], upper[0])
+    return replace(problem, lower=lower, upper=upper)
+
+
+def may_close(problem: Problem, found: Outcome, gap: Gap, run: Run) -> bool:
+    """False if even the one value at the edge of the gap cannot be proved infeasible."""
+    if found.best is None:
+        return True
+    offset, slope = _cost_line(problem)
+    x = np.array([(gap.target(found.value) - offset) / slope])
+    if problem.is_unstable_on(x, x):
+        return True
+    return sdp.relax(problem.at(x).with_cost(0), run).bound == math.inf
+
+
+def _cost_line(problem: Problem) -> tuple[float, float]:
+    y = np.zeros(problem.ny)
+    return problem.at(np.zeros(1)).value(y), problem.slopes(np.zeros(1), y)[0, 0]
+
+
+def _bound(problem: Problem, s: float) -> float:
+    offset, slope = _cost_line(problem)
+    rise = abs(slope) * s
+    return offset + rise - 2 * math.ulp(abs(offset) + abs(rise))
+
+
+def _proved_below(problem: Problem, best: Point, known: float, gap: Gap, run: Run) -> float:
+    """An s, at least the `known` one, below which there is no point."""
+    offset, slope = _cost_line(problem)
+    sign, edge = math.copysign(1.0, slope), (gap.target(best.value) - offset) / abs(slope)
+    reached = sign * best.x[0]
+    for nearest in reached - (reached - edge) * 3.0 ** np.arange(RETREATS):
+        if known < nearest and _is_empty_below(problem, sign, nearest, run):
+            return float(nearest)
+    return known
 
 
 def _is_empty_below(problem: Problem, sign: float, s: float, run: Run) -> bool:
     lower, upper = problem.lower.copy(), problem.upper.copy()
     (upper if sign > 0 else lower)[0] = sign * s
+    if lower[0] > upper[0]:
+        return True
     if problem.is_unstable_on(lower, upper):
         return True
     if run.expired:

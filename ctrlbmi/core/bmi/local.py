@@ -12,6 +12,7 @@ from scipy import sparse
 from ctrlbmi.core.bmi.problem import Point, Problem, as_conic
 from ctrlbmi.core.conic import sdp
 from ctrlbmi.core.conic.program import Conic, box_rows
+from ctrlbmi.proofs.points import Evaluation
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
 
@@ -43,6 +44,7 @@ def convexify(problem: Problem, point: Point, run: Run) -> Iterator[Point]:
         if promised < ACCURACY * abs(point.value) + 1e-10:
             return
         trial = restore(problem, step[: problem.nx], step[problem.nx :], run)
+        trial = trial if trial and is_as_firm(problem, trial, point) else None
         gained = -np.inf if trial is None else point.value - trial.value
         if trial is not None and gained > 0:
             point = trial
@@ -73,6 +75,7 @@ def alternate(problem: Problem, point: Point, run: Run) -> Iterator[Point]:
             if further is None or not further.value < better.value - ACCURACY * abs(better.value):
                 break
             better = further
+        better = better if better and is_as_firm(problem, better, point) else None
         if better is None or _levelled([*values, better.value]):
             slacks.pop(0)
         if better is not None:
@@ -154,6 +157,18 @@ def starting_points(problem: Problem, initial: Array | None, run: Run) -> Iterat
             -0.5, 1.5
         )
         yield np.clip(np.where(closed, rng.uniform(low, high), anywhere), lower, upper)
+
+
+def is_as_firm(problem: Problem, point: Point, other: Point | None) -> bool:
+    """False if `point` only nearly meets the constraints, though `other` shows an interior.
+
+    A search would otherwise gain from that tolerance, by moving to where the terms are huge.
+    """
+
+    def is_inside(each: Point) -> bool:
+        return Evaluation(problem, each.x, each.y).is_inside(0.0)
+
+    return other is None or is_inside(point) or not is_inside(other)
 
 
 def _levelled(values: list[float]) -> bool:

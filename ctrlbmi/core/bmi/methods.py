@@ -1,13 +1,12 @@
 """Runs a named method on a problem."""
 
-import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from ctrlbmi.core.bmi import bisection, convex, genetic, global_methods, local
+from ctrlbmi.core.bmi import bisection, convex, genetic, global_methods, multistart, one_scalar
 from ctrlbmi.core.bmi.problem import Problem
 from ctrlbmi.core.bmi.solution import Outcome
 from ctrlbmi.core.bmi.tightening import with_derived_bounds
@@ -20,7 +19,6 @@ LOCAL = ("local", "alternating")
 GENETIC = ("undx", "undx-lmi")
 GLOBAL = ("global", "tuan-apkarian", "fukuda-kojima")
 METHODS = (*LOCAL, *GENETIC, *GLOBAL)
-RESTARTS = 8
 
 
 @dataclass(frozen=True)
@@ -57,17 +55,19 @@ def run_method(problem: Problem, method: str, settings: Settings, run: Run) -> t
     if bounded is None:
         return method, Outcome(None, math.inf)
     unbounded = np.flatnonzero(wanted & np.isinf(bounded.upper - bounded.lower))
+    if method == "auto" and problem.nx == 1:
+        name, found = one_scalar.search(
+            bounded, settings.gap, settings.initial, settings.bisect, run
+        )
+        if found.best or found.bound == math.inf or run.expired or not len(unbounded):
+            return name, found
+        return "local", _descend(problem, "local", settings, run)  # equalities may pin the scalar
     start = None if settings.initial is None else problem.best_at(settings.initial, run)
-    if (
-        bisection.applies(problem)
-        and method not in GENETIC
-        and (len(unbounded) or method == "auto")
-    ):
+    if bisection.applies(problem) and method in GLOBAL and len(unbounded):
         found = bisection.bisect(bounded, settings.gap, run)
-        value = found.best.value if found.best else math.inf
-        if found.bound == math.inf or settings.gap.closed(found.bound, value) or run.expired:
+        if found.bound == math.inf or settings.gap.closed(found.bound, found.value) or run.expired:
             return "bisection", found
-        if found.best and len(unbounded) and (method == "auto" or abs(found.best.x[0]) > 1e11):
+        if found.best and abs(found.best.x[0]) > bisection.FARTHEST / 10:
             return "bisection", found
         start = found.best or start
     if len(unbounded):
@@ -94,21 +94,10 @@ def _is_too_large(problem: Problem) -> bool:
 
 
 def _descend(problem: Problem, method: str, settings: Settings, run: Run) -> Outcome:
-    """Descend from the first start that can be made feasible."""
-    descend = local.convexify if method == "local" else local.alternate
-    starts = itertools.islice(local.starting_points(problem, settings.initial, run), RESTARTS)
-    points = (local.feasible_point(problem, x, run, descend) for x in starts if not run.expired)
-    best = next(filter(None, points), None)
-    if best is None:
-        return Outcome(None)
-    outcome = Outcome(best)
-    steps = descend(problem, best, run) if problem.has_cost else ()
-    for count, point in enumerate(itertools.chain([best], steps)):
-        outcome = replace(outcome, best=point, iterations=count)
-        run.record(count, -math.inf, point.value)
-        if point.value <= settings.gap.enough:
-            break
-    return outcome
+    with np.errstate(all="ignore"):
+        return multistart.search(
+            problem, method, settings.gap, settings.initial, settings.starts, run
+        )
 
 
 def _names(problem: Problem, indices: Array) -> str:

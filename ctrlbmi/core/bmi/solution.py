@@ -20,6 +20,15 @@ class Outcome:
     bound: float = -math.inf
     iterations: int = 0
 
+    @property
+    def value(self) -> float:
+        return math.inf if self.best is None else self.best.value
+
+    def joined(self, other: "Outcome") -> "Outcome":
+        """The better point and the better bound of two searches on one problem."""
+        best = other.best if other.value < self.value else self.best
+        return Outcome(best, max(self.bound, other.bound), self.iterations + other.iterations)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution(Summarized):

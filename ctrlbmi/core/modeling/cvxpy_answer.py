@@ -40,7 +40,7 @@ def checked(reading: Reading, outcome: Outcome, run: Run) -> Outcome:
     """The outcome with a point that meets the user's constraints, at the user's cost, or none."""
     if outcome.best is None:
         return outcome
-    found = _passing(reading, outcome.best, run)
+    found = passing(reading, outcome.best, run)
     if found is None:
         return replace(outcome, best=None)
     point, verdict = found
@@ -58,7 +58,7 @@ def checked(reading: Reading, outcome: Outcome, run: Run) -> Outcome:
     return replace(outcome, best=point._replace(value=value), bound=bound)
 
 
-def _passing(reading: Reading, point: Point, run: Run) -> tuple[Point, Verdict] | None:
+def passing(reading: Reading, point: Point, run: Run) -> tuple[Point, Verdict] | None:
     """The first candidate that is exactly inside; failing that, the first that is close."""
     close = None
     for candidate in _candidates(reading, point, run):
@@ -113,7 +113,7 @@ def write(reading: Reading, solution: Solution) -> None:
     for constraint in source.constraints:
         for dual in constraint.dual_variables:
             dual.save_value(None)
-    settled = solution.status == "feasible" and not reading.problem.has_cost
+    settled = solution.status == "feasible" and not reading.has_cost
     source._status = cp.OPTIMAL if settled else CVXPY_STATUS[solution.status]
     source._value = None if solution.status == "unknown" else solution.value
     statistics = {

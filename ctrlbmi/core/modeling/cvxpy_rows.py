@@ -20,6 +20,7 @@ from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InputError
 
 Rows: TypeAlias = sparse.csr_array
+LONGEST_TEXT = 60
 
 
 @dataclass(frozen=True)
@@ -247,6 +248,10 @@ def _not_symmetric(name: str, side: int, row: int) -> InputError:
 
 
 def _shortened(constraint: Any) -> str:
-    text = " ".join(str(constraint).split())
+    """Its text if that is short, and else its variables. Printing a large one takes long."""
+    nodes = [constraint]
+    for node in itertools.islice(nodes, LONGEST_TEXT):
+        nodes += node.args
+    text = " ".join(str(constraint).split()) if len(nodes) < LONGEST_TEXT else None
     names = ", ".join(variable.name() for variable in constraint.variables())
-    return text if len(text) <= 60 else f"in {names}"
+    return text if text and len(text) <= LONGEST_TEXT else f"in {names}"

@@ -1,6 +1,6 @@
 """Reads a cvxpy problem with products of variables."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -25,10 +25,11 @@ class Reading:
     """`problem` is the user's `source`, with the cost times `sign` to be minimized.
 
     `names` has the name of each of the user's variables in ``problem.places``, by its id. With
-    `derive`, variables whose bounds follow from the constraints are preferred as x.
+    `derive`, variables whose bounds follow from the constraints are preferred as x. The `held`
+    ones are in x in any case.
     """
 
-    def __init__(self, source: Any, run: Run, *, derive: bool) -> None:
+    def __init__(self, source: Any, run: Run, *, derive: bool, held: Sequence[Any] = ()) -> None:
         self.source, variables = source, source.variables()
         if not any(variable.size for variable in variables):
             raise InputError("the problem has no variables")
@@ -36,12 +37,14 @@ class Reading:
         with no_warnings():
             rewriter, *data = _read(source, self.sign, {})
         monomials, rows, cones, lower, upper = data
-        problem, place = _split(monomials, rows, cones, lower, upper, run if derive else None)
-        names = [variable.name() for variable in variables]
-        self.names = {
-            variable.id: name if names.count(name) == 1 else f"{name}#{variable.id}"
-            for variable, name in zip(variables, names, strict=True)
-        }
+        if held:
+            in_x = np.zeros(len(lower), bool)
+            in_x[np.concatenate([rewriter.places[each.id].ravel() for each in held])] = True
+            in_x |= monomials.cover(rows, 1.0 * ~in_x)
+            problem, place = monomials.problem(rows, cones, in_x, lower, upper)
+        else:
+            problem, place = _split(monomials, rows, cones, lower, upper, run if derive else None)
+        self.names, self.has_cost = variable_names(source), problem.has_cost
         places = {
             self.names[key]: np.where(p < 0, -1, place[p]) for key, p in rewriter.places.items()
         }
@@ -61,8 +64,18 @@ class Reading:
         if not isinstance(initial, Mapping):
             return initial
         return {
-            self.names.get(getattr(key, "id", None), key): value for key, value in initial.items()
+            self.names.get(getattr(key, "id", -1), key): value for key, value in initial.items()
         }
+
+
+def variable_names(source: Any) -> dict[int, str]:
+    """A distinct name for each variable, by its id."""
+    variables = source.variables()
+    names = [variable.name() for variable in variables]
+    return {
+        variable.id: name if names.count(name) == 1 else f"{name}#{variable.id}"
+        for variable, name in zip(variables, names, strict=True)
+    }
 
 
 def _read(source: Any, sign: int, signs: dict[int, int]) -> tuple[Any, ...]:

@@ -43,6 +43,10 @@ MATRIX_ATOMS = {
 }
 
 
+class NotPolynomialError(InputError):
+    """A term is neither convex nor polynomial. With one scalar fixed, it may still be convex."""
+
+
 @dataclass(frozen=True)
 class Product:
     """Entry ``out[k]`` of `variable` has ``left[i[k]] * right[j[k]]`` as one of its terms."""
@@ -103,21 +107,31 @@ class Rewriter:
                 return self._atoms.expanded(rewritten)
             for each, length in zip(lists, lengths, strict=True):
                 del each[length:]
-        raise InputError(
-            f"{name} is neither convex nor polynomial in the variables; "
-            "multiply out any division, and keep other nonlinear terms convex"
+        raise NotPolynomialError(
+            f"{name} is neither convex nor polynomial in the variables; multiply out any division, "
+            "and keep other nonlinear terms convex. Only one scalar may enter in any way, if the "
+            "rest is then convex, and with method='auto' or 'local'"
         )
 
     def refuse_unsigned_powers(self) -> None:
         """Raise if a power cannot be read without the sign of its base."""
         for power in self.powers:
             if power.p > MOST_DEGREE:
-                raise _too_high(power.node)
+                raise self._too_high(power.node)
             if power.p < -1:
-                raise InputError(
+                raise self._refusal(
                     f"{power.node} has two branches, and the bounds on the variables do not choose "
                     f"one; add such bounds, or write inv_pos(x)**{-power.p} for a positive x"
                 )
+
+    def _too_high(self, node: Any) -> InputError:
+        return self._refusal(
+            f"{node} is not convex here, and the limit is then a degree of {MOST_DEGREE}"
+        )
+
+    def _refusal(self, words: str) -> InputError:
+        """Of a power. With no other variable, the advice serves better than a search would."""
+        return (NotPolynomialError if self.entries.size > 1 else InputError)(words)
 
     def _rewrite(self, node: Any, expand: bool) -> Any:
         """With `expand`, squares and even powers are products too, not convex atoms."""
@@ -173,7 +187,7 @@ class Rewriter:
                 return cp.Variable(node.shape)  # only until the bounds have been read
         if p > 0 and ((expand and base.is_affine()) or (p % 2 and not sign)):
             if p > MOST_DEGREE:
-                raise _too_high(node)
+                raise self._too_high(node)
             return self._repeated_product(base, int(p))
         if sign < 0 and (p < 0 or p % 2):
             return (-1) ** int(p % 2) * self._atoms.power(-base, p)
@@ -242,10 +256,6 @@ class Rewriter:
             ties.append(inner.entries[own[own >= 0]] == self.entries[outer[own >= 0]])
         ties += [M == M.T for M in inner.symmetric if not M.is_symmetric()]
         return self._atoms.constrained(cp.perspective(f, s), ties)
-
-
-def _too_high(node: Any) -> InputError:
-    return InputError(f"{node} is not convex here, and the limit is then a degree of {MOST_DEGREE}")
 
 
 def _refuse_unreadable(item: Any) -> None:

@@ -3,7 +3,8 @@
 import math
 import sys
 from collections.abc import Iterator, Mapping
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,6 +18,9 @@ from ctrlbmi.runtime.arrays import Array, real_array
 from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.runtime.run import Run, running
 from ctrlbmi.runtime.status import Status, Step
+
+if TYPE_CHECKING:
+    from ctrlbmi.core.modeling.reader import Reading
 
 
 class _ReadOnly(Mapping[str, Array]):
@@ -52,6 +56,7 @@ def solve(
     initial: Any = None,
     branching: str = "relaxed",
     populations: int = 20,
+    starts: int | None = None,
     time_limit: float | None = 60,
     seed: int = 0,
     n_jobs: int = 1,
@@ -62,13 +67,14 @@ def solve(
     Parameters
     ----------
     problem : cvxpy.Problem or BMI
-        A cvxpy problem may multiply its variables, beside any convex constraints and costs. Its
-        variables receive the answer.
+        A cvxpy problem may multiply its variables, beside any convex constraints and costs. Or
+        it may be convex but for one scalar, which enters in any way. Its variables receive the
+        answer.
     method : str
         "global", "tuan-apkarian" and "fukuda-kojima" are branch and bound. "local" and
-        "alternating" descend from a start. "undx" and "undx-lmi" are genetic. "auto" is bisection
-        for a quasiconvex problem, "global" if the complicating variables have bounds, and
-        otherwise "local".
+        "alternating" descend from several starts. "undx" and "undx-lmi" are genetic. "auto"
+        searches directly if there is one complicating scalar; it is "global" if the complicating
+        variables have bounds, and otherwise "local".
     abs_gap, rel_gap : float, optional
         The search stops when either is met. With neither given, both are 1e-4.
     initial : optional
@@ -78,6 +84,9 @@ def solve(
         The method's own rule, which follows the relaxed point, or plain bisection.
     populations : int
         How many populations a genetic algorithm founds.
+    starts : int, optional
+        How many starts a local method gets. By default there is one from `initial`. Without it
+        there are at least eight, until the later half of them has not improved on the earlier.
     time_limit : float or None
         Seconds. At the limit, or on Ctrl-C, the best point so far is returned.
     seed : int
@@ -109,29 +118,50 @@ def solve(
     gap = Gap.asked(abs_gap, rel_gap, methods.Settings.gap)
     bisect = choice("branching", branching, ("relaxed", "bisection")) == "bisection"
     integer("populations", populations, 1)
+    if starts is not None:
+        integer("starts", starts, 1)
     cvxpy = sys.modules.get("cvxpy")
     with running("solve", time_limit, seed, n_jobs, progress) as run:
-        reading = None
+        settings = methods.Settings(gap, None, bisect, populations, starts=starts)
         if isinstance(problem, BMI):
             data = problem._problem
-        elif cvxpy is not None and isinstance(problem, cvxpy.Problem):
-            from ctrlbmi.core.modeling import cvxpy_answer
-            from ctrlbmi.core.modeling.reader import Reading
-
-            reading = Reading(problem, run, derive=method not in methods.LOCAL)
-            data, initial = reading.problem, reading.named_start(initial)
-        else:
+            settings = replace(settings, initial=_start(data, initial))
+            used, outcome = methods.run_method(data, method, settings, run)
+            return _solution(data, used, outcome, gap, run, 1, data.has_cost)
+        if cvxpy is None or not isinstance(problem, cvxpy.Problem):
             raise InputError(
                 f"problem must be a cvxpy.Problem or a BMI, not {type(problem).__name__}"
             )
-        settings = methods.Settings(gap, _start(data, initial), bisect, populations)
-        used, outcome = methods.run_method(data, method, settings, run)
-        if reading is not None:
-            outcome = cvxpy_answer.checked(reading, outcome, run)
-        solution = _solution(data, used, outcome, gap, run, reading.sign if reading else 1)
-    if reading is not None:
-        cvxpy_answer.write(reading, solution)
+        from ctrlbmi.core.modeling import cvxpy_answer
+
+        reading, used, outcome = _solve_cvxpy(problem, method, settings, initial, run)
+        outcome = cvxpy_answer.checked(reading, outcome, run)
+        solution = _solution(
+            reading.problem, used, outcome, gap, run, reading.sign, reading.has_cost
+        )
+    cvxpy_answer.write(reading, solution)
     return solution
+
+
+def _solve_cvxpy(
+    source: Any, method: str, settings: methods.Settings, initial: Any, run: Run
+) -> tuple["Reading", str, Outcome]:
+    from ctrlbmi.core.modeling import cvxpy_scalar
+    from ctrlbmi.core.modeling.reader import Reading
+    from ctrlbmi.core.modeling.rewriting import NotPolynomialError
+
+    def start(reading: Reading) -> Array | None:
+        return _start(reading.problem, reading.named_start(initial))
+
+    try:
+        reading = Reading(source, run, derive=method not in methods.LOCAL)
+    except NotPolynomialError:
+        found = cvxpy_scalar.search(source, start, run) if method in ("auto", "local") else None
+        if found is None:
+            raise
+        return found[0], "scan", found[1]
+    settings = replace(settings, initial=start(reading))
+    return reading, *methods.run_method(reading.problem, method, settings, run)
 
 
 def _start(problem: Problem, initial: Any) -> Array | None:
@@ -163,7 +193,7 @@ def _start(problem: Problem, initial: Any) -> Array | None:
 
 
 def _solution(
-    problem: Problem, method: str, outcome: Outcome, gap: Gap, run: Run, sign: int
+    problem: Problem, method: str, outcome: Outcome, gap: Gap, run: Run, sign: int, has_cost: bool
 ) -> Solution:
     best = outcome.best
     value = math.inf if best is None else best.value
@@ -181,7 +211,7 @@ def _solution(
         value=sign * value,
         lower_bound=lower,
         upper_bound=upper,
-        status=_status(problem, method, value, bound, gap, run),
+        status=_status(has_cost, method, value, bound, gap, run),
         x=x,
         y=y,
         variables=_ReadOnly(variables),
@@ -192,17 +222,15 @@ def _solution(
     )
 
 
-def _status(
-    problem: Problem, method: str, value: float, bound: float, gap: Gap, run: Run
-) -> Status:
+def _status(has_cost: bool, method: str, value: float, bound: float, gap: Gap, run: Run) -> Status:
     if value == math.inf:
         return Status.INFEASIBLE if bound == math.inf else Status.UNKNOWN
     if value == -math.inf:
         return Status.UNBOUNDED
-    if not problem.has_cost:
+    if not has_cost:
         return Status.FEASIBLE
     if gap.closed(bound, value):
         return Status.OPTIMAL
     if run.expired:
         return Status.LIMIT
-    return Status.LOCAL if method in methods.LOCAL + methods.GENETIC else Status.FEASIBLE
+    return Status.LOCAL if method in (*methods.LOCAL, *methods.GENETIC, "scan") else Status.FEASIBLE
