@@ -155,7 +155,7 @@ def test_only_what_is_proved_for_the_true_delay_is_infeasible():
     [
         (lambda: cb.stabilize(G, damping=0.5), "infinitely many poles"),
         (lambda: cb.mixsyn(G, W1, max_pole=50), "infinitely many poles"),
-        (lambda: cb.stabilize(G, order=0, bounds=(-1, 1), method="global"), "without delays"),
+        (lambda: cb.stabilize(G, order=0, bounds=(-1, 1), method="tuan-apkarian"), "without delay"),
         (lambda: cb.builders.output_feedback(G), "delays"),
         (lambda: cb.mixsyn(G, G), "w1 has a delay"),
         (lambda: cb.stabilize(G, initial=G), "initial has a delay"),

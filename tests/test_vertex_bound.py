@@ -10,12 +10,15 @@ from systems import seeds, specification
 
 import ctrlbmi as cb
 from ctrlbmi.analysis.channels import Channel
-from ctrlbmi.core.branch_and_bound import Box
+from ctrlbmi.core.branch_and_bound import Gap
+from ctrlbmi.methods.exhaustive.coordinates import Coordinates
+from ctrlbmi.methods.exhaustive.fractional import fractional_of
+from ctrlbmi.methods.exhaustive.sources import sources_of
 from ctrlbmi.methods.exhaustive.vertex_bound import VertexBound
 from ctrlbmi.models.plant import generalized_plant
 from ctrlbmi.problem.blocks.parametrization import FreeEntries
+from ctrlbmi.problem.design_problem import DesignProblem
 from ctrlbmi.proofs.gain_box import is_never_stable
-from ctrlbmi.runtime.run import Run
 
 NORM = Channel("hinf", (0,), (0,))
 POLES = {
@@ -78,18 +81,23 @@ def growth_and_norm(plant, K):
     return float(growth), max(gains + peaks)
 
 
-def bounds_near(plant, K, growth, norm):
+def bound_on(plant, objective, tunable, target, reference=None):
+    """What is proved of a whole box of gains, from polynomials about its centre or a reference."""
+    wanted = specification((generalized_plant(plant).balanced(),), objective)
+    problem, controller = DesignProblem(wanted, (tunable,), Gap(), 0), fractional_of(tunable)
+    centre = (tunable.lower + tunable.upper) / 2
+    coordinates = Coordinates.of(controller, centre if reference is None else reference, 1)
+    with np.errstate(all="ignore"):
+        step = VertexBound(coordinates, sources_of(problem, controller, coordinates), not objective)
+        return step.bounded(step.roots(), target)[0].bounds[0]
+
+
+def bounds_near(plant, K, growth, norm, reference=None):
     """What is proved of a tiny box around K, when a little more than the truth is asked for."""
-    lower, upper = K - 1e-8 * abs(K), K + 1e-8 * abs(K)
-    tunable, box = FreeEntries(0, plant.dt, lower, upper), Box(lower.ravel(), upper.ravel())
-    plants = (generalized_plant(plant).balanced(),)
-    rates = [
-        VertexBound(specification(plants, None), tunable)(box, target, Run()).bound
-        for target in (growth + 1e-3 * abs(growth), 0.0)
-    ]
-    return max(rates), VertexBound(specification(plants, NORM), tunable)(
-        box, 1.001 * norm, Run()
-    ).bound
+    tunable = FreeEntries(0, plant.dt, K - 1e-8 * abs(K), K + 1e-8 * abs(K))
+    targets = (growth + 1e-3 * abs(growth), growth - 0.1 * abs(growth), 0.0)
+    rates = [bound_on(plant, None, tunable, target, reference) for target in targets]
+    return max(rates), bound_on(plant, NORM, tunable, 1.001 * norm, reference)
 
 
 @pytest.mark.parametrize("dt", [0, 1e-3, 1e-4])
@@ -98,7 +106,8 @@ def bounds_near(plant, K, growth, norm):
 def test_no_bound_is_above_the_truth(dt, seed, poles, coordinates):
     plant, K = engineers_loop(np.random.default_rng(seed), poles, dt, coordinates)
     growth, norm = growth_and_norm(plant, K)
-    growth_bound, norm_bound = bounds_near(plant, K, growth, norm)
+    reference = K.ravel() * [1, 0, -3, 1e3][seed % 4]
+    growth_bound, norm_bound = bounds_near(plant, K, growth, norm, reference)
     assert growth_bound <= growth
     assert norm_bound <= norm * (1 + 1e-6)
 
@@ -121,9 +130,15 @@ def test_an_undamped_mass_is_ruled_out_exactly(friction, answer):
     ends = np.array([[-5.0]]), np.array([[0.5]])
     assert is_never_stable(A, B, C, *ends, discrete=False) is answer
     assert is_never_stable(A, B, C, *ends, discrete=False, decay=1e-30)
-    goal = specification((generalized_plant(cb.Plant(A, B, B, C, C)),), None)
-    estimate = VertexBound(goal, FreeEntries(0, 0, *ends))(Box(ends[0][0], ends[1][0]), 0.0, Run())
-    assert (estimate.bound == 0) is bool(answer)
+    assert is_ruled_out(cb.Plant(A, B, B, C, C), ends) is bool(answer)
+
+
+def is_ruled_out(plant, bounds):
+    try:
+        cb.stabilize(plant, order=0, bounds=bounds, method="global", starts=1, time_limit=0.3)
+    except cb.DesignError as error:
+        return isinstance(error, cb.InfeasibleError)
+    return False
 
 
 @pytest.mark.parametrize(("product", "answer"), [(1, True), (1 - 2.0**-53, None)])
@@ -131,9 +146,7 @@ def test_a_sampled_undamped_mass_is_ruled_out_exactly(product, answer):
     A, B, C = np.array([[0, 1], [-product, 1]]), np.eye(2)[:, 1:], np.eye(2)[1:]
     ends = np.array([[-0.5]]), np.array([[0.5]])
     assert is_never_stable(A, B, C, *ends, discrete=True) is answer
-    goal = specification((generalized_plant(cb.Plant(A, B, B, C, C, dt=1)),), None)
-    estimate = VertexBound(goal, FreeEntries(0, 1, *ends))(Box(ends[0][0], ends[1][0]), 0.0, Run())
-    assert (estimate.bound == 0) is bool(answer)
+    assert is_ruled_out(cb.Plant(A, B, B, C, C, dt=1), ends) is bool(answer)
 
 
 @pytest.mark.parametrize("dt", [0.1, 1e-4])
@@ -164,5 +177,4 @@ def test_the_box_follows_gains_that_cancel_a_feedthrough():
     tunable = FreeEntries(0, 0, -np.ones((1, 2)), np.ones((1, 2)), cancel)
     plant = cb.Plant(1.1, 1, 1, 1, [[1], [0]])
     assert 1.1 + tunable.matrix(-np.ones(2))[0, 0] < 0
-    bound = VertexBound(specification((generalized_plant(plant),), None), tunable)
-    assert bound(Box(tunable.lower, tunable.upper), 0.0, Run()).bound < 0
+    assert bound_on(plant, None, tunable, 0.0) < 0

@@ -4,6 +4,7 @@ import dataclasses
 from fractions import Fraction
 from typing import Any
 
+from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.files.models import model_from, model_record
 from ctrlbmi.files.records import search_fields, search_record
 from ctrlbmi.goals.integral_action import IntegralAction
@@ -20,7 +21,10 @@ OBJECTIVES = ("tune", "pidtune")
 
 def tuned_record(design: TunedDesign) -> dict[str, Any]:
     """With the models and the goals, so that it can be checked again."""
-    return search_record(design) | {
+    gap, record = design._gap, search_record(design)
+    if gap and design.lower_bound is not None:
+        record |= {"gaps": [gap.absolute, gap.relative], "bound_covers": design._scope}
+    return record | {
         "models": list(map(model_record, design.plants)),
         "goals": [
             goal_record(goal) | found._asdict()
@@ -43,6 +47,7 @@ def tuned_from(record: dict[str, Any]) -> TunedDesign:
     if not record["models"] or len(record["values"]) != len(record["models"]):
         raise InputError("it must have one value for each of its models")
     tuning = Tuning(list(map(model_from, record["models"])), soft, hard)
+    gaps = record.get("gaps")
     return TunedDesign(
         objective=objective,
         constraints=(),
@@ -57,6 +62,9 @@ def tuned_from(record: dict[str, Any]) -> TunedDesign:
             for goal, each in zip(tuning.goals, saved, strict=True)
         ),
         _tuning=tuning,
+        _scope=str(record.get("bound_covers")),
+        _gap=gaps and Gap.asked(gaps[0], gaps[1], Gap()),
+        _bound_is_checked=record["lower_bound"] is None,
         **search_fields(record),
     )
 

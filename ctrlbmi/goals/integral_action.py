@@ -34,14 +34,16 @@ class IntegralAction(Goal):
         shape = plants[0].system.D.nrows(), plants[0].system.D.ncols()
         gains = list(map(_steady_gain, plants))
         is_plain = shape == (1, 1) or any(gain is None for gain in gains)
-        return [_InverseGain(gains=np.array([np.eye(*shape)] * len(gains) if is_plain else gains))]
+        return [InverseGain(gains=np.array([np.eye(*shape)] * len(gains) if is_plain else gains))]
 
     def __repr__(self) -> str:
         return "integrated error"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class _InverseGain(Criterion):
+class InverseGain(Criterion):
+    """The norm of the inverse of Ki times each model's matrix in `gains`."""
+
     name = "integrated error"
     on_loops: ClassVar[bool] = False
     honours_delays: ClassVar[bool] = True
@@ -93,14 +95,16 @@ class FilterTime(Goal):
         """It has no fields."""
 
     def _criteria(self, diagram: Access) -> list[Criterion]:
-        return [_FilterTime()]
+        return [FilterRatio()]
 
     def __repr__(self) -> str:
         return "tf within the integral time"
 
 
 @dataclass(frozen=True, kw_only=True)
-class _FilterTime(Criterion):
+class FilterRatio(Criterion):
+    """The filter's time constant over the integral time."""
+
     name = "filter time"
     on_loops: ClassVar[bool] = False
     honours_delays: ClassVar[bool] = True

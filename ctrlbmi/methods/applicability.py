@@ -3,7 +3,7 @@
 import numpy as np
 
 from ctrlbmi.core.bmi import global_methods, methods, reciprocal
-from ctrlbmi.methods.exhaustive.vertex_bound import MOST_GAINS
+from ctrlbmi.methods.exhaustive.bounded_gains import obstacle_to_vertices
 from ctrlbmi.problem.design_problem import MOST_PARAMETERS, DesignProblem
 from ctrlbmi.runtime.errors import InputError
 
@@ -16,7 +16,7 @@ LARGEST |= dict.fromkeys((*methods.GENETIC, *methods.GLOBAL), 15)
 def takes_vertex_bound(problem: DesignProblem) -> bool:
     """Whether "global" can do without a BMI."""
     is_h2 = problem.channel is not None and problem.channel.norm == "h2"
-    return problem.order == 0 and not is_h2
+    return (problem.order == 0 or problem.entries is None or problem.has_delays) and not is_h2
 
 
 def check_method(problem: DesignProblem, method: str) -> None:
@@ -41,10 +41,13 @@ def check_method(problem: DesignProblem, method: str) -> None:
 
 def _obstacle(problem: DesignProblem, method: str, gains: int) -> str | None:
     norm = problem.channel.norm if problem.channel else None
-    by_vertices = method == "global" and takes_vertex_bound(problem)
+    if method == "global" and takes_vertex_bound(problem):
+        return obstacle_to_vertices(problem)
     states = max(plant.order for plant in problem.generalized) + (
         0 if method == "lmi" else problem.order
     )
+    if problem.entries is None and method == "global":
+        return "takes a structure only for the H-infinity norm or for stability"
     if problem.entries is None:
         return "takes no structure but an order, a mask, bounds and fixed entries"
     if method in ("riccati", "lmi") and not problem.full_order:
@@ -55,16 +58,14 @@ def _obstacle(problem: DesignProblem, method: str, gains: int) -> str | None:
         return "does not take the H2 norm"
     if method in ("riccati", "lmi") and norm and problem.requirements:
         return "takes no constraints beside the norm"
-    if problem.requirements.beyond_decay and not by_vertices:
+    if problem.requirements.beyond_decay:
         return "takes no constraint but a decay rate"
     if method in methods.GLOBAL:
-        most = MOST_GAINS if by_vertices else global_methods.MOST_BRANCHED
+        most = global_methods.MOST_BRANCHED
         if gains > most:
             return f"takes at most {most} gains, not {gains}"
         if not np.isfinite([problem.entries.lower, problem.entries.upper]).all():
             return "searches a box: give finite bounds=(lower, upper) on the gains"
-    if by_vertices:
-        return None
     if not (method == "riccati" or 0 < states <= LARGEST[method]):
         return f"takes 1 to {LARGEST[method]} states, not {states}"
     has_feedthrough = any(plant.blocks["D22"].any() for plant in problem.generalized)

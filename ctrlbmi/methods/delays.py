@@ -17,6 +17,7 @@ import numpy as np
 from ctrlbmi.analysis.channels import Channel
 from ctrlbmi.core.bmi import methods
 from ctrlbmi.core.branch_and_bound import Gap
+from ctrlbmi.methods.applicability import takes_vertex_bound
 from ctrlbmi.models.diagrams.pade import approximated, error_weight
 from ctrlbmi.models.generalized import GeneralizedPlant
 from ctrlbmi.models.plant import Plant, approximation_of, delay_system_of
@@ -45,7 +46,6 @@ def by_approximations(
     problem: DesignProblem, method: str, run: Run, solve: Solver
 ) -> tuple[Incumbent, str]:
     """`solve` for plants with delays, by way of `solve` for rational ones."""
-    _check_applicable(problem, method)
     obstacles.check_modes(problem)
     search = _Search(problem, method, solve, Incumbent(problem, run))
     if problem.initial is not None and problem.entries is not None:
@@ -91,8 +91,7 @@ class _Search:
         try:
             self.start = self._design(stage, order)
         except DesignError as error:
-            words = str(error).partition("; method='global'")[0]  # which takes no delays
-            self.failure = f"; with approximations of order {order}, {words.rstrip('.')}"
+            self.failure = f"; with approximations of order {order}, {str(error).rstrip('.')}"
             self.misses += 1
             return self.misses > 1
         except InputError:  # the method takes no plant of this size
@@ -156,10 +155,12 @@ class _Search:
         return self.incumbent.satisfied or math.isclose(*values, rel_tol=share)
 
 
-def _check_applicable(problem: DesignProblem, method: str) -> None:
-    if method in methods.GLOBAL:
+def check_with_delays(problem: DesignProblem, method: str) -> None:
+    """Refuse what has no meaning, or no proof, with delays."""
+    if method in methods.GLOBAL and not (method == "global" and takes_vertex_bound(problem)):
         raise InputError(
-            f"method={method!r} proves its bounds only for plants without delays; use method='auto'"
+            f"method={method!r} proves its bounds for this problem only on plants without delays; "
+            "use method='auto'"
         )
     if any(isinstance(each, Damping | PoleMagnitude) for each in problem.requirements):
         many = "too many poles to place" if problem.dt else "infinitely many poles"

@@ -1,5 +1,6 @@
 """Chooses a route for a problem, and runs it."""
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
@@ -7,8 +8,8 @@ import numpy as np
 from ctrlbmi.core.bmi import methods, reciprocal
 from ctrlbmi.methods import full_order
 from ctrlbmi.methods.applicability import check_method, takes_vertex_bound
-from ctrlbmi.methods.delays import by_approximations
-from ctrlbmi.methods.exhaustive.bounded_gains import by_vertices
+from ctrlbmi.methods.delays import by_approximations, check_with_delays
+from ctrlbmi.methods.exhaustive.bounded_gains import Descent, by_vertices, prove_if_small
 from ctrlbmi.methods.feedthrough import with_finite_h2
 from ctrlbmi.methods.inequalities import fixed_order as inequalities, pairs
 from ctrlbmi.methods.inequalities.reciprocal_search import by_reciprocal
@@ -17,18 +18,30 @@ from ctrlbmi.methods.riccati.optimum import Optimum
 from ctrlbmi.methods.selection import Selection, choose_realization
 from ctrlbmi.problem import obstacles
 from ctrlbmi.problem.design_problem import MOST_PARAMETERS, DesignProblem
-from ctrlbmi.problem.incumbent import Incumbent
+from ctrlbmi.problem.incumbent import Incumbent, Verified
 from ctrlbmi.problem.screening import UNMET
+from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InputError, NotFoundError
 from ctrlbmi.runtime.run import Run
 
 LARGEST_RETRIED = 12  # states
 
 
-def solve(problem: DesignProblem, method: str, run: Run) -> tuple[Incumbent, str]:
-    """A verified controller and the method that found it; or the reason why there is none."""
+def solve(
+    problem: DesignProblem, method: str, run: Run, *, is_final: bool = False
+) -> tuple[Incumbent, str]:
+    """A verified controller and the method that found it; or the reason why there is none.
+
+    If the problem `is_final`, and no step of another search, "auto" tries to prove the optimum.
+    """
+    is_proving = is_final and method == "auto"
     if problem.has_delays:
-        return by_approximations(problem, method, run, solve)
+        check_with_delays(problem, method)
+    if problem.has_delays and method != "global":
+        incumbent, used = by_approximations(problem, method, run, solve)
+        if is_proving:
+            prove_if_small(incumbent, _descent(problem), run)
+        return incumbent, used
     check_method(problem, method)
     obstacles.check_modes(problem)
     if problem.starts is None and obstacles.weak_modes_hint(problem, obstacles.ROUNDING):
@@ -36,7 +49,9 @@ def solve(problem: DesignProblem, method: str, run: Run) -> tuple[Incumbent, str
     incumbent = Incumbent(with_finite_h2(problem), run)
     with np.errstate(all="ignore"):
         used = _run_route(incumbent, method, run)
-        if used not in ("riccati", "lmi"):
+        if is_proving and used == "nonsmooth":
+            prove_if_small(incumbent, _descent(problem), run)
+        if used not in ("riccati", "lmi") and not problem.has_delays:
             choose_realization(incumbent)
     if incumbent.best is None:
         raise NotFoundError(_failure(incumbent, used))
@@ -46,6 +61,9 @@ def solve(problem: DesignProblem, method: str, run: Run) -> tuple[Incumbent, str
 def _run_route(incumbent: Incumbent, method: str, run: Run) -> str:
     """Run the method, and return the name of the one that was used in the end."""
     problem = incumbent.problem
+    if problem.has_delays:
+        _globally_with_delays(incumbent, run)
+        return method
     if problem.fastest:
         _bound_decay(incumbent)
     if method in ("riccati", "lmi") or (method == "auto" and problem.full_order):
@@ -116,9 +134,29 @@ def _globally(incumbent: Incumbent, optima: list[Optimum], run: Run) -> None:
     if incumbent.closed or incumbent.satisfied or len(incumbent.problem.alternatives[0].lower) == 0:
         return
     if takes_vertex_bound(incumbent.problem):
-        by_vertices(incumbent, run)
+        by_vertices(incumbent, _descent(incumbent.problem), run)
     else:
         inequalities.by_bmi(incumbent, "global", run)
+
+
+def _globally_with_delays(incumbent: Incumbent, run: Run) -> None:
+    problem = incumbent.problem
+    with contextlib.suppress(NotFoundError):
+        first = replace(problem, starts=problem.starts or 2)
+        incumbent.keep(solve(first, "nonsmooth", run.part(0.3))[0].best)
+    if not incumbent.satisfied:
+        by_vertices(incumbent, _descent(problem), run)
+
+
+def _descent(problem: DesignProblem) -> Descent:
+    """A short search from a point that the branch and bound has found."""
+
+    def descend(theta: Array, run: Run) -> Verified | None:
+        K, named = problem.alternatives[0].controller(theta), problem.alternatives[0].named(theta)
+        start = replace(problem, initial=K, initial_values=named, starts=1)
+        return solve(start, "nonsmooth", run)[0].best
+
+    return descend
 
 
 def _by_equations(incumbent: Incumbent, method: str, optima: list[Optimum], run: Run) -> None:

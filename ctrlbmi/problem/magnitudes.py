@@ -61,6 +61,13 @@ class Profile:
         distances = abs((np.exp(s * self.dt) if self.dt else s)[:, None] - places) + 1e-100
         return gain * np.exp(np.log(distances) @ powers)
 
+    def above(self, s: Array) -> Array:
+        """No less than the magnitude, whatever the rounding of the points and the roots."""
+        gain, places, powers = self._factors
+        points = (np.exp(s * self.dt) if self.dt else s)[:, None]
+        slack = 2e-15 * (abs(points) + abs(places))
+        return gain * np.exp(np.log(np.maximum(abs(points - places) + powers * slack, 0)) @ powers)
+
     def __repr__(self) -> str:
         num, den = ([float(f"{float(c):.6g}") for c in terms] for terms in (self.num, self.den))
         return f"tf({num}, {den}{f', {self.dt}' if self.dt else ''})"

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from ctrlbmi.analysis.channels import Channel
-from ctrlbmi.models.plant import Plant, for_searches
+from ctrlbmi.models.plant import Plant
 from ctrlbmi.models.weighted import feedback_plant
 from ctrlbmi.problem.criteria.criterion import Criterion
 from ctrlbmi.problem.criteria.norms import Norm
@@ -29,12 +29,12 @@ class Specification:
         cls, plants: Sequence[Plant], objective: Channel | None, hard: Sequence[Criterion] = ()
     ) -> "Specification":
         """One norm of some generalized plants, or only their stability."""
-        whole = tuple(View(for_searches(plant), PlantSource(plant)) for plant in plants)
+        whole = tuple(View.of_plant(plant, PlantSource(plant)) for plant in plants)
         inner = [feedback_plant(plant) for plant in plants]
         feedback = whole
         if any(own is not plant for own, plant in zip(inner, plants, strict=True)):
             pairs = zip(inner, whole, strict=True)
-            feedback = tuple(View(for_searches(own), view.source) for own, view in pairs)
+            feedback = tuple(View.of_plant(own, view.source) for own, view in pairs)
         soft = () if objective is None else (Norm(channel=objective),)
         return cls((whole, feedback), soft, Requirements(hard))
 

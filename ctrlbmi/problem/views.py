@@ -10,7 +10,7 @@ from ctrlbmi.analysis.checked_loop import CheckedLoop
 from ctrlbmi.analysis.poles import continuous_poles
 from ctrlbmi.models.diagrams.pade import approximated
 from ctrlbmi.models.generalized import GeneralizedPlant
-from ctrlbmi.models.plant import Plant
+from ctrlbmi.models.plant import Plant, for_searches
 from ctrlbmi.models.system import System
 from ctrlbmi.problem.evaluation.delays import Delays
 
@@ -68,6 +68,7 @@ class View:
     with_errors: GeneralizedPlant | None = None
     idle: tuple[int, ...] = ()
     shift: float = 0.0
+    delayed: tuple[System, tuple[float, ...]] | None = None  # what `plant` approximates, if it does
 
     @classmethod
     def of_delayed(
@@ -87,7 +88,14 @@ class View:
             return cls(GeneralizedPlant(whole, nmeas, ncon).balanced(), source)
         plant, count = GeneralizedPlant(whole, nmeas, ncon).balanced(), len(delays.lengths)
         w, z, around = range(count, plant.nw), range(count, plant.nz), range(count)
-        return cls(plant.channel(w, z), source, delays, plant.channel([*w, *around], [*z, *around]))
+        with_errors = plant.channel([*w, *around], [*z, *around])
+        true = system, tuple(lengths)
+        return cls(plant.channel(w, z), source, delays, with_errors, delayed=true)
+
+    @classmethod
+    def of_plant(cls, plant: Plant, source: Source | None) -> "View":
+        """The view of a plant's blocks."""
+        return cls(for_searches(plant), source, delayed=plant._delayed and plant._delayed[:2])
 
     def augmented(self, order: int) -> "View":
         """The view on which the blocks' matrix is a static gain."""

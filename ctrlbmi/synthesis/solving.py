@@ -29,4 +29,4 @@ def synthesize(objective: str, given: Mapping[str, Any]) -> Design:
 
 def solve_problem(problem: DesignProblem, method: str, run: Run) -> Design:
     """Design a controller, or raise the reason why there is none."""
-    return finished(*solve(problem, method, run))
+    return finished(*solve(problem, method, run, is_final=True))

@@ -9,6 +9,12 @@ import numpy as np
 
 from ctrlbmi.analysis.verification import read_controller
 from ctrlbmi.core.branch_and_bound import Gap
+from ctrlbmi.methods.exhaustive.bounded_gains import (
+    Descent,
+    by_vertices,
+    obstacle_to_vertices,
+    prove_if_small,
+)
 from ctrlbmi.methods.nonsmooth.batch import Batch
 from ctrlbmi.methods.nonsmooth.tuning import by_tuning
 from ctrlbmi.methods.robust.scenarios import Scenario
@@ -21,7 +27,7 @@ from ctrlbmi.problem.criteria.requirements import Requirements
 from ctrlbmi.problem.design_problem import MOST_PARAMETERS, DesignProblem
 from ctrlbmi.problem.diagrams.tuning import Tuning
 from ctrlbmi.problem.goal import Goal
-from ctrlbmi.problem.incumbent import Incumbent
+from ctrlbmi.problem.incumbent import Incumbent, Verified
 from ctrlbmi.problem.optimality import DEFAULT_GAP
 from ctrlbmi.problem.specification import Specification
 from ctrlbmi.runtime.arguments import choice, integer
@@ -59,8 +65,10 @@ def tune(
         From `ctrlbmi.goals`. With no soft goal, the search ends once the hard ones are met.
     initial : dict or Design, optional
         A start: parameters by their full names, as "C.kp", or systems by their blocks' names.
-    method : {"auto", "nonsmooth"}
-        Both are a local search from many starts, which proves no lower bound and so no gap.
+    method : {"auto", "nonsmooth", "global"}
+        "nonsmooth" is a local search from many starts. "global" also proves a lower bound, over the
+        ranges of static gains and of `P`, `PI`, `PID` and `LeadLag` blocks, from the goals that
+        bound a gain. "auto" is the local search and, with few parameters, a short try at a proof.
     abs_gap, rel_gap, starts, time_limit, seed, n_jobs, progress
         As in `hinfsyn`.
 
@@ -113,6 +121,8 @@ def tuned_models(
     """Tune certain models at once, and uncertain ones by scenarios."""
     if not uncertainties_of(list(models)):
         return _tuned(Tuning(models, soft, hard, run.deadline + 1), objective, given, run)
+    if given["method"] == "global":
+        raise InputError("method='global' takes no uncertain model; use method='auto'")
     whole = DiagramSet(tuple(map(Model, models)), tuple(soft), tuple(hard))
 
     def design(
@@ -120,6 +130,7 @@ def tuned_models(
     ) -> Design:
         own = {
             **given,
+            "method": "nonsmooth" if given["method"] == "auto" else given["method"],
             "initial": start or given["initial"],
             "starts": given["starts"] if thorough else 1,
         }
@@ -136,7 +147,7 @@ def _tuned(
     tuning: Tuning, objective: str, given: Mapping[str, Any], run: Run, room: float = 0.0
 ) -> TunedDesign:
     """Search, and search again with finer approximations of the delays if the checker disagrees."""
-    choice("method", given["method"], ("auto", "nonsmooth"))
+    method = choice("method", given["method"], ("auto", "nonsmooth", "global"))
     gap = Gap.asked(given["abs_gap"], given["rel_gap"], Gap(relative=DEFAULT_GAP))
     starts = None if given["starts"] is None else integer("starts", given["starts"], 1)
     _check_size(tuning)
@@ -145,12 +156,17 @@ def _tuned(
         specification = tuning.specification(order)
         blocks = tuning.finite_blocks(specification)
         initial = _initial(given["initial"], tuning, blocks, run)
+        if method == "global":
+            whole = DesignProblem(specification, (blocks,), gap, DEFAULTS["tol"])
+            if obstacle := obstacle_to_vertices(whole):
+                raise InputError(f"method='global' {obstacle}; method='auto' would use 'nonsmooth'")
+        searching = run.part(0.4) if method == "global" else run
         while True:
             problem = DesignProblem(
                 _with_room(specification, room), (blocks,), gap, DEFAULTS["tol"], starts=starts
             )
             incumbent = Incumbent(problem, run, iterations=tried[-1].iterations if tried else 0)
-            nearest = by_tuning(incumbent, tuning.scales, initial, EFFORT[objective], run)
+            nearest = by_tuning(incumbent, tuning.scales, initial, EFFORT[objective], searching)
             tried.append(incumbent)
             is_misled = nearest is not None and incumbent.value > 1.05 * nearest.value
             is_unstable = nearest is not None and nearest.rank[0] and len(tried) == 1
@@ -163,6 +179,13 @@ def _tuned(
             order = min(2 * order + 4, HIGHEST_ORDER)
             specification = tuning.specification(order)
     best = min(reversed(tried), key=lambda each: (each.value, each.nearest))
+    iterations = incumbent.iterations
+    if method == "auto":
+        prove_if_small(best, _descent(best.problem, tuning), run)
+    elif method == "global" and (tuning.soft_count or best.best is None):
+        by_vertices(best, _descent(best.problem, tuning), run)
+        best.note_time_out(run.expired)
+        iterations = best.iterations
     if best.best is None:
         raise NotFoundError(_failure(tuning, best, nearest))
     if room and specification.hard:
@@ -171,7 +194,20 @@ def _tuned(
         best.note_time_out(found.cut_short)
         if best.judge(found.best.K, found.best.parameters) is None or best.best is None:
             raise NotFoundError(_failure(tuning, best, nearest))
-    return tuned_design(tuning, objective, best, incumbent.iterations)
+    used = "global" if method == "global" else "nonsmooth"
+    return tuned_design(tuning, objective, best, iterations, used)
+
+
+def _descent(problem: DesignProblem, tuning: Tuning) -> Descent:
+    """A short search from a point that the branch and bound has found."""
+
+    def descend(theta: Array, run: Run) -> Verified | None:
+        incumbent = Incumbent(replace(problem, starts=1), run)
+        with np.errstate(all="ignore"):
+            by_tuning(incumbent, tuning.scales, [theta], EFFORT["pidtune"], run)
+        return incumbent.best
+
+    return descend
 
 
 def _with_room(wanted: Specification, room: float) -> Specification:

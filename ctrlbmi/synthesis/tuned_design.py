@@ -24,6 +24,7 @@ from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.blas import one_blas_thread
 from ctrlbmi.runtime.status import Status
 from ctrlbmi.synthesis.design import Design, describe_numbers
+from ctrlbmi.synthesis.results import OPEN_GAP
 
 if TYPE_CHECKING:
     import control
@@ -171,6 +172,8 @@ class TunedDesign(Design):
             rows.append((self._measure, f"{self.value:.6g}, where 1 is just met"))
         if len(self.values) > 1:
             rows.append(("for each model", ", ".join(f"{value:.6g}" for value in self.values)))
+        if self.lower_bound is not None:
+            rows.append(("lower bound", self._describe_bound(self.lower_bound)))
         for goal in self.goals[is_pid:]:
             state = "met" if goal.met else "not met"
             rows.append(
@@ -209,7 +212,9 @@ class TunedDesign(Design):
     @property
     def _title(self) -> str:
         state = "Verified" if self._is_checked else "UNCHECKED"
-        return f"{state} {'controller' if self._on_error else 'tuning'}: {self.status}"
+        is_unchecked = self.status == Status.OPTIMAL and not self._bound_is_checked
+        status = f"{self.status}{', if the bound in the file is right' * is_unchecked}"
+        return f"{state} {'controller' if self._on_error else 'tuning'}: {status}"
 
 
 def _once(names: list[str], letter: str) -> tuple[str, ...]:
@@ -241,13 +246,20 @@ def claimed_fields(tuning: Tuning, claims: Claims) -> dict[str, Any]:
 
 
 def tuned_design(
-    tuning: Tuning, objective: str, incumbent: Incumbent, iterations: int
+    tuning: Tuning, objective: str, incumbent: Incumbent, iterations: int, method: str
 ) -> TunedDesign:
     """The incumbent's best tuning as a design."""
     run, best = incumbent.run, incumbent.best
     assert best is not None and best.claims is not None
-    run.record(iterations, -math.inf, best.value, "evaluations")
+    if incumbent.bound > best.value * (1 + 1e-6):
+        incumbent.drop_bound()
+    bound = min(incumbent.bound, best.value)
+    run.record(iterations, bound, best.value, "evaluations")
     status = Status.LIMIT if run.interrupted or incumbent.cut_short else Status.LOCAL
+    status = Status.FEASIBLE if method == "global" and status == Status.LOCAL else status
+    status = Status.OPTIMAL if incumbent.closed else status
+    notes = [*incumbent.notes, *best.claims.notes]
+    notes += [OPEN_GAP + incumbent.cause] * bool(incumbent.cause and not incumbent.closed)
     plant = incumbent.problem.generalized[0]
     sizes = abs(np.linalg.eigvals(plant.close(best.K).A)), abs(np.linalg.eigvals(plant.system.A))
     has_run_away = not tuning.dt and sizes[0].max(initial=0) > RUNAWAY * sizes[1].max(
@@ -256,15 +268,17 @@ def tuned_design(
     return TunedDesign(
         objective=objective,
         status=status if tuning.soft_count else Status.FEASIBLE,
-        method="nonsmooth",
-        lower_bound=None,
+        method=method,
+        lower_bound=bound if math.isfinite(bound) else None,
         iterations=iterations,
         seconds=run.seconds,
         history=tuple(run.history),
         plants=tuple(diagram.model for diagram in tuning.diagrams),  # type: ignore[misc]
-        notes=(*best.claims.notes, *[UNBOUNDED] * bool(has_run_away and tuning.soft_count)),
+        notes=(*notes, *[UNBOUNDED] * bool(has_run_away and tuning.soft_count)),
         _parameters=shown_parameters(objective, best.parameters),
         _K=best.K,
+        _scope=incumbent.scope,
+        _gap=incumbent.problem.gap,
         _tuning=tuning,
         **claimed_fields(tuning, best.claims),
     )

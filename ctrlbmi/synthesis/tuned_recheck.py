@@ -22,9 +22,14 @@ NEAR = 2e-3  # the widest that the checker's enclosures are
 
 def tuning_checked_again(design: TunedDesign) -> TunedDesign:
     """The design with every claim checked or marked; `InputError` if one is false."""
-    tuning = design._tuning
-    if design.status == Status.OPTIMAL or design.lower_bound is not None:
-        raise changed("it has a lower bound, which no tuning proves")
+    tuning, bound, gap = design._tuning, design.lower_bound, design._gap
+    if bound is not None and (gap is None or not tuning.soft_count):
+        raise changed("it has a lower bound, but does not say what that was proved of")
+    if bound is not None and bound > design.value * (1 + SAME):
+        raise changed(f"its lower bound {bound:.6g} is above its value {design.value:.6g}")
+    is_closed = gap is not None and bound is not None and gap.closed(bound, design.value)
+    if design.status == Status.OPTIMAL and not is_closed:
+        raise changed("its status is optimal, but its gap is not closed")
     if not same_time_base(design._K.dt, tuning.dt):
         raise changed("its blocks and its models have different time bases")
     if not _matches_its_parameters(design):

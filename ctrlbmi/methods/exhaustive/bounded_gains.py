@@ -1,96 +1,258 @@
-"""The global route for static gains in a box."""
+"""The global route for static gains and for structures, and the short proof that "auto" tries."""
 
+import contextlib
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ctrlbmi.analysis.poles import boundary_for_decay
-from ctrlbmi.core.branch_and_bound import Box, Estimate, Gap, Parts, branch_and_bound
-from ctrlbmi.methods.exhaustive.vertex_bound import VertexBound, by_sensitivity
-from ctrlbmi.methods.nonsmooth.cost import Cost, Target
-from ctrlbmi.methods.nonsmooth.descent import scales_of, target_of
-from ctrlbmi.methods.nonsmooth.local_run import LocalRun
+from ctrlbmi.core.batched_search import Lead, Progress, batched_search
+from ctrlbmi.core.branch_and_bound import Gap
+from ctrlbmi.methods.exhaustive.coordinates import Coordinates
+from ctrlbmi.methods.exhaustive.fractional import Fractional, fractional_of
+from ctrlbmi.methods.exhaustive.sources import is_covered, objectives, sources_of
+from ctrlbmi.methods.exhaustive.vertex_bound import MOST_GAINS, VertexBound
+from ctrlbmi.problem.blocks.combined import Combined
+from ctrlbmi.problem.blocks.parametrization import FreeEntries, Parametrization
 from ctrlbmi.problem.blocks.scales import Scales
 from ctrlbmi.problem.design_problem import DesignProblem
 from ctrlbmi.problem.incumbent import Incumbent, Verified
-from ctrlbmi.runtime.errors import InfeasibleError
+from ctrlbmi.problem.views import FEEDBACK
+from ctrlbmi.proofs.gain_box import is_never_stable
+from ctrlbmi.runtime.arrays import Array
+from ctrlbmi.runtime.errors import DesignError, InfeasibleError
 from ctrlbmi.runtime.run import Run
 
-POLISH = 150  # evaluations of descent from a promising centre
+SMALL_GAINS, SMALL_STATES, FEW_SPLITS = 3, 24, 600  # what "auto" tries to prove, and how hard
+MOST_MISLED = 3  # descents that gain nothing; later points are only checked as they are
+
+Descent = Callable[[Array, Run], Verified | None]  # a local search from some parameters
 
 
-@dataclass(frozen=True)
-class _Ranked:
-    """A verified gain, valued as the bound values it: by its norm, or its growth rate."""
-
-    value: float
-    verified: Verified
-
-
-def _ranked(problem: DesignProblem, found: Verified | None) -> _Ranked | None:
-    if found is None:
-        return None
-    is_radius = problem.channel is None and problem.dt
-    return _Ranked(
-        math.log(max(found.value, 1e-300)) / problem.dt if is_radius else found.value, found
-    )
-
-
-@dataclass(frozen=True)
-class _FromCentre:
-    """Descends from the centre of a box, when that is already better than the best."""
-
-    problem: DesignProblem
-    target: Target
-    scales: Scales
-
-    def __call__(self, box: Box, estimate: Estimate, best: float, run: Run) -> _Ranked | None:
-        worth = min(best, math.inf if self.problem.channel else -self.problem.requirements.decay)
-        if estimate.detail is None or not estimate.detail < worth - 1e-6 * min(abs(worth), 1e300):
-            return None
-        tunable, incumbent = self.problem.alternatives[0], Incumbent(self.problem, Run())
-        if incumbent.offer(tunable.controller(box.centre)) is None:
-            return None
-        local_run = LocalRun(
-            Cost(self.target, tunable, self.scales.rate, self.scales.fastest),
-            box.centre,
-            box.widths,
+def obstacle_to_vertices(problem: DesignProblem) -> str | None:
+    """Why `by_vertices` cannot take a problem, in words that go on from the method's name."""
+    if (count := len(problem.alternatives[0].lower)) > MOST_GAINS:
+        return f"takes at most {MOST_GAINS} gains, not {count}"
+    controller, wanted = fractional_of(problem.alternatives[0]), problem.specification
+    if controller is None:
+        return "takes static gains, P, PI, PID and LeadLag, but no Form or Parameter"
+    if len(problem.alternatives) > 1 or (problem.any_order and problem.order):
+        return "needs an order and no mask on a controller with states, if the plant has delays"
+    if len(controller.free) > MOST_GAINS:
+        return f"takes at most {MOST_GAINS} gains, not {len(controller.free)}"
+    if objectives(wanted) and not any(is_covered(each, wanted) for each in objectives(wanted)):
+        return f"needs an objective that bounds a gain, and not the {wanted.soft[0].name} alone"
+    is_open = np.isinf(controller.ranges[0]) | np.isinf(controller.ranges[1])
+    ports = [port for port in controller.ports if any(is_open[k] for k, _ in port.terms)]
+    names = list(dict.fromkeys(port.name[0] for port in ports))
+    if "K" in names:
+        return "searches a box: give finite bounds=(lower, upper) on the gains"
+    if names:
+        return (
+            f"searches a box: give {', '.join(names)} a value or a finite range, as "
+            f"{names[0]}=(0.1, 10)"
+            + "; a time constant's range starts above 0"
+            * any(is_open & controller.is_rate)
         )
-        local_run.advance(POLISH, run)
-        if local_run.trail:
-            incumbent.offer(tunable.controller(local_run.trail[-1][1]))
-        return _ranked(self.problem, incumbent.best)
+    return None
 
 
-def by_vertices(incumbent: Incumbent, run: Run) -> None:
-    """Close the gap over the box by branch and bound, or prove that the box holds no design."""
-    problem, tunable = incumbent.problem, incumbent.problem.entries
-    assert tunable is not None
-    scales = scales_of(problem)
-    target, decay = target_of(incumbent, scales), problem.requirements.decay
-    if problem.channel is not None:
-        gap, known = problem.gap, incumbent.bound
+def by_vertices(incumbent: Incumbent, descend: Descent, run: Run) -> None:
+    """Close the gap over the ranges by branch and bound, or prove that they hold no design."""
+    problem, search = incumbent.problem, _Search.of(incumbent, descend, run)
+    noun = "static gain within the bounds" if _is_static(problem) else _STRUCTURE
+    incumbent.count_afresh()
+    if not search.controller.free:
+        bound = search.value if incumbent.best else -math.inf
+    elif incumbent.best is None and _is_hopeless(problem):
+        bound = math.inf
     else:
-        gap = (
-            replace(problem.gap, ceiling=0.0)
-            if problem.fastest
-            else Gap(enough=-decay, ceiling=-decay + 0.0)
-        )
-        known = -math.inf
-    parts = Parts(
-        VertexBound(problem.specification, tunable),
-        _FromCentre(problem, target, scales),
-        by_sensitivity,
-    )
-    root = Box(np.array(tunable.lower), np.array(tunable.upper))
-    searching = run if problem.channel is not None or not problem.dt else run.part()
-    tree = branch_and_bound(parts, root, gap, searching, _ranked(problem, incumbent.best), known)
-    incumbent.count(tree.splits)
-    incumbent.keep(tree.best and tree.best.verified)
-    if incumbent.best is None and tree.lower_bound >= gap.ceiling:
+        bound = search.bound(math.inf)
+        incumbent.count(search.splits)
+    if incumbent.best is None and bound >= search.gaps[-1].ceiling:
         wanted = "meets the requirements" if problem.requirements else "stabilizes the plant"
-        raise InfeasibleError(f"it is proved that no static gain within the bounds {wanted}")
-    bound = tree.least_box_bound  # not cut down to the best value, so that a wrong one shows
-    bound = bound if problem.channel else boundary_for_decay(-bound, problem.dt)
-    incumbent.raise_bound(bound, "any static gain within the bounds")
+        raise InfeasibleError(f"it is proved that no {noun} {wanted}")
+    if objectives(problem.specification) or not problem.specification.soft:
+        incumbent.raise_bound(search.as_value(bound), f"any {noun}")
+    if search.left_out:
+        incumbent.explain_gap(f"the bound leaves out the {' and the '.join(search.left_out)}")
+
+
+def prove_if_small(incumbent: Incumbent, descend: Descent, run: Run) -> None:
+    """With few parameters, split a few boxes, which may find a better design or close the gap.
+
+    The boxes cover all the controllers that the user allowed, however large their gains.
+    """
+    problem, wanted = incumbent.problem, incumbent.problem.specification
+    if (
+        incumbent.closed
+        or run.expired
+        or len(problem.alternatives) > 1
+        or not 0 < len(problem.alternatives[0].lower) <= SMALL_GAINS
+        or max(plant.order for plant in problem.generalized) > SMALL_STATES
+        or not objectives(wanted)
+        or not all(is_covered(each, wanted) for each in (*wanted.soft, *wanted.hard))
+    ):
+        return
+    controller = fractional_of(problem.alternatives[0])
+    if controller is None or len(controller.free) > SMALL_GAINS:
+        return
+    bound = _Search.of(incumbent, descend, run.part()).bound(FEW_SPLITS)
+    if problem.gap.closed(bound, incumbent.value):
+        ranges = " within the bounds" * bool(np.isfinite(controller.ranges).any())
+        structure = _STRUCTURE if _has_ranges(controller) else "controller of this structure"
+        incumbent.raise_bound(
+            bound, f"any static gain{ranges}" if _is_static(problem) else f"any {structure}"
+        )
+
+
+_STRUCTURE = "controller of this structure within these ranges"
+
+
+def _has_ranges(controller: Fractional) -> bool:
+    tunable = controller.tunable
+    return bool(
+        np.isfinite(tunable.upper).any()
+        or np.any(tunable.lower > np.where(controller.is_logarithm, np.log(2e-30), -np.inf))
+    )
+
+
+def _is_static(problem: DesignProblem) -> bool:
+    return problem.order == 0 and problem.entries is not None
+
+
+def _is_hopeless(problem: DesignProblem) -> bool:
+    """Whether exact arithmetic rules out every static gain.
+
+    Loops that stay on the stability boundary, as undamped ones do, defeat any rounded test.
+    """
+    tunable, decay = problem.entries, problem.requirements.decay
+    if tunable is None or problem.order or tunable.cancel:
+        return False
+    for view in problem.specification.views[FEEDBACK]:
+        s = view.plant.control_path
+        is_exact = not (view.delayed or view.plant.system.former_size or s.D.any()) and s.order
+        rate = 0.0 if s.dt else decay
+        if is_exact and is_never_stable(
+            s.A, s.B, s.C, *tunable.box, discrete=bool(s.dt), decay=rate
+        ):
+            return True
+    return False
+
+
+@dataclass
+class _Search:
+    """With no soft criterion the boxes are ranked by growth rate, and otherwise by value."""
+
+    incumbent: Incumbent
+    controller: Fractional
+    descend: Descent
+    run: Run
+    splits: int = 0
+    misled: int = 0
+    relaxed: float = math.inf  # the least value seen, but for the criteria that are left out
+
+    @classmethod
+    def of(cls, incumbent: Incumbent, descend: Descent, run: Run) -> "_Search":
+        controller = fractional_of(incumbent.problem.alternatives[0])
+        assert controller is not None
+        return cls(incumbent, controller, descend, run)
+
+    @property
+    def is_growth(self) -> bool:
+        return not self.incumbent.problem.specification.soft
+
+    @property
+    def value(self) -> float:
+        value, dt = self.incumbent.value, self.incumbent.problem.dt
+        return math.log(max(value, 1e-300)) / dt if self.is_growth and dt else value
+
+    def as_value(self, bound: float) -> float:
+        return boundary_for_decay(-bound, self.incumbent.problem.dt) if self.is_growth else bound
+
+    @property
+    def left_out(self) -> list[str]:
+        wanted = self.incumbent.problem.specification
+        criteria = (*wanted.soft, *wanted.hard)
+        return list(dict.fromkeys(each.name for each in criteria if not is_covered(each, wanted)))
+
+    @property
+    def gaps(self) -> list[Gap]:
+        """A growth rate is bounded only once every box is, so loose gaps come first."""
+        problem = self.incumbent.problem
+        if objectives(problem.specification):
+            return [replace(problem.gap, enough=self.incumbent.negligible)]
+        if not self.is_growth:
+            return [Gap(enough=1.0)]
+        if not problem.fastest:
+            rate = -problem.requirements.decay + 0.0
+            return [Gap(enough=rate, ceiling=rate)]
+        loose = [Gap(relative=share) for share in (1.0, 0.1) if share > problem.gap.relative]
+        return [replace(gap, ceiling=0.0) for gap in (*loose, problem.gap)]
+
+    def bound(self, most_splits: float) -> float:
+        """The least bound of all the boxes. It is not cut down to the value: a wrong one shows."""
+        bound = -math.inf
+        with np.errstate(all="ignore"):
+            step = self._step()
+            for gap in self.gaps if step else ():
+                assert step is not None
+                found = batched_search(
+                    *(step, step.roots(), step.batch_size, self._follow, self.value, gap),
+                    *(self.run, most_splits, self._report),
+                )
+                bound, self.splits = max(bound, found.bound), self.splits + found.splits
+        return bound
+
+    def _step(self) -> VertexBound | None:
+        """About the best controller if it can be, since there the bounds need their digits."""
+        problem, controller = self.incumbent.problem, self.controller
+        tunable, scale = controller.tunable, Scales.of(problem.generalized[0]).choices[4]
+        best, rng = self.incumbent.best, self.run.rng(0)
+        known = [] if best is None else [_parameters_of(tunable, best)]
+        for theta in [*known, *(tunable.sample(scale, rng) for _ in range(3))]:
+            near = controller.values(np.clip(theta, tunable.lower, tunable.upper))
+            sizes = 2 * abs(near) + np.where(controller.is_logarithm, 1e-30, tunable.typical(scale))
+            with contextlib.suppress(np.linalg.LinAlgError):
+                coordinates = Coordinates.of(controller, near, sizes)
+                sources = sources_of(problem, controller, coordinates)
+                return VertexBound(coordinates, sources, self.is_growth)
+        return None
+
+    def _follow(self, lead: Lead) -> float:
+        assert lead.point is not None
+        incumbent, tunable = self.incumbent, self.controller.tunable
+        theta, before = self.controller.theta(lead.point), self.value
+        if self.misled < MOST_MISLED:
+            with contextlib.suppress(DesignError):
+                incumbent.keep(self.descend(theta, self.run.part(0.3)))
+        if lead.value < self.value:
+            check = incumbent.offer if incumbent.problem.plants else incumbent.judge
+            check(tunable.controller(theta), tunable.named(theta))
+        self.misled += not self.value < before
+        if self.left_out and incumbent.best is not None:  # no bound can pass such a point
+            self.relaxed = min(self.relaxed, lead.value)
+        return min(self.value, self.relaxed)
+
+    def _report(self, state: Progress) -> None:
+        incumbent = self.incumbent
+        bound = max(self.as_value(min(state.bound, self.value)), incumbent.bound)
+        self.run.record(self.splits + state.splits, bound, incumbent.value, "nodes split")
+
+
+def _parameters_of(tunable: Parametrization, found: Verified) -> Array:
+    if isinstance(tunable, Combined):
+        blocks = zip(tunable.blocks, tunable.split(found.K), strict=True)
+        return tunable.joined(
+            [
+                K.matrix[block.tunable.free]
+                if isinstance(block.tunable, FreeEntries)
+                else np.asarray(tunable.of_block(k, found.parameters))
+                for k, (block, K) in enumerate(blocks)
+            ]
+        )
+    if isinstance(tunable, FreeEntries):
+        return found.K.matrix[tunable.free] if found.K.order == tunable.order else tunable.lower
+    return np.asarray(tunable.from_named(found.parameters))

@@ -43,10 +43,10 @@ class Combined(Parametrization):
             np.ix_(np.r_[x, self.order + u], np.r_[x, self.order + y]) for x, u, y in spans
         ]
         numbers: dict[Any, int] = {}
-        self._places = []
+        self.places = []
         for k, block in enumerate(blocks):
             keys = block.keys or [(k, i) for i in range(len(block.tunable.lower))]
-            self._places.append(
+            self.places.append(
                 np.array([numbers.setdefault(key, len(numbers)) for key in keys], int)
             )
         self._size = len(numbers)
@@ -56,7 +56,7 @@ class Combined(Parametrization):
 
     def parts(self, theta: Array) -> list[tuple[Parametrization, Array]]:
         """Each block, with its own parameters."""
-        return [(b.tunable, theta[own]) for b, own in zip(self.blocks, self._places, strict=True)]
+        return [(b.tunable, theta[own]) for b, own in zip(self.blocks, self.places, strict=True)]
 
     def split(self, K: System) -> list[System]:
         """The blocks of a controller."""
@@ -74,14 +74,14 @@ class Combined(Parametrization):
 
     def pull_back(self, theta: Array, gradient: Any) -> Array:
         total = np.zeros(self._size)
-        for block, entries, places in zip(self.blocks, self._entries, self._places, strict=True):
+        for block, entries, places in zip(self.blocks, self._entries, self.places, strict=True):
             if len(places):
                 total[places] += block.tunable.pull_back(theta[places], gradient[entries])
         return total
 
     def jacobian(self, theta: Array) -> Array:
         total = np.zeros((self._size, *self._shape))
-        for block, entries, places in zip(self.blocks, self._entries, self._places, strict=True):
+        for block, entries, places in zip(self.blocks, self._entries, self.places, strict=True):
             if len(places):
                 total[places[:, None, None], *entries] += block.tunable.jacobian(theta[places])
         return total
@@ -101,7 +101,7 @@ class Combined(Parametrization):
         """Vary one block, and each of the others one time in two."""
         is_varied = rng.random(len(self.blocks)) < 0.5
         is_varied[rng.integers(len(self.blocks))] = True
-        every = zip(self._with_scales(scale), self._places, is_varied, strict=True)
+        every = zip(self._with_scales(scale), self.places, is_varied, strict=True)
         return self.joined(
             [
                 each.vary(theta[at], own, rng) if varied else theta[at]
@@ -110,7 +110,7 @@ class Combined(Parametrization):
         )
 
     def revived(self, theta: Array, scale: Scale, rng: np.random.Generator) -> Array | None:
-        for (tunable, own), places in zip(self._with_scales(scale), self._places, strict=True):
+        for (tunable, own), places in zip(self._with_scales(scale), self.places, strict=True):
             if (found := tunable.revived(theta[places], own, rng)) is not None:
                 theta = theta.copy()
                 theta[places] = found
@@ -120,7 +120,7 @@ class Combined(Parametrization):
     def named(self, theta: Array) -> dict[str, Any]:
         return {
             block.prefix + name: value
-            for block, places in zip(self.blocks, self._places, strict=True)
+            for block, places in zip(self.blocks, self.places, strict=True)
             for name, value in block.tunable.named(theta[places]).items()
         }
 
@@ -138,7 +138,7 @@ class Combined(Parametrization):
     def joined(self, parts: Sequence[Array]) -> Array:
         """The parameters, from each block's. Of a shared one, the first counts."""
         theta = np.zeros(self._size)
-        for places, part in reversed(list(zip(self._places, parts, strict=True))):
+        for places, part in reversed(list(zip(self.places, parts, strict=True))):
             theta[places] = part
         return theta
 

@@ -23,6 +23,7 @@ class Formula(Parametrization):
 
     def __init__(self, ranges: Mapping[str, Array], dt: float) -> None:
         self.dt, self._shapes = dt, {name: bounds.shape[1:] for name, bounds in ranges.items()}
+        self.ranges = ranges
         self._box = np.hstack([bounds.reshape(2, -1) for bounds in ranges.values()])
         sizes = [bounds[0].size for bounds in ranges.values()]
         self._spans = dict(
@@ -108,13 +109,13 @@ class PidFormula(Formula):
 
     def __init__(self, ranges: Mapping[str, Array], dt: float) -> None:
         super().__init__(ranges, dt)
-        self._states = {}  # for each term: whether its states sit at the outputs, and at which
+        self.states = {}  # for each term: whether its states sit at the outputs, and at which
         for name in ranges.keys() & {"ki", "kd"}:
             used = np.abs(ranges[name]).max(axis=0) > 0
             rows, columns = np.flatnonzero(used.any(axis=1)), np.flatnonzero(used.any(axis=0))
-            self._states[name] = (True, rows) if len(rows) <= len(columns) else (False, columns)
-        self.order = sum(len(signals) for _, signals in self._states.values())
-        self.integrators = len(self._states["ki"][1]) if "ki" in ranges else 0  # the first states
+            self.states[name] = (True, rows) if len(rows) <= len(columns) else (False, columns)
+        self.order = sum(len(signals) for _, signals in self.states.values())
+        self.integrators = len(self.states["ki"][1]) if "ki" in ranges else 0  # the first states
         self.has_free_filter = self.order > self.integrators and bool(np.ptp(ranges["tf"]))
 
     def _build(self, values: dict[str, Array]) -> Array:
@@ -130,7 +131,7 @@ class PidFormula(Formula):
             M[:, k:, k:] += values["kd"] * direct
         start = 0
         for name, (pole, gains) in terms.items():
-            at_outputs, signals = self._states[name]
+            at_outputs, signals = self.states[name]
             states = start + np.arange(len(signals))
             M[:, states, states] = pole
             if at_outputs:

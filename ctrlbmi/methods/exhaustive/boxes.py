@@ -1,0 +1,95 @@
+"""Boxes in arrays, and polytopes that hold the monomials of their points."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ctrlbmi.methods.exhaustive.cuts import Cuts
+from ctrlbmi.methods.exhaustive.rounding import ROUNDING
+from ctrlbmi.runtime.arrays import Array
+
+
+@dataclass(frozen=True)
+class Boxes:
+    """`scores` rank the sides to cut, and `hints` are the places in `cuts` of each box's own."""
+
+    lower: Array
+    upper: Array
+    bounds: Array
+    scores: Array
+    hints: Array
+    cuts: Cuts
+
+    def take(self, which: Array) -> "Boxes":
+        """Some of the boxes, with only their own cuts."""
+        lower, upper, bounds, scores, hints = (each[which] for each in self._arrays)
+        is_used = np.zeros(len(self.cuts), bool)
+        is_used[hints] = True
+        places = np.cumsum(is_used, dtype=np.int32) - 1
+        return Boxes(lower, upper, bounds, scores, places[hints], self.cuts.take(is_used))
+
+    def join(self, others: Sequence["Boxes"]) -> "Boxes":
+        """These boxes, and then the others."""
+        parts = [self, *others]
+        columns = zip(*(part._arrays for part in parts), strict=True)
+        lower, upper, bounds, scores, hints = map(np.concatenate, columns)
+        starts = np.cumsum([0, *(len(part.cuts) for part in parts[:-1])], dtype=np.int32)
+        hints += np.repeat(starts, [len(part.bounds) for part in parts])[:, None]
+        return Boxes(lower, upper, bounds, scores, hints, Cuts.joined([p.cuts for p in parts]))
+
+    def halves(self) -> "Boxes":
+        """Each box halved across its best side, which then counts for half as much."""
+        each, axes = 2 * np.arange(len(self.bounds)), self.scores.argmax(axis=1)
+        lower, upper, bounds, scores, hints = (np.repeat(M, 2, axis=0) for M in self._arrays)
+        upper[each, axes] = lower[each + 1, axes] = (lower[each, axes] + upper[each, axes]) / 2
+        scores[each, axes] = scores[each + 1, axes] = scores[each, axes] / 2
+        return Boxes(lower, upper, bounds, scores, hints, self.cuts)
+
+    @property
+    def _arrays(self) -> tuple[Array, ...]:
+        return self.lower, self.upper, self.bounds, self.scores, self.hints
+
+
+class Hulls(NamedTuple):
+    """Points whose convex hull holds the monomials of a box, by box, monomial and vertex.
+
+    `sizes` are the magnitudes of their terms, on which rounding errors are charged.
+    """
+
+    X: Array
+    sizes: Array
+
+    def take(self, which: Array) -> "Hulls":
+        """Those of some boxes."""
+        return Hulls(self.X[which], self.sizes[which])
+
+    def heights(self, normal: Array) -> tuple[Array, Array]:
+        """A linear function of the monomials at each vertex, and each box's error in it."""
+        error = (len(normal) + 8) * ROUNDING * (abs(normal) @ self.sizes).max(axis=1)
+        return normal @ self.X, error
+
+    def between(self, normal: Array, low: Array, high: Array) -> "Hulls":
+        """Of the part where that function lies between two values, with twice the vertices.
+
+        Each vertex moves to both planes, along the line that fits the vertices best.
+        """
+        heights, error = self.heights(normal)
+        apart = heights - heights.mean(axis=1, keepdims=True)
+        line = self.X @ apart[:, :, None]
+        line /= (apart**2).sum(axis=1)[:, None, None]
+        planes = np.stack([low - error, high + error], axis=1)
+        moves = line * (planes[:, None] - heights[:, :, None]).reshape(len(line), 1, -1)
+        X, sizes = self.doubled()
+        return Hulls(X + moves, sizes + abs(moves))
+
+    def doubled(self) -> "Hulls":
+        """With each vertex twice."""
+        return Hulls(np.repeat(self.X, 2, axis=2), np.repeat(self.sizes, 2, axis=2))
+
+    def where(self, chosen: Array, others: "Hulls") -> "Hulls":
+        """These for the chosen boxes, and the others for the rest."""
+        return Hulls(
+            *(np.where(chosen[:, None, None], *pair) for pair in zip(self, others, strict=True))
+        )
