@@ -82,8 +82,11 @@ def test_mixed_sensitivity_holds_with_the_true_delay(w1, options):
         mixed_peak(lag(X), design, response(control.ss(w1), X), 0.1), 1e-4
     )
     assert design.value < (0.85 if "structure" in options else 0.74)
-    assert design.lower_bound is None and design.status != "optimal"
-    assert all(step.lower_bound == -np.inf for step in design.history)
+    if "structure" in options:
+        assert design.status == "optimal" and "of this structure" in str(design)
+    else:
+        assert design.lower_bound is None and design.status != "optimal"
+        assert all(step.lower_bound == -np.inf for step in design.history)
     assert abs(1 + lag(design.poles[0]) * design.controller(design.poles[0])) < 1e-6
     assert "true delays" in str(pickle.loads(pickle.dumps(design)))
     design.save("design.json")

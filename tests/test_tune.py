@@ -400,7 +400,7 @@ def test_tuned_designs_save_and_load_whole(tuned, name):
         (lambda r: r["parameters"].update({"k": 1.234}), "not those of its structures"),
         (lambda r: r["goals"][0].update(value=0.01), "not the saved"),
         (lambda r: r["goals"][2]["arguments"].update(phase_deg=100), "does not meet Margins"),
-        (lambda r: r.update(status="optimal", lower_bound=None), "gap is not closed"),
+        (lambda r: r.update(status="optimal"), "gap is not closed"),
         (lambda r: r["goals"][0].update(kind="eval"), "kind"),
         (lambda r: r.update(values=[]), "one value for each"),
         (lambda r: r.pop("models"), "damaged"),

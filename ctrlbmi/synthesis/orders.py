@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from ctrlbmi.methods.routes import solve
 from ctrlbmi.runtime.arguments import choice, integer, known_keywords, number
 from ctrlbmi.runtime.errors import NotFoundError
 from ctrlbmi.runtime.hooks import hook
@@ -12,7 +13,7 @@ from ctrlbmi.runtime.run import Run, running
 from ctrlbmi.runtime.summary import Summarized
 from ctrlbmi.synthesis.design import Design
 from ctrlbmi.synthesis.reading import read_problem
-from ctrlbmi.synthesis.solving import solve_problem
+from ctrlbmi.synthesis.results import finished
 
 DEFAULT_ORDERS = 8
 
@@ -136,7 +137,7 @@ def order_sweep(
             problem = read_problem(norm, given | {"order": order, "initial": below})
             share: Run = run.part(min(1.0, 1.5 / (top + 1 - order)))
             try:
-                design = solve_problem(problem, "auto", share)
+                design = finished(*solve(problem, "auto", share))  # with bounds for any order
             except NotFoundError as error:
                 design, failure = None, error
             designs.append(design)

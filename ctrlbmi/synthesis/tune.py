@@ -156,10 +156,9 @@ def _tuned(
         specification = tuning.specification(order)
         blocks = tuning.finite_blocks(specification)
         initial = _initial(given["initial"], tuning, blocks, run)
+        is_whole = len(blocks.lower) == len(tuning.tunables.combined.lower)
         if method == "global":
-            whole = DesignProblem(specification, (blocks,), gap, DEFAULTS["tol"])
-            if obstacle := obstacle_to_vertices(whole):
-                raise InputError(f"method='global' {obstacle}; method='auto' would use 'nonsmooth'")
+            _check_global(DesignProblem(specification, (blocks,), gap, DEFAULTS["tol"]), is_whole)
         searching = run.part(0.4) if method == "global" else run
         while True:
             problem = DesignProblem(
@@ -180,7 +179,7 @@ def _tuned(
             specification = tuning.specification(order)
     best = min(reversed(tried), key=lambda each: (each.value, each.nearest))
     iterations = incumbent.iterations
-    if method == "auto":
+    if method == "auto" and is_whole:
         prove_if_small(best, _descent(best.problem, tuning), run)
     elif method == "global" and (tuning.soft_count or best.best is None):
         by_vertices(best, _descent(best.problem, tuning), run)
@@ -196,6 +195,13 @@ def _tuned(
             raise NotFoundError(_failure(tuning, best, nearest))
     used = "global" if method == "global" else "nonsmooth"
     return tuned_design(tuning, objective, best, iterations, used)
+
+
+def _check_global(problem: DesignProblem, is_whole: bool) -> None:
+    """`is_whole` unless the blocks were restricted to make the goals finite."""
+    restricted = "needs blocks whose structure makes every goal finite, as PI's integrator does"
+    if obstacle := obstacle_to_vertices(problem) if is_whole else restricted:
+        raise InputError(f"method='global' {obstacle}; method='auto' would use 'nonsmooth'")
 
 
 def _descent(problem: DesignProblem, tuning: Tuning) -> Descent:

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 LAZY_SECONDS, SUMMARY_SECONDS = 30.0, 2.0  # for what is computed when it is first read
 RUNAWAY = 1e5  # times the plant's fastest rate
+SAVED = ", if the file's bound is right"
 UNBOUNDED = (
     "the value goes on falling as the gains grow, so a goal that limits the control effort or the "
     "noise gain is missing"
@@ -213,7 +214,7 @@ class TunedDesign(Design):
     def _title(self) -> str:
         state = "Verified" if self._is_checked else "UNCHECKED"
         is_unchecked = self.status == Status.OPTIMAL and not self._bound_is_checked
-        status = f"{self.status}{', if the bound in the file is right' * is_unchecked}"
+        status = f"{self.status}{SAVED * is_unchecked}"
         return f"{state} {'controller' if self._on_error else 'tuning'}: {status}"
 
 

@@ -6,14 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from ctrlbmi.methods.exhaustive.bounded_gains import confirms
 from ctrlbmi.models.system import same_time_base
 from ctrlbmi.problem.blocks.parametrization import FreeEntries
 from ctrlbmi.problem.blocks.structures import PID
 from ctrlbmi.problem.claims import Unmet, claims_of
 from ctrlbmi.problem.criteria.criterion import Check, Undecided, Unproved
+from ctrlbmi.problem.design_problem import DesignProblem
+from ctrlbmi.problem.incumbent import Verified
 from ctrlbmi.runtime.blas import one_blas_thread
+from ctrlbmi.runtime.run import running
 from ctrlbmi.runtime.status import Status
-from ctrlbmi.synthesis.recheck import SAME, changed
+from ctrlbmi.synthesis.recheck import BOUND_SECONDS, SAME, changed
 from ctrlbmi.synthesis.tuned_design import TunedDesign, claimed_fields, goal_values
 
 SECONDS = 60.0
@@ -56,7 +60,19 @@ def tuning_checked_again(design: TunedDesign) -> TunedDesign:
     for name, saved, value in zip(names, old, new, strict=True):
         if not math.isclose(saved, value, rel_tol=NEAR, abs_tol=SAME):
             raise changed(f"{name} is {value:.6g}, not the saved {saved:.6g}")
-    return replace(found, notes=tuple(dict.fromkeys((*design.notes, *claims.notes))))
+    notes = tuple(dict.fromkeys((*design.notes, *claims.notes)))
+    return replace(found, notes=notes, _bound_is_checked=_confirms_bound(found))
+
+
+def _confirms_bound(design: TunedDesign) -> bool:
+    """Whether the bound, if there is one, is proved again for the structures in the file."""
+    if design.lower_bound is None or design._gap is None:
+        return True
+    with running("load_design", BOUND_SECONDS, progress=False) as run, np.errstate(all="ignore"):
+        wanted = design._tuning.specification()
+        problem = DesignProblem(wanted, (design._tuning.tunables.combined,), design._gap, 0.0)
+        best = Verified(design._K, design.value, design._named_parameters)
+        return confirms(problem, best, design.lower_bound / (1 + SAME), run)
 
 
 def _matches_its_parameters(design: TunedDesign) -> bool:

@@ -27,6 +27,7 @@ from ctrlbmi.runtime.run import Run
 
 SMALL_GAINS, SMALL_STATES, FEW_SPLITS = 3, 24, 600  # what "auto" tries to prove, and how hard
 MOST_MISLED = 3  # descents that gain nothing; later points are only checked as they are
+STRUCTURE = "controller of this structure within these ranges"
 
 Descent = Callable[[Array, Run], Verified | None]  # a local search from some parameters
 
@@ -62,7 +63,7 @@ def obstacle_to_vertices(problem: DesignProblem) -> str | None:
 def by_vertices(incumbent: Incumbent, descend: Descent, run: Run) -> None:
     """Close the gap over the ranges by branch and bound, or prove that they hold no design."""
     problem, search = incumbent.problem, _Search.of(incumbent, descend, run)
-    noun = "static gain within the bounds" if _is_static(problem) else _STRUCTURE
+    noun = "static gain within the bounds" if _is_static(problem) else STRUCTURE
     incumbent.count_afresh()
     if not search.controller.free:
         bound = search.value if incumbent.best else -math.inf
@@ -102,13 +103,26 @@ def prove_if_small(incumbent: Incumbent, descend: Descent, run: Run) -> None:
     bound = _Search.of(incumbent, descend, run.part()).bound(FEW_SPLITS)
     if problem.gap.closed(bound, incumbent.value):
         ranges = " within the bounds" * bool(np.isfinite(controller.ranges).any())
-        structure = _STRUCTURE if _has_ranges(controller) else "controller of this structure"
+        structure = STRUCTURE if _has_ranges(controller) else "controller of this structure"
         incumbent.raise_bound(
             bound, f"any static gain{ranges}" if _is_static(problem) else f"any {structure}"
         )
 
 
-_STRUCTURE = "controller of this structure within these ranges"
+def confirms(problem: DesignProblem, best: Verified, bound: float, run: Run) -> bool:
+    """Whether a bound on a soft criterion is proved again in the time that there is."""
+    controller = fractional_of(problem.alternatives[0])
+    if controller is None or len(controller.free) > MOST_GAINS:
+        return False
+    if not controller.free:
+        return bound <= best.value
+    with np.errstate(all="ignore"):
+        if (step := _step(problem, controller, best)) is None:
+            return False
+        found = batched_search(
+            step, step.roots(), step.batch_size, lambda _: -math.inf, bound, Gap(), run
+        )
+    return found.bound >= bound
 
 
 def _has_ranges(controller: Fractional) -> bool:
@@ -194,32 +208,18 @@ class _Search:
 
     def bound(self, most_splits: float) -> float:
         """The least bound of all the boxes. It is not cut down to the value: a wrong one shows."""
-        bound = -math.inf
+        bound, incumbent = -math.inf, self.incumbent
         with np.errstate(all="ignore"):
-            step = self._step()
-            for gap in self.gaps if step else ():
-                assert step is not None
+            step = _step(incumbent.problem, self.controller, incumbent.best)
+            if step is None:
+                return bound
+            for gap in self.gaps:
                 found = batched_search(
                     *(step, step.roots(), step.batch_size, self._follow, self.value, gap),
                     *(self.run, most_splits, self._report),
                 )
                 bound, self.splits = max(bound, found.bound), self.splits + found.splits
         return bound
-
-    def _step(self) -> VertexBound | None:
-        """About the best controller if it can be, since there the bounds need their digits."""
-        problem, controller = self.incumbent.problem, self.controller
-        tunable, scale = controller.tunable, Scales.of(problem.generalized[0]).choices[4]
-        best, rng = self.incumbent.best, self.run.rng(0)
-        known = [] if best is None else [_parameters_of(tunable, best)]
-        for theta in [*known, *(tunable.sample(scale, rng) for _ in range(3))]:
-            near = controller.values(np.clip(theta, tunable.lower, tunable.upper))
-            sizes = 2 * abs(near) + np.where(controller.is_logarithm, 1e-30, tunable.typical(scale))
-            with contextlib.suppress(np.linalg.LinAlgError):
-                coordinates = Coordinates.of(controller, near, sizes)
-                sources = sources_of(problem, controller, coordinates)
-                return VertexBound(coordinates, sources, self.is_growth)
-        return None
 
     def _follow(self, lead: Lead) -> float:
         assert lead.point is not None
@@ -240,6 +240,25 @@ class _Search:
         incumbent = self.incumbent
         bound = max(self.as_value(min(state.bound, self.value)), incumbent.bound)
         self.run.record(self.splits + state.splits, bound, incumbent.value, "nodes split")
+
+
+def _step(
+    problem: DesignProblem, controller: Fractional, best: Verified | None
+) -> VertexBound | None:
+    """About the best controller if it can be, since there the bounds need their digits.
+
+    None if the loop is ill-posed wherever it is tried.
+    """
+    tunable, scale = controller.tunable, Scales.of(problem.generalized[0]).choices[4]
+    known, rng = [] if best is None else [_parameters_of(tunable, best)], np.random.default_rng(0)
+    for theta in [*known, *(tunable.sample(scale, rng) for _ in range(3))]:
+        near = controller.values(np.clip(theta, tunable.lower, tunable.upper))
+        sizes = 2 * abs(near) + np.where(controller.is_logarithm, 1e-30, tunable.typical(scale))
+        with contextlib.suppress(np.linalg.LinAlgError):
+            coordinates = Coordinates.of(controller, near, sizes)
+            sources = sources_of(problem, controller, coordinates)
+            return VertexBound(coordinates, sources, not problem.specification.soft)
+    return None
 
 
 def _parameters_of(tunable: Parametrization, found: Verified) -> Array:
