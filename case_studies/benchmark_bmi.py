@@ -1,12 +1,14 @@
 """The BMI solvers, section by section."""
 
 import argparse
+import functools
 import resource
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from report import random_bmi, table
+from joblib.externals.loky import get_reusable_executor
+from report import FULL, random_bmi, stabilizing_trial, table
 
 import ctrlbmi as cb
 
@@ -24,46 +26,51 @@ def peak_megabytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
 
 
+def bmis() -> Rows:
+    yield ["size, variables a side", "seed", "lower bound", "value", "splits", "seconds", "peak MB"]
+    cases = [(8, 2, 1), (8, 3, 1), (10, 4, 1), *((10, 5, seed) for seed in (1, 2, 3, 4))]
+    for size, count, seed in [*cases, (10, 6, 1), (10, 7, 1), *[(10, 7, 2), (10, 7, 3)] * FULL]:
+        bmi = random_bmi(size, count, count, seed=seed)
+        found, seconds = timed(cb.solve, bmi, "global", abs_gap=1e-3, time_limit=600)
+        figures = [found.lower_bound, found.value, found.iterations, seconds, peak_megabytes()]
+        yield [f"{size}, {count}", seed, *figures]
+
+
 def parallel() -> Rows:
+    """Each search with two jobs starts its workers anew."""
     yield ["search", "one job (s)", "two jobs (s)", "speed-up", "values"]
     plants = [cb.examples.two_mass(k) for k in (0.5, 1, 2)]
     searches = {
-        "starts": lambda n: cb.hinfsyn(plants, order=3, starts=20, n_jobs=n),
-        "populations": lambda n: cb.solve(
-            random_bmi(16, 4, 4, 10), "undx", populations=32, n_jobs=n
+        "boxes, (10, 6)": functools.partial(cb.solve, random_bmi(10, 6, 6), abs_gap=1e-3),
+        'boxes, (10, 4) by "fukuda-kojima"': functools.partial(
+            cb.solve, random_bmi(10, 4, 4, seed=4), "fukuda-kojima", abs_gap=1e-3
         ),
-        "boxes": lambda n: cb.solve(random_bmi(10, 5, 5), abs_gap=1e-3, n_jobs=n, time_limit=None),
+        "starts": functools.partial(cb.hinfsyn, plants, order=3, starts=20),
+        "populations": functools.partial(
+            cb.solve, random_bmi(16, 4, 4, 10), "undx", populations=32
+        ),
     }
     for name, search in searches.items():
-        (one, alone), (two, shared) = timed(search, 1), timed(search, 2)
+        (one, alone), (two, shared) = (timed(search, n_jobs=n, time_limit=600) for n in (1, 2))
+        get_reusable_executor(reuse=True).shutdown()
         yield [name, alone, shared, round(alone / shared, 2), f"{one.value:.6f}, {two.value:.6f}"]
 
 
-def bmis() -> Rows:
-    yield ["matrix size, variables a side", "lower bound", "value", "splits", "seconds", "peak MB"]
-    for size, count in ((8, 2), (8, 3), (10, 4), (10, 5), (10, 6), (10, 7)):
-        found, seconds = timed(
-            cb.solve,
-            random_bmi(size, count, count),
-            "global",
-            abs_gap=1e-3,
-            time_limit=60 if count < 6 else 120,
-        )
-        yield [
-            f"{size}, {count}",
-            found.lower_bound,
-            found.value,
-            found.iterations,
-            seconds,
-            peak_megabytes(),
-        ]
+def genetic() -> Rows:
+    """Trials of 120 s on the helicopter. Algorithm 1 gets three, or ten with --full."""
+    yield ["method", "stabilized", "seconds of each trial that did", "least value"]
+    for method, count in (("undx-lmi", 10), ("undx", 10 if FULL else 3)):
+        trials = [stabilizing_trial(method, seed, 120) for seed in range(count)]
+        times = [f"{seconds:.0f}" for value, seconds in trials if value < 0]
+        yield [method, f"{len(times)} of {count}", ", ".join(times), min(trials)[0]]
 
 
-SECTIONS = {section.__name__: section for section in (bmis, parallel)}
+SECTIONS = {section.__name__: section for section in (bmis, parallel, genetic)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="+", choices=SECTIONS)
+    parser.add_argument("--full", action="store_true", help="more instances and trials")
     options = parser.parse_args()
     cb.solve(cb.examples.three_by_three())  # the imports are not timed
     for name in options.sections:

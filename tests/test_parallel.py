@@ -8,6 +8,7 @@ from systems import random_plant
 
 import ctrlbmi as cb
 from ctrlbmi.core import branch_and_bound
+from ctrlbmi.runtime import parallel
 from ctrlbmi.runtime.parallel import in_order
 from ctrlbmi.runtime.run import running
 
@@ -26,11 +27,20 @@ def test_starts_and_populations_do_not_depend_on_the_workers():
     assert (alone.value, alone.iterations) == (shared.value, shared.iterations)
 
 
-def test_boxes_are_shared_out(monkeypatch):
+@pytest.mark.parametrize("failing", [False, True])
+def test_boxes_are_shared_out_and_none_is_lost(failing, monkeypatch):
     monkeypatch.setattr(branch_and_bound, "SLICE_SECONDS", 0.0)
+    monkeypatch.setattr(parallel, "are_workers_idle", lambda: True)
+    if failing:
+        monkeypatch.setattr(branch_and_bound, "_search_share", lambda *_: 1 / 0)
+    rounds, deal = [], branch_and_bound._share_out
+    monkeypatch.setattr(
+        branch_and_bound, "_share_out", lambda *a: rounds.append(deal(*a)) or rounds[-1]
+    )
     F = np.random.default_rng(1).uniform(-1, 1, (3, 3, 8, 8))
     bmi = cb.BMI.eigenvalue((F + F.swapaxes(2, 3)) / 2, (-1, 1), (-1, 1))
     solution = cb.solve(bmi, "fukuda-kojima", abs_gap=1e-3, n_jobs=2)
+    assert rounds == ["lost"] if failing else set(rounds) == {"merged"}
     assert solution.status == "optimal"
     assert 1.3751 <= solution.lower_bound <= 1.37617 <= solution.value + 1e-5
 

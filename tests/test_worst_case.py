@@ -331,6 +331,7 @@ def test_the_gain_at_one_frequency(dt):
 def test_workers_share_the_boxes(monkeypatch):
     monkeypatch.setattr("ctrlbmi.proofs.vertices.cover.WORK", 0)
     monkeypatch.setattr("ctrlbmi.core.branch_and_bound.SLICE_SECONDS", 0)
+    monkeypatch.setattr("ctrlbmi.runtime.parallel.are_workers_idle", lambda: True)
     dealt, deal = [], branch_and_bound._share_out
     monkeypatch.setattr(branch_and_bound, "_share_out", lambda *a: dealt.append(deal(*a)))
     worst = cb.worst_case(uncertain_loops.two_masses(), n_jobs=2)

@@ -3,20 +3,20 @@
 import heapq
 import itertools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
+from ctrlbmi.runtime import parallel
 from ctrlbmi.runtime.arguments import number
 from ctrlbmi.runtime.arrays import Array
-from ctrlbmi.runtime.parallel import in_order, worker_count
 from ctrlbmi.runtime.run import Run
 
 NARROWEST = 1e-11  # a side this much shorter than the root's is not split again
 MOST_OPEN_BOXES = 500_000  # keeps the memory under about 400 MB
-SLICE_SECONDS = 0.6  # how long workers search their shares before the lists are merged
+SLICE_SECONDS = 0.5  # how long workers search their shares before the lists are merged
 
 
 @dataclass(frozen=True)
@@ -96,12 +96,19 @@ class Parts:
 
     ``relax(box, target, run)`` bounds a box, ``improve(box, estimate, best value, run)`` may find
     a better candidate, and ``rule(box, estimate, root)`` gives the axis and place of the cut.
+    With ``relax_many(boxes, their parents' bounds, target, run)``, which then takes the place of
+    `relax`, the best `batch` boxes are split at a time.
     """
 
     relax: Callable[[Box, float, Run], Estimate]
     improve: Callable[[Box, Estimate, float, Run], Candidate | None]
     rule: Callable[[Box, Estimate, Box], tuple[int, float]]
     inherits: bool = False
+    relax_many: Callable[[Sequence[Box], Sequence[float], float, Run], list[Estimate]] | None = None
+    batch: int = 1
+
+
+Entry = tuple[float, int, Box, int, float]  # a bound, an arrival, the box, and where to cut it
 
 
 @dataclass
@@ -114,7 +121,7 @@ class Tree:
     best: Any = None
     splits: int = 0
     settled: float = math.inf  # the least bound of the boxes that will not be split
-    open: list[tuple[float, int, Box, int, float]] = field(default_factory=list)
+    open: list[Entry] = field(default_factory=list)
 
     @property
     def value(self) -> float:
@@ -140,11 +147,22 @@ class Tree:
         if candidate is not None and candidate.value < self.value:
             self.best = candidate
 
-    def examine(self, box: Box, inherited: float, run: Run) -> None:
-        """Bound a box. It never falls below its parent, whatever the relaxation says."""
-        target = self.gap.target(self.value)
-        needless = run.expired or inherited >= target
-        estimate = Estimate() if needless else self.parts.relax(box, target, run)
+    def examine(self, boxes: Sequence[Box], inherited: Sequence[float], run: Run) -> None:
+        """Bound some boxes. None falls below its parent, whatever the relaxation says."""
+        if self.parts.relax_many is not None and not run.expired:
+            estimates = self.parts.relax_many(boxes, inherited, self.gap.target(self.value), run)
+            for each in zip(boxes, inherited, estimates, strict=True):
+                self._file(*each, run)
+            return
+        for box, known in zip(boxes, inherited, strict=True):
+            target = self.gap.target(self.value)
+            needless = run.expired or known >= target
+            self._file(
+                box, known, Estimate() if needless else self.parts.relax(box, target, run), run
+            )
+
+    def _file(self, box: Box, inherited: float, estimate: Estimate, run: Run) -> None:
+        """Look for a candidate in a box, and settle it or leave it open."""
         bound = estimate.bound if estimate.bound > inherited else inherited
         if bound < self.gap.target(self.value) and not run.expired:
             self.offer(self.parts.improve(box, estimate, self.value, run))
@@ -158,11 +176,15 @@ class Tree:
             heapq.heappush(self.open, (bound, next(_arrivals), box, axis, position))
 
     def split(self, run: Run) -> None:
-        """Split the box with the least bound."""
-        bound, _, box, axis, position = heapq.heappop(self.open)
-        self.splits += 1
-        for half in box.halves(axis, position):
-            self.examine(half, bound, run)
+        """Split the box with the least bound, and the next ones if the method takes a batch."""
+        halves: list[Box] = []
+        bounds: list[float] = []
+        while not halves or (len(halves) < 2 * self.parts.batch and not self.finished):
+            bound, _, box, axis, position = heapq.heappop(self.open)
+            halves += box.halves(axis, position)
+            bounds += [bound, bound]
+            self.splits += 1
+        self.examine(halves, bounds, run)
 
 
 _arrivals = itertools.count()  # breaks ties: among equal bounds, the oldest box goes first
@@ -178,47 +200,67 @@ def branch_and_bound(
 ) -> Tree:
     """Search a box, from a first candidate and a bound that is `known` to hold."""
     tree = Tree(parts, root, gap, best)
-    tree.examine(root, known, run)
+    tree.examine([root], [known], run)
     return resumed(tree, run)
 
 
 def resumed(tree: Tree, run: Run) -> Tree:
-    """Go on with a search until it is finished or the run expires."""
-    workers = worker_count(run)
-    while True:
-        run.record(tree.splits, tree.lower_bound, tree.value, "nodes split")
-        if tree.finished or run.expired or len(tree.open) > MOST_OPEN_BOXES:
-            return tree
-        if workers > 1 and len(tree.open) >= 4 * workers and run.seconds > SLICE_SECONDS:
-            _share_out(tree, workers, run)
+    """Go on with a search until it is finished or the run expires.
+
+    This process is one of the workers, and searches alone until the others have started.
+    """
+    workers, started = parallel.worker_count(run), False
+    while _goes_on(tree, run):
+        if workers > 1 and not started and run.seconds > SLICE_SECONDS:
+            parallel.start_workers(tree.parts, run)
+            started = True
+        if started and len(tree.open) >= 2 * workers > 2 and parallel.are_workers_idle():
+            workers = 1 if _share_out(tree, workers, run) == "lost" else workers
         else:
             tree.split(run)
+    return tree
 
 
-def _share_out(tree: Tree, workers: int, run: Run) -> None:
+def _goes_on(tree: Tree, run: Run) -> bool:
+    run.record(tree.splits, tree.lower_bound, tree.value, "nodes split")
+    return not (tree.finished or run.expired or len(tree.open) > MOST_OPEN_BOXES)
+
+
+def _share_out(tree: Tree, workers: int, run: Run) -> Literal["merged", "lost"]:
     """Deal the best boxes to the workers. A share that does not come back stays open."""
-    dealt = [heapq.heappop(tree.open) for _ in range(min(len(tree.open), 2000 * workers))]
-    shares = {
-        k: Tree(tree.parts, tree.root, tree.gap, tree.best, open=dealt[k::workers])
-        for k in range(workers)
-    }
-    for k, share in in_order(_search_share, list(shares.items()), run):
-        shares[k] = share
-    for share in shares.values():
-        tree.offer(share.best)
-        tree.splits += share.splits
-        tree.settled = min(tree.settled, share.settled)
-        for bound, _, *rest in share.open:
-            heapq.heappush(tree.open, (bound, next(_arrivals), *rest))  # type: ignore[misc]
+    enough = max(2 * workers * tree.parts.batch, int(2 * SLICE_SECONDS * tree.splits / run.seconds))
+    dealt = [heapq.heappop(tree.open) for _ in range(min(len(tree.open), enough))]
+    shares = [
+        Tree(tree.parts, tree.root, tree.gap, tree.best, open=dealt[k::workers])
+        for k in range(1, workers)
+    ]
+    for entry in dealt[::workers]:
+        heapq.heappush(tree.open, entry)
+
+    def split() -> bool:
+        if useful := not tree.finished:
+            tree.split(run)
+        return useful
+
+    results = parallel.alongside(split, _search_share, shares, run)
+    for k, given in enumerate(shares):
+        best, splits, settled, boxes = results.get(k, (None, 0, math.inf, given.open))
+        tree.offer(best)
+        tree.splits, tree.settled = tree.splits + splits, min(tree.settled, settled)
+        for bound, _, box, axis, position in boxes:
+            heapq.heappush(tree.open, (bound, next(_arrivals), box, axis, position))
+    return "merged" if results else "lost"
 
 
-def _search_share(task: tuple[int, Tree], run: Run) -> tuple[int, Tree]:
-    k, share = task
-    share.open = [(bound, next(_arrivals), *rest) for bound, _, *rest in share.open]  # type: ignore[misc]
-    until = run.seconds + SLICE_SECONDS
-    while not (share.finished or run.expired or run.seconds > until):
-        share.split(run)
-    return k, share
+def _search_share(share: Tree, run: Run) -> tuple[Any, int, float, list[Entry]]:
+    """Search for one slice of time; for less if the share is small, as the others may run out."""
+    boxes = [(bound, next(_arrivals), box, axis, cut) for bound, _, box, axis, cut in share.open]
+    tree, until = replace(share, open=boxes), run.seconds + SLICE_SECONDS
+    while not (tree.finished or run.expired):
+        tree.split(run)
+        if run.seconds > until or tree.splits >= 2 * len(share.open):
+            break
+    return tree.best if tree.value < share.value else None, tree.splits, tree.settled, tree.open
 
 
 def relative_widths(box: Box, root: Box) -> Array:

@@ -44,6 +44,37 @@ def in_order(
             workers.stop()
 
 
+def alongside(
+    step: Callable[[], bool], function: Callable[[T, Run], R], tasks: Sequence[T], run: Run
+) -> dict[int, R]:
+    """Give tasks to the workers, and meanwhile repeat `step` for as long as it returns True.
+
+    The results come by the task's number. That of a task that failed or was cut off is missing.
+    """
+    workers = _Workers(function, tasks, run)
+    try:
+        while workers.busy and not run.expired and step():
+            pass
+        return {k: workers.results[k] for k in range(len(tasks)) if workers.wait_for(k)}
+    finally:
+        workers.stop()
+
+
+def start_workers(needed: object, run: Run) -> None:
+    """Have the workers start, and import what is `needed`, while the caller goes on."""
+    if (count := worker_count(run)) > 1 and are_workers_idle():
+        _Workers(_ignore, [needed] * count, run)
+
+
+def are_workers_idle() -> bool:
+    """Whether new tasks would start at once."""
+    return not (hasattr(_latest, "thread") and _latest.thread.is_alive())
+
+
+def _ignore(task: object, run: Run) -> None:
+    """Receiving the task is all the work."""
+
+
 def worker_count(run: Run) -> int:
     """How many tasks run at once."""
     if run.n_jobs == 1:
@@ -99,6 +130,10 @@ class _Workers:
         self._thread = threading.Thread(target=self._collect, args=(stream,), daemon=True)
         self._thread.start()
         _latest.thread = self._thread
+
+    @property
+    def busy(self) -> bool:
+        return self._thread.is_alive()
 
     def _collect(self, stream: Iterator[tuple[int, list[Any]]]) -> None:
         # A task's own error is raised again, with a plain traceback, when the caller redoes it.

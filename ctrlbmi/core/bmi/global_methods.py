@@ -9,13 +9,14 @@ import numpy as np
 
 from ctrlbmi.core import branch_and_bound as engine
 from ctrlbmi.core.bmi import local
+from ctrlbmi.core.bmi.box_bound import BoxBound
 from ctrlbmi.core.bmi.problem import Point, Problem
-from ctrlbmi.core.bmi.relaxation import Relaxation, Relaxed, Strength, monomials_for
+from ctrlbmi.core.bmi.relaxation import Relaxed, Strength, monomials_for
 from ctrlbmi.core.bmi.solution import Outcome
 from ctrlbmi.core.bmi.tightening import tightened_box
 from ctrlbmi.core.branch_and_bound import Box, Estimate, Gap, Parts
-from ctrlbmi.core.conic import sdp
 from ctrlbmi.core.conic.cones import spans
+from ctrlbmi.runtime import parallel
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.runtime.run import Run
@@ -25,43 +26,8 @@ LARGEST_LIFT = {"tensor": 400_000, "total": 3_000_000}  # copies times the data 
 MOST_LIFTED = 2500  # variables of a relaxation
 MOST_UNSTABLE_BOXES = 2000
 LEAST_WIDTH = 1e-4  # of a tightened side, as a share of the size of its ends
+SPARSEST = 32  # boxes for each upper bound, once these have long found nothing
 FEASIBILITY = Gap(absolute=1e-9, enough=-1e-9, ceiling=1e-9)
-
-
-class BoxBound:
-    """A relaxation on boxes of the entries `axes` of (x, y).
-
-    With `capping`, it keeps only the points that would beat the target. No point costs less
-    than `floor`. Boxes on which `source` is unstable are empty; by default it is the problem.
-    """
-
-    def __init__(self, problem: Problem, strength: Strength, axes: Array, capping: bool = False):
-        self.relaxation, self.axes, self.floor = Relaxation(problem, strength), axes, -math.inf
-        self._capped = Relaxation(problem, strength, capped=True) if capping else None
-        self.source = problem
-        self._units: Array | None = None  # those that suited the last box
-
-    @property
-    def root(self) -> Box:
-        problem = self.relaxation.problem
-        return Box(problem.lower[self.axes], problem.upper[self.axes])
-
-    def __call__(self, box: Box, target: float, run: Run) -> Estimate:
-        problem = self.relaxation.problem
-        lower, upper = problem.lower.copy(), problem.upper.copy()
-        lower[self.axes], upper[self.axes] = box.lower, box.upper
-        if self.source.is_unstable_on(lower, upper):
-            return Estimate(math.inf)
-        cap = target if self._capped else math.inf
-        relaxation = self._capped if self._capped and cap < math.inf else self.relaxation
-        convex = relaxation.conic(lower, upper, (self.floor, cap))
-        answer = sdp.relax(convex, run, target, self._units)
-        bound, self._units = min(answer.bound, cap), answer.units
-        if answer.point is None:
-            return Estimate(bound)
-        relaxed = self.relaxation.read(answer.point, lower, upper)
-        point = np.append(relaxed.x, relaxed.y)[self.axes]
-        return Estimate(bound, point, relaxed.errors[self.axes], relaxed)
 
 
 @dataclass
@@ -75,16 +41,18 @@ class UpperBounds:
     descend: local.Descent | None = None
     sparing: bool = False
     _idle: int = 0
+    _next_descent: int = 1
 
     def __call__(self, box: Box, estimate: Estimate, best: float, run: Run) -> Point | None:
         self._idle += 1
-        if self.sparing and self._idle % min(1 + self._idle // 16, 8):
+        if self.sparing and self._idle % min(1 + self._idle // 4, SPARSEST):
             return None
         problem = self.problem
         relaxed: Relaxed | None = estimate.detail
         x = box.centre[: problem.nx] if relaxed is None else relaxed.x
         point = problem.best_at(x, run)
-        due = self._idle & (self._idle - 1) == 0  # at powers of two
+        due = self._idle >= self._next_descent
+        self._next_descent = 4 * self._idle if due else self._next_descent
         if point is None and relaxed is not None:
             point = local.restore(problem, x, relaxed.y, run)
         if point is None and due and math.isinf(best):
@@ -92,7 +60,7 @@ class UpperBounds:
         if point is not None and self.descend and (point.value < best or due):
             *_, point = point, *itertools.islice(self.descend(problem, point, run.part(0.2)), 40)
         if point is not None and point.value < best - 1e-4 * abs(point.value):
-            self._idle = 0
+            self._idle, self._next_descent = 0, 4
         return point
 
 
@@ -199,6 +167,7 @@ def _optimize(
     source: Problem,
 ) -> Outcome:
     axes = np.flatnonzero(branched_axes(problem, method))
+    parallel.start_workers(UpperBounds, run)
     improve: CheapUpperBounds | UpperBounds
     if method == "tuan-apkarian":
         relax, rule = BoxBound(problem, "own", axes), engine.at_relaxed_point
@@ -210,7 +179,9 @@ def _optimize(
         rule, improve = engine.by_error, UpperBounds(problem, local.convexify, sparing=True)
         relax, best = _tightened(problem, improve, gap, run, best)
     relax.source = source
-    parts = Parts(relax, improve, engine.bisection if bisect else rule)
+    parts = Parts(
+        relax, improve, engine.bisection if bisect else rule, False, relax.many, relax.batch
+    )
     tree = engine.branch_and_bound(parts, relax.root, gap, run, best, relax.floor)
     return Outcome(tree.best, tree.lower_bound, tree.splits)
 
@@ -228,6 +199,8 @@ def _tightened(
     points = (best, improve(relax.root, estimate, best.value if best else math.inf, run))
     best = min(filter(None, points), key=lambda point: point.value, default=None)
     if best is None or best.value <= gap.enough or gap.closed(estimate.bound, best.value):
+        return relax, best
+    if relax.is_stacked:  # a split then costs less than a tightened side
         return relax, best
     cutoff, allowance = (
         best.value + 1e-6 * (abs(best.value) + min(1, best.value - estimate.bound)),

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Iterable
 
 import numpy as np
@@ -25,7 +26,7 @@ def closure(monomials: Iterable[Iterable[int]]) -> list[Powers]:
 
 def times(first: Powers, second: Powers) -> Powers:
     """The product of two monomials."""
-    return tuple(a + b for a, b in zip(first, second, strict=True))
+    return tuple(map(operator.add, first, second))
 
 
 def axes(size: int) -> list[Powers]:
@@ -39,7 +40,7 @@ def change_of_box(old: Array, new: Array, origin: Array, width: Array) -> Array:
     `old` and `new` hold the powers of the two sets of monomials.
     """
     a, b = old[:, None, :], new[None, :, :]
-    return np.prod(comb(a, b) * origin ** np.maximum(a - b, 0) * width**b, axis=2)
+    return np.prod(comb(a, b) * origin ** np.maximum(a - b, 0) * width**b, axis=-1)
 
 
 def in_monomials(rising: Powers, falling: Powers) -> dict[Powers, float]:

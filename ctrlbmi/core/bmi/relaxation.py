@@ -57,6 +57,28 @@ def monomials_for(problem: Problem, strength: Strength) -> list[Powers]:
     return own
 
 
+def cost_variable(problem: Problem) -> tuple[int, float] | None:
+    """The entry of (x, y) whose multiple is the whole cost, if it is one of y, and the factor."""
+    e = problem.entries
+    in_cost = np.flatnonzero(e.row == 0)
+    if len(in_cost) != 1 or e.monomial[in_cost[0]] or not e.column[in_cost[0]]:
+        return None
+    return problem.nx + int(e.column[in_cost[0]]) - 1, float(e.value[in_cost[0]])
+
+
+def within_costs(
+    problem: Problem, costs: tuple[float, float], lower: Array, upper: Array
+) -> tuple[Array, Array]:
+    """The box, with the range that the costs give to the `cost_variable`."""
+    if (found := cost_variable(problem)) is None:
+        return lower, upper
+    j, ends = found[0], np.divide(costs, found[1])
+    low, high = math.nextafter(ends.min(), -np.inf), math.nextafter(ends.max(), np.inf)
+    lower, upper = lower.copy(), upper.copy()
+    lower[j], upper[j] = max(lower[j], low), min(upper[j], high)
+    return lower, upper
+
+
 class Relaxation:
     """The structure of one problem's relaxation, worked out once and filled in for each box.
 
@@ -92,7 +114,7 @@ class Relaxation:
         if self.capped:
             coefficients[self._cap_slot, 0] += costs[1] - self._placeholder
             errors[self._cap_slot, 0] = self._rounding * (terms[self._cap_slot, 0] + abs(costs[1]))
-        lower, upper = self._known_from(costs, lower, upper)
+        lower, upper = within_costs(self.problem, costs, lower, upper)
         data = self._spread @ np.append(coefficients, 1.0)
         rows = sparse.csc_array((data, self._indices, self._pointers), self._shape)
         spread = self._spread_sizes @ np.append(errors, 0.0)
@@ -137,20 +159,6 @@ class Relaxation:
         implied = moments[1 : nx + 1, j] / one_y[j] if one_y[j] else t
         x, quotients = (np.clip(origin + width * s, lower[:nx], upper[:nx]) for s in (t, implied))
         return Relaxed(x, np.clip(one_y[1:], lower[nx:], upper[nx:]), errors, quotients)
-
-    def _known_from(
-        self, costs: tuple[float, float], lower: Array, upper: Array
-    ) -> tuple[Array, Array]:
-        """The box, with the range that the costs give to an entry of y that is the whole cost."""
-        e = self.problem.entries
-        in_cost = np.flatnonzero(e.row == 0)
-        if len(in_cost) != 1 or e.monomial[in_cost[0]] or not e.column[in_cost[0]]:
-            return lower, upper
-        j, ends = self.problem.nx + e.column[in_cost[0]] - 1, np.divide(costs, e.value[in_cost[0]])
-        low, high = math.nextafter(ends.min(), -np.inf), math.nextafter(ends.max(), np.inf)
-        lower, upper = lower.copy(), upper.copy()
-        lower[j], upper[j] = max(lower[j], low), min(upper[j], high)
-        return lower, upper
 
     def _frame(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """``x = origin + width t``; t runs over [0, 1], [0, inf) or the whole line."""
