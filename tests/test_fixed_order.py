@@ -35,7 +35,7 @@ def test_every_method_stabilizes_and_lowers_the_norm(method):
     design = cb.hinfsyn(NN2, order=0, method=method, **options)
     assert_true(design, NN2)
     assert design.lower_bound <= 2.22159
-    assert design.value < 2.22158 * (1.1 if method in ("alternating", "undx") else 1.01)
+    assert design.value < 2.22158 * (1.1 if method == "undx" else 1.01)
 
 
 @pytest.mark.parametrize("method", ["nonsmooth", "reciprocal", "local"])

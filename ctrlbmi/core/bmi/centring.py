@@ -106,7 +106,7 @@ class Newton:
         d = problem.diagonal(self._d)
         inverse = problem.diagonal([1 / each for each in self._d])
         self._residual = scaled[-1] - d
-        self.R = _triangular_factor(np.hstack([self._J, np.diag(1 / barrier.radii)]).T)
+        self.R = triangular_factor(np.hstack([self._J, np.diag(1 / barrier.radii)]).T)
         self.gradient = (rows[:-1, 0] + barrier.tilt) / barrier.mu + v / barrier.radii**2
         self.gradient -= self._J @ (inverse - self._residual)
         self.whitened = solved(self.R[:ny, :ny], self.gradient[:ny], transposed=True)
@@ -185,6 +185,6 @@ def _diagonal(entries: Array) -> Array:
     return entries[..., None] * np.eye(entries.shape[-1])
 
 
-def _triangular_factor(M: Array) -> Array:
+def triangular_factor(M: Array) -> Array:
     """R of ``M = Q R``. The normal equations would square a condition number that is large."""
     return np.triu(lapack.dgeqrt(min(16, M.shape[1]), M, overwrite_a=1)[0][: M.shape[1]])

@@ -62,7 +62,7 @@ def alternate(problem: Problem, point: Point, run: Run) -> Iterator[Point]:
     room, so the x-step starts from a slightly worse and more central one, less so with time.
     """
     lengths = (1.0,) if problem.exponents.sum(axis=1).max() <= 1 else (1.0, 0.3, 0.1, 0.01)
-    values, slacks = [point.value], list(SLACKS)
+    values, slacks, trail = [point.value], list(SLACKS), [point.x]
     while slacks and not (run.expired or len(values) > MOST_STEPS):
         y = _centred(problem, point, slacks[0], run) if slacks[0] else point.y
         x = best_x(problem, point.x, y, run)
@@ -70,16 +70,18 @@ def alternate(problem: Problem, point: Point, run: Run) -> Iterator[Point]:
         trials = (problem.best_at(point.x + length * move, run) for length in lengths)
         wanted = point.value - 100 * ACCURACY * abs(point.value) - 1e-10
         better = next((trial for trial in trials if trial and trial.value < wanted), None)
-        while better and not run.expired:  # the steps are short: go on along one while that pays
-            further = problem.best_at(2 * better.x - point.x, run)
-            if further is None or not further.value < better.value - ACCURACY * abs(better.value):
-                break
-            better = further
+        # The steps are short and zigzag: go on along this one, and along the last few together.
+        for origin in (point.x, trail[0]):
+            while better and not run.expired:
+                further = problem.best_at(2 * better.x - origin, run)
+                if not (further and further.value < better.value - ACCURACY * abs(better.value)):
+                    break
+                better = further
         better = better if better and is_as_firm(problem, better, point) else None
         if better is None or _levelled([*values, better.value]):
             slacks.pop(0)
         if better is not None:
-            point = better
+            point, trail = better, [*trail[-2:], better.x]
             values.append(point.value)
             yield point
 

@@ -24,10 +24,10 @@ def search(
 ) -> Outcome:
     """The best of the descents. From an `initial` point there is one, unless more are `asked` for.
 
-    "local" is the interior-point method where it applies, and ends with sequential convexification.
+    They follow a barrier function where they can, and the best one goes on to the boundary.
     """
     descend = local.convexify if method == "local" else local.alternate
-    has_path = method == "local" and smooth.takes(problem)
+    has_path = smooth.takes(problem)
     is_single = asked == 1 or (asked is None and initial is not None)
     points, found = local.starting_points(problem, initial, run), Outcome(None)
     is_polished = False
@@ -51,7 +51,7 @@ def search(
             return found
         path: Iterator[Point] = iter(())
         if has_path and (index or initial is None):  # a barrier could leave the user's valley
-            path = _path(problem, point, SHARES[index % len(SHARES)], found.value, run)
+            path = _path(problem, method, point, SHARES[index % len(SHARES)], found.value, run)
         if (first := next(path, None)) is not None:
             take(itertools.chain([first], path))
         else:
@@ -65,7 +65,9 @@ def search(
     return found
 
 
-def _path(problem: Problem, point: Point, share: float, rival: float, run: Run) -> Iterator[Point]:
+def _path(
+    problem: Problem, method: str, point: Point, share: float, rival: float, run: Run
+) -> Iterator[Point]:
     """The checked minima of the barrier function, for as long as they may end below `rival`."""
     start = barrier.off_the_bounds(np.append(point.x, point.y), problem.lower, problem.upper)
     widths, size = problem.upper - problem.lower, abs(point.value) or 1.0
@@ -73,7 +75,9 @@ def _path(problem: Problem, point: Point, share: float, rival: float, run: Run) 
         abs(point.x) + 1, np.full(problem.ny, RADIUS * (abs(point.y).max(initial=0) or 1))
     )
     radii = np.where(np.isfinite(widths), RADIUS * (widths + abs(start)), radii)
-    for each in barrier.follow(smooth.Smooth(problem), start, share * size, radii, run):
+    for each in barrier.follow(
+        smooth.Smooth(problem), start, share * size, radii, run, alternating=method == "alternating"
+    ):
         if not (each.central or run.expired):
             continue
         checked = problem.checked(each.x, each.y)

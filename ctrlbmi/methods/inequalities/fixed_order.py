@@ -20,9 +20,10 @@ from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InfeasibleError
 from ctrlbmi.runtime.run import Run
 
-FEWEST_STARTS = 4
+FEWEST_STARTS = 6
 # For the starts in turn: the gap at which the path is joined, over the norm, and the gains' size.
-PATHS = ((1.0, 1.0), (0.03, 1.0), (0.3, 10.0), (0.03, 0.3), (0.1, 100.0))
+PATHS = ((3, 1), (0.3, 10), (0.3, 0.3), (3, 1), (1, 30), (10, 0.1), (0.1, 1))
+NEAR_PATH = (0.03, 1)  # from the user's own start
 LYAPUNOV_BOUND, GAIN_BOUND = 100.0, 10.0  # boxes for methods that need one, on a conditioned plant
 
 
@@ -62,19 +63,19 @@ def by_bmi(incumbent: Incumbent, method: str, run: Run) -> None:
     """Solve the builder's BMI in the gain and the Lyapunov matrix by one of the core's methods."""
     if incumbent.problem.initial is not None:
         incumbent.offer(incumbent.problem.initial)
+    has_arrived = False
     for index in (
-        independent_starts(incumbent, FEWEST_STARTS, run) if method in methods.LOCAL else [0]
+        independent_starts(incumbent, FEWEST_STARTS, run) if method in methods.LOCAL else ()
     ):
         own = incumbent.rival(run.part()) if index else incumbent
         solver = _GainSolver(own, method, run.part() if index else run, index)
-        if method == "local":
-            with contextlib.suppress(np.linalg.LinAlgError):
-                solver.follow_paths(incumbent.value)
-        if method != "local" or not (solver.has_arrived or (index and incumbent.best)):
-            _solve_in_turn(solver)
+        with contextlib.suppress(np.linalg.LinAlgError):
+            has_arrived |= solver.follow_paths(incumbent.value)
         if index:
             incumbent.count(own.iterations)
             incumbent.keep(own.best)
+    if not (has_arrived or (method in methods.LOCAL and run.expired)):
+        _solve_in_turn(_GainSolver(incumbent, method, run, 0))
 
 
 def _solve_in_turn(solver: "_GainSolver") -> None:
@@ -95,7 +96,10 @@ def _solve_in_turn(solver: "_GainSolver") -> None:
 
 
 class _GainSolver:
-    """The BMI lives on the conditioned plant. Several plants share the first one's units."""
+    """The BMI lives on the conditioned plant. Several plants share the first one's units.
+
+    Every other start takes the transposed plants, whose BMI has other valleys.
+    """
 
     def __init__(self, incumbent: Incumbent, method: str, run: Run, start: int) -> None:
         self.incumbent, self.method, self.run, self._start = incumbent, method, run, start
@@ -109,26 +113,32 @@ class _GainSolver:
         self.inner = [self.image.rescaled(p).balanced() for p in problem.feedback_plants or ()]
         self.units = self.image.units(problem.order)
         self.box = problem.entries.box[0] / self.units, problem.entries.box[1] / self.units
+        self._is_dual = bool(start % 2)
+        if self._is_dual:
+            self.plants, self.inner = ([p.dual for p in each] for each in (self.plants, self.inner))
+            self.box = self.box[0].T, self.box[1].T
         self.exact = method in (*methods.LOCAL, "global")  # no box of ours narrows the problem
         if method in methods.GENETIC:
             low, high = self.box
             low = np.where(np.isinf(low), np.minimum(high, 0) - GAIN_BOUND, low)
             self.box = low, np.where(np.isinf(high), np.maximum(low, 0) + GAIN_BOUND, high)
         self.unit = self.image.norm_unit(problem.channel.norm if problem.channel else "hinf")
-        self.has_arrived = False  # whether the interior-point method has left nothing to do
 
-    def follow_paths(self, rival: float) -> None:
-        """Run the interior-point method. A path is left once it cannot end below `rival`."""
+    def follow_paths(self, rival: float) -> bool:
+        """Follow the barrier functions; False if that fails. A path that `rival` beats is left."""
         incumbent, problem = self.incumbent, self.incumbent.problem
         order, inner = problem.order, self.inner or self.plants
+        alternating = self.method == "alternating"
         rate = problem.requirements.decay / self.image.rate * (1 + 1e-4)
-        share, radius = PATHS[self._start % len(PATHS)]
-        K = self._initial()
+        share, radius = PATHS[self._start % len(PATHS)] if incumbent.best is None else NEAR_PATH
+        K, shape = self._initial(), self.box[0].shape
         if K is None:  # at zero, nothing would couple the controller's states to the plant's
-            K = self.run.rng(2, 0).normal(size=self.units.shape) * (0.3 if order else 0.0)
-        K = np.clip(K.reshape(self.units.shape), *self.box)
+            K = self.run.rng(2, 0).normal(size=shape) * (0.3 if order else 0.0)
+        K = np.clip(K.reshape(shape), *self.box)
         if problem.fastest or incumbent.best is None:
-            path = gain_paths.stabilizing_gains(inner, order, self.box, K, radius, self.run)
+            path = gain_paths.stabilizing_gains(
+                inner, order, self.box, K, radius, self.run, alternating=alternating
+            )
             found, most = None, -math.inf
             for K, decay in path:
                 incumbent.count()
@@ -136,18 +146,20 @@ class _GainSolver:
                 if decay > rate and not problem.fastest:
                     break
             if found is None or most <= rate:
-                return
+                return False
             self._offer(K := found)
         if problem.channel is None or incumbent.satisfied:
-            self.has_arrived = incumbent.best is not None
-            return
+            return incumbent.best is not None
         bmi = gain_problem(
             self.plants, order, self.box, problem.channel.norm, decay=rate, decaying=inner
         )
         if not smooth.takes(bmi):
-            return
-        last = None
-        for last in gain_paths.lower_gains(bmi, self.plants, order, K, share, radius, self.run):
+            _solve_in_turn(self)
+            return True
+        last, norm = None, problem.channel.norm
+        for last in gain_paths.lower_gains(
+            bmi, self.plants, order, norm, K, share, radius, self.run, alternating=alternating
+        ):
             incumbent.count()
             if last.central and last.gap < 0.1 * last.value:
                 self._offer(last.x)
@@ -155,7 +167,7 @@ class _GainSolver:
                     break
         if last is not None:
             self._offer(last.x)
-            self.has_arrived = incumbent.best is not None and last.gap < 0.1 * last.value
+        return last is not None and incumbent.best is not None and last.gap < 0.1 * last.value
 
     def solve(self, norm: str | None, decay: float, share: float = 1.0) -> Outcome:
         """Minimize a norm or, with none, find a gain that gives the decay rate."""
@@ -194,10 +206,11 @@ class _GainSolver:
         start, initial = incumbent.best.K if incumbent.best else problem.initial, None
         if start is not None and start.order == problem.order:
             start = around_feedthrough(start, -problem.generalized[0].blocks["D22"])
-            initial = (start.matrix / self.units).ravel()
+            gain = start.matrix / self.units
+            initial = (gain.T if self._is_dual else gain).ravel()
         if self._start and incumbent.best is None:
             rng = self.run.rng(2, self._start)
-            gain = rng.normal(size=self.units.shape) * 10 ** rng.uniform(-0.5, 1.5)
+            gain = rng.normal(size=self.box[0].shape) * 10 ** rng.uniform(-0.5, 1.5)
             initial = np.clip(gain, *self.box).ravel()
         return initial
 
@@ -209,9 +222,7 @@ class _GainSolver:
         return outcome
 
     def _offer(self, x: Array) -> None:
-        problem = self.incumbent.problem
+        problem, gain = self.incumbent.problem, x.reshape(self.box[0].shape)
+        K = System.from_matrix(gain.T if self._is_dual else gain, problem.order, problem.dt)
         with contextlib.suppress(np.linalg.LinAlgError):
-            K = self.image.restore(
-                System.from_matrix(x.reshape(self.units.shape), problem.order, problem.dt)
-            )
-            self.incumbent.offer(K)
+            self.incumbent.offer(self.image.restore(K))

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.linalg import solve_continuous_lyapunov, solve_discrete_lyapunov
 
+from ctrlbmi.analysis.channels import Channel
 from ctrlbmi.builders.lyapunov import abscissa_problem
 from ctrlbmi.core.bmi import barrier
 from ctrlbmi.core.bmi.problem import Problem
@@ -32,6 +33,8 @@ def stabilizing_gains(
     K: Array,
     radius: float,
     run: Run,
+    *,
+    alternating: bool = False,
 ) -> Iterator[tuple[Array, float]]:
     """Yield gains from K on, each with the decay rate that its Lyapunov matrices show.
 
@@ -50,7 +53,7 @@ def stabilizing_gains(
         start[place] = X * 0.9 * len(X) / X.trace()
     radii = np.full(len(start), 100 * (1 + abs(t)))
     radii[: K.size] = 3 * radius + abs(K).ravel() / barrier.DRIFT
-    for each in barrier.follow(Smooth(problem), start, 1.0, radii, run):
+    for each in barrier.follow(Smooth(problem), start, 1.0, radii, run, alternating=alternating):
         decay = -math.log(max(each.value, 1e-9)) / dt if dt else -each.value
         yield each.x[:-1].reshape(K.shape), decay
         if each.central and each.gap < max(SLOWEST, LAST_GAP * abs(each.value - bool(dt))):
@@ -61,10 +64,13 @@ def lower_gains(
     problem: Problem,
     plants: Sequence[GeneralizedPlant],
     order: int,
+    norm: str,
     K: Array,
     share: float,
     radius: float,
     run: Run,
+    *,
+    alternating: bool = False,
 ) -> Iterator[barrier.Iterate]:
     """Yield the iterates on a `gain_problem` with a norm, from a K that meets its requirements.
 
@@ -74,10 +80,11 @@ def lower_gains(
     start[: K.size] = barrier.off_the_bounds(
         K.ravel(), problem.lower[: K.size], problem.upper[: K.size], 1e-6
     )
-    level = 0.0
+    level = first = 0.0
     for place, plant in zip(_places(problem, "X"), plants, strict=True):
         loop = _loop(plant, order, K)
-        X = _lyapunov(loop.A, loop.dt)
+        channel = Channel(norm, tuple(range(plant.nw)), tuple(range(plant.nz)))
+        X, first = _lyapunov(loop.A, loop.dt), max(first, channel.measure(loop))
         B, C, D = (np.linalg.norm(M) + 1e-6 for M in (X @ loop.B, loop.C, loop.D))
         start[place], level = X * C / B, max(level, B * C + D)
     gamma = problem.places["gamma"]
@@ -88,7 +95,10 @@ def lower_gains(
     start[gamma] = 2 * level
     radii = np.full(len(start), LYAPUNOV_RADIUS * max(1, level))
     radii[: K.size] = radius + abs(K).ravel() / barrier.DRIFT
-    for each in barrier.follow(smooth, start, share * level, radii, run):
+    gap = share * (first if 0 < first < level else level)
+    for each in barrier.follow(
+        smooth, start, gap, radii, run, excess=level, alternating=alternating
+    ):
         yield each
         if each.central and each.gap < LAST_GAP * each.value:
             return

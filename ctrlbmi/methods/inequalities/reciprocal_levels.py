@@ -27,7 +27,8 @@ from ctrlbmi.runtime.arrays import Array, symmetric_part
 from ctrlbmi.runtime.run import Run
 
 FIRST_WEIGHT, HEAVIEST, RISE = 0.1, 1e4, 4.0
-FIRST_MU, LAST_MU, FALL = 1e-2, 3e-6, 5.0  # as shares of the level
+FIRST_MU, LAST_MU, FALL = 1e-2, 1e-5, 5.0  # as shares of the level
+HEAVY, STUCK = 5.0, 0.8  # a rise to such a weight must cut the distance to this share
 GRACE_SECONDS = 0.5  # for the last gain, after the time limit
 MOST_ROUNDS, MOST_STEPS = 30, 30
 RECIPROCAL = 10.0  # times mu over the weight: the barrier alone keeps a pair about 1 apart
@@ -69,7 +70,7 @@ def rounds(
         first, R, S, level = _start(plant)
         I, mu, weight = np.eye(plant.order), FIRST_MU, weight * 10**spread
         noise = symmetric_part(rng.normal(size=I.shape)) / len(I) ** 0.5
-        T, F, plant = I, expm(spread * noise), first
+        T, F, plant, before = I, expm(spread * noise), first, np.inf
         for _ in range(MOST_ROUNDS):
             start, inverse = variables(R, S, 1.0), np.linalg.inv(T)
             tilt = mu / SIZE * trace_rows(T.T @ T, inverse @ inverse.T, len(start))
@@ -85,6 +86,9 @@ def rounds(
             share = 3 * mu * barrier.problem.degree if len(taken) < steps / 2 else 1.0
             yield Round(plant, level, level * (1 - share / change), len(taken))
             if 1 / 3 < change < 3:  # else mu and the weight were not the shares that were meant
+                if weight > HEAVY and distance > STUCK * before:
+                    return
+                before = np.inf if is_reciprocal else distance
                 mu, weight = (mu / FALL, weight) if is_reciprocal else (mu, weight * RISE)
             if mu < LAST_MU or weight > HEAVIEST or run.expired:
                 return

@@ -12,7 +12,6 @@ from ctrlbmi.core.bmi import reciprocal
 from ctrlbmi.core.modeling.expressions import Inequality, Matrix
 from ctrlbmi.methods.inequalities import reciprocal_levels
 from ctrlbmi.methods.inequalities.fixed_order import (
-    FEWEST_STARTS,
     independent_starts,
     maximize_decay,
 )
@@ -24,7 +23,7 @@ from ctrlbmi.problem.incumbent import Incumbent
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
 
-RESTARTS = 12
+FEWEST_STARTS, RESTARTS = 4, 12
 MARGINS = (1e-3, 1e-5)
 SPREADS = (0.0, 1.0, 2.0, 0.5, 1.5)  # of the starts, in turn
 
