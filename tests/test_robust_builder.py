@@ -14,7 +14,7 @@ spring = cb.Plant(A=[[0, 1], [-k, 0]], B1=[0, 1], B2=[0, 1], C1=[1, 0], C2=[0, 1
 
 def solved(plant, *args, **options):
     form = cb.builders.robust_output_feedback(plant, *args, **options)
-    solution = cb.solve(form.bmi, "local", time_limit=20)
+    solution = cb.solve(form.bmi, "local", starts=1, time_limit=20)
     return solution, form.controller(solution) if solution.variables else None
 
 
@@ -64,7 +64,7 @@ def test_dynamics_give_the_worst_gain_of_a_lag(dt, pole):
 def test_a_dynamic_controller_for_a_model():
     G = cb.tf(1, [m, 0, 0])
     form = cb.builders.robust_output_feedback(G, 1, decay=0.1)
-    K = form.controller(cb.solve(form.bmi, "local", time_limit=20))
+    K = form.controller(cb.solve(form.bmi, "local", starts=1, time_limit=20))
     assert K.nstates == 1
     assert all(cb.verify(G.at(m=x), K).poles.real.max() < -0.1 for x in np.linspace(0.8, 1.5, 5))
 

@@ -29,6 +29,8 @@ def search(
     descend = local.convexify if method == "local" else local.alternate
     has_path = smooth.takes(problem)
     is_single = asked == 1 or (asked is None and initial is not None)
+    if np.array_equal(problem.lower[: problem.nx], problem.upper[: problem.nx]):
+        return Outcome(problem.best_at(problem.lower[: problem.nx], run), iterations=1)
     points, found = local.starting_points(problem, initial, run), Outcome(None)
     is_polished = False
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.atom import Atom
 
 from ctrlbmi.core.bmi import scan
 from ctrlbmi.core.bmi.problem import Point
@@ -16,6 +17,7 @@ from ctrlbmi.core.modeling import cvxpy_answer
 from ctrlbmi.core.modeling.cvxpy_fixed import FixedScalar, is_only_in
 from ctrlbmi.core.modeling.reader import Reading
 from ctrlbmi.proofs.cvxpy_points import check_point
+from ctrlbmi.proofs.cvxpy_values import kind_of
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.quiet import no_warnings
 from ctrlbmi.runtime.run import Run
@@ -31,7 +33,7 @@ def search(
     None if no scalar leaves a convex problem. `start` gives the user's first value, if any.
     """
     for variable in source.variables():
-        if variable.size == 1:
+        if variable.size == 1 and _is_checked_exactly(source, variable):
             scalar = _Scalar(source, variable, run)
             if (first := scalar.first_reading()) is not None:
                 return scalar.search(first, start(first))
@@ -109,6 +111,20 @@ class _Scalar:
     def _violation(self, s: float) -> float:
         fixed = self._fixed.at(s) if self._least(s) < math.inf else None
         return math.inf if fixed is None else scan.violation(fixed[0], [], self._run)
+
+
+def _is_checked_exactly(source: Any, variable: Any) -> bool:
+    """Whether the checker has a rule for each function of the variable. It has none for a jump."""
+    nodes, seen = [source.objective, *source.constraints], set()
+    while nodes:
+        node = nodes.pop()
+        if id(node) in seen:
+            continue
+        seen.add(id(node))
+        if isinstance(node, Atom) and kind_of(node) is None and is_only_in(node, variable):
+            return False
+        nodes += node.args
+    return True
 
 
 def _range(constraints: list[Any], variable: Any, run: Run) -> tuple[float, float, list[float]]:
