@@ -7,8 +7,10 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from benchmark_backends import backends
 from joblib.externals.loky import get_reusable_executor
 from report import FULL, random_bmi, stabilizing_trial, table
+from threadpoolctl import threadpool_limits
 
 import ctrlbmi as cb
 
@@ -65,7 +67,7 @@ def genetic() -> Rows:
         yield [method, f"{len(times)} of {count}", ", ".join(times), min(trials)[0]]
 
 
-SECTIONS = {section.__name__: section for section in (bmis, parallel, genetic)}
+SECTIONS = {section.__name__: section for section in (bmis, parallel, backends, genetic)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -73,6 +75,7 @@ if __name__ == "__main__":
     parser.add_argument("--full", action="store_true", help="more instances and trials")
     options = parser.parse_args()
     cb.solve(cb.examples.three_by_three())  # the imports are not timed
-    for name in options.sections:
-        rows = SECTIONS[name]()
-        table(f"benchmark_{name}", next(rows), rows)
+    with threadpool_limits(1):
+        for name in options.sections:
+            rows = SECTIONS[name]()
+            table(f"benchmark_{name}", next(rows), rows)

@@ -7,7 +7,7 @@ from systems import seeds
 
 import ctrlbmi as cb
 from ctrlbmi.core.bmi.relaxation import Relaxation
-from ctrlbmi.core.conic import backends, schur, sdp
+from ctrlbmi.core.conic import backends, sdp
 from ctrlbmi.core.conic.program import Reply
 from ctrlbmi.core.modeling.expressions import Model, block, positive_semidefinite
 from ctrlbmi.runtime.run import Run
@@ -112,17 +112,6 @@ def test_corollary_1_is_exact_on_a_norm_ball():
     problem = model.problem([ball], x * (C.T @ P).trace())
     bound = sdp.relax(Relaxation(problem, "own").conic(problem.lower, problem.upper), Run()).bound
     assert bound == pytest.approx(-np.trace(C) - np.linalg.norm(C, "nuc") / 2, abs=1e-5)
-
-
-@pytest.mark.parametrize(
-    "backend", [backends.clarabel, backends.clarabel_rescaled, backends.scs, schur.solve]
-)
-def test_every_back_end_finds_the_largest_eigenvalue(backend, monkeypatch):
-    monkeypatch.setattr(backends, "backends", lambda *_, **__: [backend])
-    F = random_data(0, 0, 0, 5)
-    solution = cb.solve(cb.BMI.eigenvalue(F))
-    assert solution.status == "optimal"
-    assert solution.value == pytest.approx(np.linalg.eigvalsh(F[0, 0])[-1], abs=1e-5)
 
 
 def lying(kind, share, rng):

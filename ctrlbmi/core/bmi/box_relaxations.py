@@ -143,7 +143,7 @@ class BoxRelaxations:
     """
 
     def __init__(self, problem: Problem, strength: Strength, capped: bool = False) -> None:
-        self.problem, self._capped, width = problem, capped, problem.ny + 1
+        self.problem, self.strength, self._capped, width = problem, strength, capped, problem.ny + 1
         own = poly.closure([*problem.exponents, *poly.axes(problem.nx)])
         self._own = np.array(own)
         self._rows = problem.terms.toarray().reshape(-1, len(problem.exponents), width)

@@ -24,21 +24,23 @@ __all__ = ["evolve", "genes_of"]
 
 # The paper's settings.
 SPREAD, POPULATION, EDX_CHANCE, EDX_CHILDREN, CROSSOVERS, PATIENCE = 0.1, 30, 0.5, 30, 15, 100
-PROGRESS = 1e-6  # a smaller share of the fitness is no progress
-SAME_VALLEY = 0.01  # populations whose best members are this close, as a share of the box
+# What the paper leaves open. Progress is a share of the way to the best of all the populations, or
+# of the fitness if that is more. Two best members whose x are so close, in the box, share a valley.
+PROGRESS, LEAST_PROGRESS, SAME_VALLEY = 0.25, 1e-6, 0.01
 # These are not tied to n_jobs, so that results are not.
-FEWEST_ALIVE, FIRST_COHORT, LARGEST_COHORT, COHORT_WORK = 8, 10, 64, 2e5
-GROWTH = 100  # generations for each more population: large cohorts are cheaper, but slower to end
+FEWEST_ALIVE, FIRST_COHORT, LARGEST_COHORT, COHORT_WORK = 8, 10, 96, 2e5
+GROWTH = 50  # generations for each more population: large cohorts are cheaper, but slower to end
 AHEAD_WORK = 2.5e4  # so much rating costs about as much as one more call
-ROUND = 50  # generations, after which the populations are compared
+ROUND = 25  # generations, after which the populations are compared
 
 
 @dataclass
 class Population:
-    """One small population, and for how many generations it has made no progress."""
+    """One small population: its best fitness at its last progress, and the generations since."""
 
     members: Array
     fitness: Array
+    record: float
     idle: int = 0
 
     @classmethod
@@ -52,7 +54,8 @@ class Population:
         low, high = np.maximum(lower, middle - half), np.minimum(upper, middle + half)
         members = rng.uniform(low, high, (POPULATION, len(lower)))
         members[0] = middle
-        return cls(members, landscape(members))
+        fitness = landscape(members)
+        return cls(members, fitness, fitness.min())
 
     @property
     def champion(self) -> Array:
@@ -149,18 +152,19 @@ def evolve(
         np.clip(COHORT_WORK / landscape.work, 1, min(LARGEST_COHORT, (populations + 1) // 2))
     )
     alive: list[Population] = []
-    best, generations, streams = start, 0, itertools.count()
+    best, leading, generations, streams = start, math.inf, 0, itertools.count()
     while True:
         size = min(most, FIRST_COHORT + generations // GROWTH)
         alive += itertools.islice(unborn, max(FEWEST_ALIVE, 2 * size) - len(alive))
         count = -(-len(alive) // size)
         cohorts = [(next(streams), alive[k::count]) for k in range(count)]
-        lived = list(in_order(functools.partial(_live, landscape), cohorts, run))
+        leading = min([leading, *(population.fitness.min() for population in alive)])
+        lived = list(in_order(functools.partial(_live, landscape, leading), cohorts, run))
         generations += sum(passed for passed, _ in lived)
         alive = [each for _, cohort in lived + cohorts[len(lived) :] for each in cohort]
         alive.sort(key=lambda population: population.fitness.min())
         for rank, population in enumerate(alive):
-            if rank < FEWEST_ALIVE or population.idle >= PATIENCE:
+            if rank == 0 or population.idle >= PATIENCE or (rank < FEWEST_ALIVE and best is None):
                 point = _point(landscape, population, run)
                 best = point if point and (best is None or point.value < best.value) else best
                 if watch is not None:
@@ -172,22 +176,25 @@ def evolve(
 
 
 def _live(
-    landscape: Landscape, task: tuple[int, list[Population]], run: Run
+    landscape: Landscape, leading: float, task: tuple[int, list[Population]], run: Run
 ) -> tuple[int, list[Population]]:
     """One round of a cohort: how many generations passed in all, and the populations after it."""
     rng, cohort = run.rng(task[0], 1), task[1]
     members, fitness = np.array([p.members for p in cohort]), np.array([p.fitness for p in cohort])
-    idle, passed = np.array([population.idle for population in cohort]), 0
+    records, idle = np.array([p.record for p in cohort]), np.array([p.idle for p in cohort])
+    passed = 0
     for _ in range(ROUND):
         k = np.flatnonzero(idle < PATIENCE)
         if not len(k) or run.expired:
             break
-        living, values, before = members[k], fitness[k], fitness[k].min(axis=1)
+        living, values, before = members[k], fitness[k], records[k]
         breed(landscape, living, values, rng, run)
         members[k], fitness[k], passed = living, values, passed + len(k)
-        progress = values.min(axis=1) < before - PROGRESS * abs(before) - 1e-9
+        needed = np.maximum(PROGRESS * (before - leading), LEAST_PROGRESS * abs(before) + 1e-9)
+        progress = values.min(axis=1) < before - needed
+        records[k] = np.where(progress, values.min(axis=1), before)
         idle[k] = np.where(progress, 0, idle[k] + 1)
-    return passed, list(map(Population, members, fitness, idle.tolist()))
+    return passed, list(map(Population, members, fitness, records.tolist(), idle.tolist()))
 
 
 def _point(landscape: Landscape, population: Population, run: Run) -> Point | None:
@@ -199,9 +206,13 @@ def _point(landscape: Landscape, population: Population, run: Run) -> Point | No
 
 
 def _survivors(ranked: list[Population], landscape: Landscape) -> list[Population]:
-    """Drop the populations that have stalled, and all but the best in any one valley."""
-    champions = np.array([population.champion for population in ranked])
-    near = SAME_VALLEY * (landscape.upper - landscape.lower)
+    """Drop the populations that have stalled, and all but the best in any one valley.
+
+    The problem is convex in y, so x alone tells the valleys apart.
+    """
+    nx = landscape.problem.nx
+    champions = np.array([population.champion[:nx] for population in ranked])
+    near = SAME_VALLEY * (landscape.upper - landscape.lower)[:nx]
     return [
         population
         for k, population in enumerate(ranked)

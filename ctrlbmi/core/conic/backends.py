@@ -129,11 +129,11 @@ def clarabel_rescaled(problem: Conic, run: Run) -> Reply:
     return Reply(reply.claim, reply.v * right[1:], reply.z * left * unit)
 
 
-def scs(problem: Conic, run: Run) -> Reply:
+def scs(problem: Conic, run: Run, *, isolated: bool = True) -> Reply:
     """SCS, a first-order method, for matrices that are too large for the others.
 
-    It runs in a process of its own, because it prints warnings whatever its settings, and takes
-    over Ctrl-C for the whole process while it factors.
+    It is `isolated` in a process of its own, because it prints warnings whatever its settings, and
+    takes over Ctrl-C for the whole process while it factors.
     """
     A, b = _standard_form(problem)
     order, cones = _scs_layout(problem.cones)
@@ -141,8 +141,22 @@ def scs(problem: Conic, run: Run) -> Reply:
     seconds = min(max(0.8 * run.remaining - 1, 0.01), 1e9)
     settings = {"eps_abs": 1e-8, "eps_rel": 1e-8, "time_limit_secs": seconds, "verbose": False}
     z = np.zeros(len(b))
+    if isolated:
+        found = _scs_in_a_process((data, cones, settings), run)
+    else:
+        import scs as library
+
+        result = library.SCS(data, cones, **settings).solve()
+        found = result["info"]["status"], result["x"], result["y"]
+    if found is None:
+        return Reply("failed", np.zeros(A.shape[1]), z)
+    status, v, z[order] = found
+    return Reply(_claim(status, "infeasible", "unbounded", "solved"), v, z)
+
+
+def _scs_in_a_process(arguments: tuple[Any, ...], run: Run) -> tuple[str, Array, Array] | None:
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as task:
-        pickle.dump((sys.path, data, cones, settings), task)
+        pickle.dump((sys.path, *arguments), task)
         task.seek(0)
         path, quiet = os.path.join(folder, "reply"), subprocess.DEVNULL
         command = [sys.executable, "-P", "-c", SCS_PROGRAM, path]
@@ -153,10 +167,9 @@ def scs(problem: Conic, run: Run) -> Reply:
             finally:
                 process.kill()
         if process.returncode:
-            return Reply("failed", np.zeros(A.shape[1]), z)
+            return None
         with open(path, "rb") as file:
-            status, v, z[order] = pickle.load(file)
-    return Reply(_claim(status, "infeasible", "unbounded", "solved"), v, z)
+            return pickle.load(file)  # type: ignore[no-any-return]
 
 
 def _has_diverged(info: Any) -> bool:
@@ -214,6 +227,7 @@ def _scs_layout(cones: tuple[Cone, ...]) -> tuple[Array, dict[str, Any]]:
             if kind == "semidefinite":
                 rows = rows[:, np.lexsort(triangle(cone.size)[:2])]
             order.append(rows.ravel())
-            each = cone.power if kind == "power" else cone.size
-            layout[key] += [each] * cone.count if isinstance(layout[key], list) else cone.count
+            each = cone.power if kind == "power" else int(cone.size)
+            count = int(cone.count)  # SCS refuses numpy's integers
+            layout[key] += [each] * count if isinstance(layout[key], list) else count
     return np.concatenate(order), layout
