@@ -60,7 +60,8 @@ class LevelTest:
             except NoSolution as failure:
                 if is_extended(riccati.A0):  # these eigenvalues are on the axis beyond doubt
                     return Verdict(proved=level * (len(failure.frequencies) > 0))
-                return Verdict(proved=proving and pointwise_bound(plant, failure.frequencies))
+                bound = proving and pointwise_bound(plant, failure.frequencies, level)
+                return Verdict(proved=bound)
             except np.linalg.LinAlgError:
                 return Verdict()
             is_semidefinite = _is_semidefinite(solution, level)

@@ -7,12 +7,18 @@ from ctrlbmi.models.generalized import GeneralizedPlant
 from ctrlbmi.runtime.arrays import Array, largest_gain
 
 ROUNDING, EXTENDED_ROUNDING = 2e-15, 1e-50
+LARGE = 100  # states, from which one frequency takes longer than a Riccati equation
 
 
-def pointwise_bound(plant: GeneralizedPlant, frequencies: Array) -> float:
-    """The best bound of a continuous plant at and between some frequencies."""
-    edges = np.union1d(frequencies[:8], [0.0])
-    return max(_bound_at(plant, omega) for omega in np.r_[edges, (edges[1:] + edges[:-1]) / 2])
+def pointwise_bound(plant: GeneralizedPlant, frequencies: Array, enough: float = np.inf) -> float:
+    """The best bound of a continuous plant at and between some frequencies, or one of `enough`."""
+    edges = np.union1d(frequencies[: 2 if plant.order > LARGE else 8], [0.0])
+    best = 0.0
+    for omega in np.r_[0.0, (edges[1:] + edges[:-1]) / 2, edges[1:]]:
+        best = max(best, _bound_at(plant, omega))
+        if best >= enough:
+            break
+    return best
 
 
 def _bound_at(plant: GeneralizedPlant, omega: float) -> float:
@@ -46,9 +52,15 @@ def _bound_at(plant: GeneralizedPlant, omega: float) -> float:
 def _equilibration(sizes: Array) -> tuple[Array, Array]:
     """Powers of two for the rows and columns, so that a graded matrix does not look singular."""
     rows, columns = np.ones((len(sizes), 1)), np.ones((1, sizes.shape[1]))
-    sizes = np.where(sizes > 1e-15 * ROUNDING * sizes.max(initial=0), sizes, 0)
+    squares = np.where(sizes > 1e-15 * ROUNDING * sizes.max(initial=0), sizes, 0) ** 2
     for _ in range(20):
-        for axis, scales in ((1, rows), (0, columns)):
-            lengths = np.linalg.norm(sizes * rows * columns, axis=axis, keepdims=True)
-            scales /= np.where(lengths > 0, lengths, 1)
-    return 2.0 ** np.round(np.log2(rows)), 2.0 ** np.round(np.log2(columns))
+        before = columns
+        rows = _reciprocals(squares @ columns.T)
+        columns = _reciprocals(rows.T @ squares)
+        if abs(np.log(columns / before)).max(initial=0) < 0.1:
+            break
+    return 2.0 ** np.round(np.log2(rows) / 2), 2.0 ** np.round(np.log2(columns) / 2)
+
+
+def _reciprocals(values: Array) -> Array:
+    return 1 / np.where(values > 0, values, 1)
