@@ -1,0 +1,1 @@
+"""Sequential quadratic programming on a norm, with exact Hessians, for many starts at once."""
