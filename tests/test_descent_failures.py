@@ -11,6 +11,7 @@ import ctrlbmi as cb
 from ctrlbmi.analysis.channels import Channel
 from ctrlbmi.methods.nonsmooth.cost import Cost, Target
 from ctrlbmi.methods.nonsmooth.local_run import LocalRun
+from ctrlbmi.methods.sqp.loops import Loops
 from ctrlbmi.models.plant import generalized_plant
 from ctrlbmi.problem.blocks.parametrization import FreeEntries
 from ctrlbmi.runtime.run import Run
@@ -37,6 +38,13 @@ EXTREMES = [
 @pytest.mark.parametrize("method", ["merit", "metric", "confirm"])
 def test_an_error_in_the_program_gets_through(monkeypatch, method):
     monkeypatch.setattr(Cost, method, lambda *_: np.ones(2) + np.ones(3))
+    with pytest.raises(ValueError, match="broadcast"):
+        cb.hinfsyn(cb.examples.mass_spring_damper(), order=1, damping=0.1, starts=1)
+
+
+@pytest.mark.parametrize("method", ["metric", "barrier", "at"])
+def test_an_error_in_the_program_gets_through_a_stacked_batch(monkeypatch, method):
+    monkeypatch.setattr(Loops, method, lambda *_: np.ones(2) + np.ones(3))
     with pytest.raises(ValueError, match="broadcast"):
         cb.hinfsyn(cb.examples.mass_spring_damper(), order=1, starts=1)
 

@@ -21,10 +21,10 @@ from ctrlbmi.methods.exhaustive.parametric import (
 )
 from ctrlbmi.methods.feedthrough import with_finite_h2
 from ctrlbmi.methods.full_order import bound_by_full_order
-from ctrlbmi.methods.nonsmooth import descent
 from ctrlbmi.methods.nonsmooth.batch import Multistart
 from ctrlbmi.methods.nonsmooth.cost import Target
 from ctrlbmi.methods.nonsmooth.multistart import batches
+from ctrlbmi.methods.nonsmooth.seeds import seeds_for
 from ctrlbmi.models.family import Family
 from ctrlbmi.problem import obstacles
 from ctrlbmi.problem.blocks.combined import Combined
@@ -147,7 +147,7 @@ def _jointly(
     problem = with_finite_h2(chooser.problem(home))
     optima = bound_by_full_order(Incumbent(problem, Run()), 0.01, run.part(0.1))
     joint = with_plant_parameters(problem, [chooser.family, *chooser.others], home)
-    scales, seeds = Scales.of(joint.generalized[0]), descent.seeds_for(problem, optima, run)
+    scales, seeds = Scales.of(joint.generalized[0]), seeds_for(problem, optima, run)
     named = joint.alternatives[0].from_named(problem.initial_values or {})
     seeds = [*filter(None, [problem.initial]), *seeds]
     initial = [] if named is None else [named]

@@ -1,6 +1,8 @@
 """Chooses a route for a problem, and runs it."""
 
 import contextlib
+import functools
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -48,9 +50,10 @@ def solve(
         problem = replace(problem, starts=1)  # a long search would only put off the error
     incumbent = Incumbent(with_finite_h2(problem), run)
     with np.errstate(all="ignore"):
-        used = _run_route(incumbent, method, run)
-        if is_proving and used == "nonsmooth":
-            prove_if_small(incumbent, _descent(problem), run)
+        prove = functools.partial(prove_if_small, incumbent, _descent(problem), run)
+        used = _run_route(incumbent, method, run, prove if is_proving else None)
+        if is_proving and incumbent.best is None and used == "nonsmooth":
+            prove()  # it may yet find a controller
         if used not in ("riccati", "lmi") and not problem.has_delays:
             choose_realization(incumbent)
     if incumbent.best is None:
@@ -58,7 +61,9 @@ def solve(
     return incumbent, used
 
 
-def _run_route(incumbent: Incumbent, method: str, run: Run) -> str:
+def _run_route(
+    incumbent: Incumbent, method: str, run: Run, prove: Callable[[], None] | None
+) -> str:
     """Run the method, and return the name of the one that was used in the end."""
     problem = incumbent.problem
     if problem.has_delays:
@@ -81,7 +86,7 @@ def _run_route(incumbent: Incumbent, method: str, run: Run) -> str:
     elif method in methods.METHODS:
         inequalities.by_bmi(incumbent, method, run)
     else:
-        by_descent(incumbent, optima, run)
+        by_descent(incumbent, optima, run, prove=prove)
         return "nonsmooth"
     return method
 

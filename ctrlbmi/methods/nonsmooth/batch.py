@@ -9,6 +9,7 @@ import numpy as np
 
 from ctrlbmi.methods.nonsmooth.cost import Cost, Target
 from ctrlbmi.methods.nonsmooth.local_run import LocalRun
+from ctrlbmi.methods.nonsmooth.seeds import ReciprocalDesigns
 from ctrlbmi.models.system import System
 from ctrlbmi.problem.blocks.parametrization import Parametrization
 from ctrlbmi.problem.blocks.scales import Scale, Scales
@@ -16,7 +17,7 @@ from ctrlbmi.problem.views import FEEDBACK, WHOLE
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
 
-FIRST_ROUND, LATER_ROUNDS = 2, 6  # batches in each
+AGREEMENT = 3e-3  # relative: values this near each other count as one
 STAGES = ((1, 4), (2, 2), (4, 1), (60, 1))  # laps of evaluations, and how many runs go on
 NEARLY = 1.03  # times the value that is enough
 BATCH_SECONDS = 0.06  # for one evaluation by every run: large plants get small batches
@@ -26,12 +27,15 @@ BATCH_SECONDS = 0.06  # for one evaluation by every run: large plants get small 
 class Batch:
     """The best run of one batch: its admissible points, the best last, and where it ended."""
 
+    alternative: int  # the place of `tunable` in the search
     tunable: Parametrization
     trail: list[tuple[float, Array]]
     last: Array
     rank: tuple[bool, float]  # orders the batches that found no admissible point
     evaluations: int
-    finishers: list[float]  # the values at which the batch's runs converged
+    effort: float  # seconds, by a cost model
+    starts: int
+    ends: list[float]  # the values at which the batch's runs converged
     fresh: bool  # whether it owes nothing to earlier batches
 
     @property
@@ -41,7 +45,8 @@ class Batch:
 
 @dataclass(frozen=True)
 class Multistart:
-    """`alternatives` are alternatives; `seeds` are controllers worth starting from."""
+    """`alternatives` parametrize the controller. `seeds` are controllers worth starting from, and
+    `designs` makes dearer ones."""
 
     target: Target
     alternatives: Sequence[Parametrization]
@@ -49,6 +54,7 @@ class Multistart:
     seeds: Sequence[System] = ()
     initial: Sequence[Array] = ()
     effort: float = 14.0  # seconds, by the cost model, after which no more batches begin
+    designs: ReciprocalDesigns | None = None
 
     @property
     def has_no_bound(self) -> bool:
@@ -67,14 +73,11 @@ class Multistart:
         return total * (1 + 0.6 * (len(wanted.soft) + len(wanted.hard)) * self.has_no_bound)
 
 
-def run_batch(search: Multistart, leader: Batch | None, index: int, run: Run) -> Batch:
+def run_batch(
+    search: Multistart, alternative: int, leader: Batch | None, index: int, run: Run
+) -> Batch:
     """Descend from a few starts. Batches of even index vary the `leader`, if there is one."""
-    parent = leader if index % 2 == 0 else None
-    tunable = (
-        parent.tunable
-        if parent
-        else search.alternatives[(index + 1) // 2 % len(search.alternatives)]
-    )
+    parent, tunable = leader if index % 2 == 0 else None, search.alternatives[alternative]
     rng = run.rng(index)
     everyone = runs = _starts(search, tunable, parent, index, rng)
     lap, enough = 16 + 4 * len(tunable.lower), search.target.enough
@@ -91,20 +94,24 @@ def run_batch(search: Multistart, leader: Batch | None, index: int, run: Run) ->
     for scale in search.scales.choices[4::4]:
         theta = tunable.revived(runs[0].theta, scale, rng) if runs[0].trail else None
         if theta is not None and runs[0].value > enough:
-            everyone = [*everyone, _local_run(search, tunable, theta, scale)]
+            everyone = [*everyone, local_run_from(search, tunable, theta, scale)]
             everyone[-1].advance(12 * lap, run)
             runs = sorted([runs[0], everyone[-1]], key=lambda each: each.rank)
     winner = min(everyone, key=lambda each: (each.value, each.rank))
     winner.finish(4 * lap, run)
     led = dict(followers)
     ends = [led.get(each, each) for each in everyone]
+    evaluations = sum(each.evaluations for each in everyone)
     return Batch(
+        alternative=alternative,
         tunable=tunable,
         trail=winner.trail,
         last=winner.theta,
         rank=(not winner.stable, winner.merit),
-        evaluations=sum(each.evaluations for each in everyone),
-        finishers=[each.value for each in ends if each.done and each.trail],
+        evaluations=evaluations,
+        effort=evaluations * search.seconds_per_evaluation,
+        starts=len(everyone),
+        ends=[each.value for each in ends if each.done and each.trail],
         fresh=parent is None,
     )
 
@@ -142,17 +149,17 @@ def _starts(
         theta: Array | None = None
         if parent is not None:
             theta = parent.trail[-1][1] if parent.trail else parent.last
-            goes_on = k == 0 and index % LATER_ROUNDS == FIRST_ROUND  # once in each round
+            goes_on = k == 0 and index % 6 == 2  # now and then
             theta = theta if goes_on else tunable.vary(theta, scale, rng)
         elif k < len(given):
             theta = given[k]
-        elif k - len(given) < min(len(seeds), count // 2 if index < FIRST_ROUND else 1):
+        elif k - len(given) < min(len(seeds), count // 2 if index < 2 else 2):
             theta = tunable.fit(seeds[k - len(given)], scale, rng)
         warm = theta is None and rng.random() < (0.5 if len(tunable.lower) > 2 or index else 0.2)
         theta = tunable.sample(scale, rng) if theta is None else theta
         boldness, patience = 10 ** rng.uniform(0.5, 2), 3 if parent and k == 0 else 1
         runs.append(
-            _local_run(
+            local_run_from(
                 search,
                 tunable,
                 theta,
@@ -165,8 +172,9 @@ def _starts(
     return runs
 
 
-def _local_run(
+def local_run_from(
     search: Multistart, tunable: Parametrization, theta: Array, scale: Scale, **options: Any
 ) -> LocalRun:
+    """A descent that has not begun."""
     cost = Cost(search.target, tunable, search.scales.rate, search.scales.fastest)
     return LocalRun(cost, theta, tunable.typical(scale), **options)

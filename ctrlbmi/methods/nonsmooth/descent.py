@@ -1,27 +1,23 @@
 """The route for fixed orders and structures: nonsmooth descent from many starts."""
 
 import contextlib
-import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ctrlbmi.methods.full_order import stabilizing_controllers
 from ctrlbmi.methods.nonsmooth.batch import Batch, Multistart
 from ctrlbmi.methods.nonsmooth.cost import Target
 from ctrlbmi.methods.nonsmooth.multistart import batches
+from ctrlbmi.methods.nonsmooth.seeds import ReciprocalDesigns, seeds_for
 from ctrlbmi.methods.riccati.optimum import Optimum
-from ctrlbmi.models.reduction import reduced
-from ctrlbmi.models.system import System
 from ctrlbmi.problem.blocks.parametrization import FreeEntries, Parametrization
 from ctrlbmi.problem.blocks.scales import Scales
 from ctrlbmi.problem.design_problem import DesignProblem
 from ctrlbmi.problem.incumbent import Incumbent
 from ctrlbmi.runtime.run import Run
 
-SEEDED_ORDER = 60  # on larger plants, full-order designs cost more than they help as starts
 WORTH_BACKING_OFF = 5.0  # the gains must shrink by this factor
 
 
@@ -44,9 +40,16 @@ def target_of(incumbent: Incumbent, scales: Scales) -> Target:
 
 
 def by_descent(
-    incumbent: Incumbent, optima: Sequence[Optimum], run: Run, starts: int | None = None
+    incumbent: Incumbent,
+    optima: Sequence[Optimum],
+    run: Run,
+    starts: int | None = None,
+    prove: Callable[[], None] | None = None,
 ) -> None:
-    """Descend from many starts, verify the best, and back off from needlessly large gains."""
+    """Descend from many starts, verify the best, and back off from needlessly large gains.
+
+    Each clearly better controller is given to `prove`, which may close the gap and end the search.
+    """
     problem = incumbent.problem
     scales = scales_of(problem)
     initial = [problem.alternatives[0].from_named(problem.initial_values or {})]
@@ -67,8 +70,9 @@ def by_descent(
         scales,
         seeds,
         [t for t in initial if t is not None],
+        designs=ReciprocalDesigns.of(problem),
     )
-    winner = None
+    winner, unproved = None, math.inf
     searching = run.part(max(0.6, 1 - verification_seconds(problem) / max(run.remaining, 1e-9)))
     with contextlib.closing(batches(search, searching, problem.starts or starts)) as results:
         for batch in results:
@@ -88,7 +92,10 @@ def by_descent(
                     break
             winner = batch if incumbent.best is not before else winner
             run.record(incumbent.iterations, incumbent.bound, incumbent.value, "evaluations")
-            if incumbent.satisfied:
+            if prove and incumbent.value < 0.99 * unproved:
+                prove()
+                unproved = incumbent.value
+            if incumbent.satisfied or (prove and incumbent.closed and problem.starts is None):
                 break
     incumbent.note_time_out(incumbent.cut_short or searching.expired)
     if winner is not None and problem.channel is not None and not searching.expired:
@@ -145,18 +152,3 @@ def _back_off(incumbent: Incumbent, batch: Batch) -> None:
             ):
                 incumbent.prefer(rival)
             return
-
-
-def seeds_for(problem: DesignProblem, optima: Sequence[Optimum], run: Run) -> list[System]:
-    """No feedback at all, and full-order designs cut down to the order."""
-    plant = problem.generalized[0]
-    seeds = [System.from_matrix(np.zeros((plant.ncon, plant.nmeas)), 0, problem.dt)]
-    if problem.order == 0 or (plant.order > SEEDED_ORDER and problem.order < plant.order):
-        return seeds
-    sources = [optimum.controllers(tol, run) for tol in (0.1, 1.0) for optimum in optima[:1]]
-    inner = (problem.feedback_plants or problem.generalized)[0]
-    sources.append(stabilizing_controllers(inner, 1.2 * problem.requirements.decay))
-    for K in itertools.chain.from_iterable(itertools.islice(source, 1) for source in sources):
-        with contextlib.suppress(np.linalg.LinAlgError):
-            seeds.insert(-1, reduced(K, problem.order))
-    return seeds

@@ -128,19 +128,40 @@ class FreeEntries(Parametrization):
         return self._sizes(np.full(self.order, scale.omega), scale)[self.free]
 
     def sample(self, scale: Scale, rng: np.random.Generator) -> Array:
-        static = scale.gains * rng.normal(size=scale.gains.shape) * 10 ** rng.uniform(-1.5, 1.5)
+        return self.sample_at(10 ** rng.uniform(-1.5, 1.5), scale, rng)
+
+    def sample_at(self, size: float, scale: Scale, rng: np.random.Generator) -> Array:
+        """A random start whose static part gives a loop gain of about this size."""
+        static = size * scale.gains * rng.normal(size=scale.gains.shape)
         return self._padded(System.from_matrix(static, 0, self.dt), scale, rng, 1.0)
 
     def fit(self, K: System, scale: Scale, rng: np.random.Generator) -> Array | None:
         return self._padded(K, scale, rng, 0.0) if K.order <= self.order else None
 
     def vary(self, theta: Array, scale: Scale, rng: np.random.Generator) -> Array:
-        if self.order and rng.random() < 0.4:  # trade the least useful state for a new one
+        kind, K = rng.random(), self.matrix(theta)
+        if kind < 0.5:
+            return self._rescaled(K, kind < 0.3, rng)[self.free]
+        if kind < 0.65:  # mix the controls or the measurements, which keeps the rank
+            sizes, side = self._sizes(np.full(self.order, scale.omega), scale), rng.integers(2)
+            mixing = 10 ** rng.uniform(-1.2, 0) * rng.normal(size=2 * [K.shape[side]])
+            return (K + sizes * (K / sizes @ mixing if side else mixing @ (K / sizes)))[self.free]
+        if self.order and kind < 0.85:  # trade the least useful state for a new one
             with contextlib.suppress(np.linalg.LinAlgError):
                 return self._padded(
                     reduced(self.controller(theta), self.order - 1), scale, rng, 0.0
                 )
         return super().vary(theta, scale, rng)
+
+    def _rescaled(self, K: Array, is_whole: bool, rng: np.random.Generator) -> Array:
+        """K with all its controls, or one row or column, at another gain and maybe sign."""
+        K, sign = K.copy(), rng.choice([-1, 1])
+        if is_whole:
+            K[self.order :] *= sign * 10 ** rng.uniform(-3, 1)
+        else:
+            lines = K if rng.integers(2) else K.T
+            lines[rng.integers(len(lines))] *= sign * 10 ** rng.uniform(-1.5, 1)
+        return K
 
     def _sizes(self, rates: Array, scale: Scale) -> Array:
         root = np.sqrt(-np.expm1(-rates * self.dt) if self.dt else rates)
