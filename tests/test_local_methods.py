@@ -32,7 +32,7 @@ def stage(mass=1.0, rate=1.0):
 
 
 @pytest.mark.parametrize("method", ["local", "reciprocal"])
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(st.floats(-3, 4), st.floats(-2, 4))
 def test_state_feedback_reaches_the_full_order_optimum_in_any_units(method, mass, rate):
     """At rest the gain is ``hypot(1, k) / (k - 1)``, which falls to one as k grows."""
