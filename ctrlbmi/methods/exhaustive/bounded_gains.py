@@ -25,7 +25,7 @@ from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import DesignError, InfeasibleError
 from ctrlbmi.runtime.run import Run
 
-SMALL_GAINS, SMALL_STATES, FEW_SPLITS = 3, 24, 600  # what "auto" tries to prove, and how hard
+SMALL_GAINS, SMALL_STATES, FEW_SPLITS = 3, 24, 1200  # what "auto" tries to prove, and how hard
 MOST_MISLED = 3  # descents that gain nothing; later points are only checked as they are
 STRUCTURE = "controller of this structure within these ranges"
 

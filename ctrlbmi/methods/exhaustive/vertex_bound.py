@@ -23,7 +23,7 @@ from ctrlbmi.runtime.arrays import Array
 
 MOST_GAINS = 12
 KEPT = 4  # cuts that a box hands on
-FEWEST, MOST = 32, 256  # boxes that are split at once; fewer are halved again
+FEWEST, MOST = 128, 256  # boxes that are split at once; fewer are halved again
 PROBES, MOST_PROBES, MOST_SHARED = 4, 64, 300  # in each batch
 THIN = 0.7  # of its range over a box: a shorter side for the determinant restricts the box
 DOMINANT = 0.3  # that side is first cut if this much is left of what any other cut would leave
