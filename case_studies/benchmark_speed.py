@@ -18,8 +18,6 @@ import ctrlbmi as cb
 
 Rows = Iterator[list[Any]]
 SWEEP = 1j * np.geomspace(1e-3, 1e3, 200)[:, None, None]
-BOXED = ["NN2", "EB1", "AC17", "LAH", "AC4", "HE1", "AC7", "NN17"]
-MORE_GAINS = ["NN1", "FS", "PAS", "DIS2", "DLR1", "NN13", "NN14", "REA2", "AC18", "TG1"]
 
 
 def timed(
@@ -117,27 +115,6 @@ def pid(_: Path) -> Rows:
         yield [name, design.value, own, found.fun, peer]
 
 
-def gains(folder: Path) -> Rows:
-    yield ["plant", "gains", "verified norm", "lower bound", "gap", "splits", "seconds"]
-    for name in BOXED + MORE_GAINS:
-        plant = cb.load(folder / f"{name}.json")
-        try:
-            found, seconds = timed(cb.hinfsyn, plant, order=0, bounds=(-10, 10), method="global")
-            cells = [
-                found.value,
-                found.lower_bound,
-                f"{found.gap / found.value:.1%}",
-                found.iterations,
-                seconds,
-            ]
-        except cb.DesignError as error:
-            cells = [
-                "proved none" if isinstance(error, cb.InfeasibleError) else "none found",
-                *[""] * 4,
-            ]
-        yield [name, plant.nmeas * plant.ncon, *cells]
-
-
 def large(folder: Path) -> Rows:
     yield ["plant", "states", "verified norm", "lower bound", "status", "seconds", "peak MB"]
     for name in ("ISS1", "HF2D1_M316"):
@@ -154,17 +131,15 @@ def large(folder: Path) -> Rows:
         ]
 
 
-SECTIONS = {section.__name__: section for section in (norms, full_order, pid, gains, large)}
+SECTIONS = {section.__name__: section for section in (norms, full_order, pid, large)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="+", choices=SECTIONS)
-    parser.add_argument(
-        "--plants", type=Path, help="a folder of COMPleib plants, for gains and large"
-    )
+    parser.add_argument("--plants", type=Path, help="a folder of COMPleib plants, for large")
     options = parser.parse_args()
-    if options.plants is None and {"gains", "large"} & set(options.sections):
-        parser.error("gains and large need --plants")
+    if options.plants is None and "large" in options.sections:
+        parser.error("large needs --plants")
     cb.mixsyn(control.tf(1, [1, 1]), 1, 1, structure=cb.P())  # the imports are not timed
     with threadpool_limits(1):
         for name in options.sections:

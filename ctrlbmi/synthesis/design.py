@@ -292,7 +292,7 @@ class Design(Summarized):
         share = (self.value - bound) / abs(self.value) if self.value else 0.0
         source = "" if self._bound_is_checked else "; read from the file, and not checked"
         if share <= FAR or self.status == Status.OPTIMAL:
-            gap = f"{100 * share:.{1 if share < 0.1 else 3}g}%"
+            gap = f"{100 * share:.{1 if share < 0.095 else 3}g}%"
             return f"{bound:.6g} (gap {gap}), for {self._scope}{source}"
         return f"{bound:.6g} for {self._scope}, too far below to judge this design by{source}"
 

@@ -40,8 +40,9 @@ def hinfsyn(
         The disturbances and errors that the objective is about; by default all.
     method : str
         "auto" is "riccati" at full order and otherwise "nonsmooth". "global" proves how good a
-        bounded static gain is. The others are "lmi", "reciprocal", "cone-complementarity",
-        "alternating", "local", "undx", "undx-lmi", "tuan-apkarian" and "fukuda-kojima".
+        static gain, `P`, `PI`, `PID` or `LeadLag` is within its ranges. The others are "lmi",
+        "reciprocal", "cone-complementarity", "alternating", "local", "undx", "undx-lmi",
+        "tuan-apkarian" and "fukuda-kojima".
     tol : float
         Relative suboptimality: accept a norm up to (1 + tol) times the optimum, to avoid very
         high gains.

@@ -150,6 +150,7 @@ def _tuned(
     method = choice("method", given["method"], ("auto", "nonsmooth", "global"))
     gap = Gap.asked(given["abs_gap"], given["rel_gap"], Gap(relative=DEFAULT_GAP))
     starts = None if given["starts"] is None else integer("starts", given["starts"], 1)
+    starts = starts or (2 if method == "global" else None)
     _check_size(tuning)
     order, tried = tuning.delay_order, list[Incumbent]()
     with np.errstate(all="ignore"):
@@ -169,6 +170,7 @@ def _tuned(
             tried.append(incumbent)
             is_misled = nearest is not None and incumbent.value > 1.05 * nearest.value
             is_unstable = nearest is not None and nearest.rank[0] and len(tried) == 1
+            is_unstable = is_unstable and method != "global"  # whose boxes use the true delays
             if (
                 not (0 < order < HIGHEST_ORDER and (is_misled or is_unstable))
                 or run.expired

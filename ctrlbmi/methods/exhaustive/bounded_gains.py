@@ -26,6 +26,7 @@ from ctrlbmi.runtime.errors import DesignError, InfeasibleError
 from ctrlbmi.runtime.run import Run
 
 SMALL_GAINS, SMALL_STATES, FEW_SPLITS = 3, 24, 1200  # what "auto" tries to prove, and how hard
+LARGEST_BOX = 2**20  # its vertices times its monomials
 MOST_MISLED = 3  # descents that gain nothing; later points are only checked as they are
 STRUCTURE = "controller of this structure within these ranges"
 
@@ -212,6 +213,7 @@ class _Search:
         with np.errstate(all="ignore"):
             step = _step(incumbent.problem, self.controller, incumbent.best)
             if step is None:
+                incumbent.explain_gap("these gains are too many, or too ill-posed, for a bound")
                 return bound
             for gap in self.gaps:
                 found = batched_search(
@@ -247,8 +249,11 @@ def _step(
 ) -> VertexBound | None:
     """About the best controller if it can be, since there the bounds need their digits.
 
-    None if the loop is ill-posed wherever it is tried.
+    None if one box would not fit in memory, or the loop is ill-posed wherever it is tried.
     """
+    if len(controller.products()) << len(controller.free) > LARGEST_BOX:
+        return None
+    states = max(plant.order for plant in problem.generalized)
     tunable, scale = controller.tunable, Scales.of(problem.generalized[0]).choices[4]
     known, rng = [] if best is None else [_parameters_of(tunable, best)], np.random.default_rng(0)
     for theta in [*known, *(tunable.sample(scale, rng) for _ in range(3))]:
@@ -257,7 +262,7 @@ def _step(
         with contextlib.suppress(np.linalg.LinAlgError):
             coordinates = Coordinates.of(controller, near, sizes)
             sources = sources_of(problem, controller, coordinates)
-            return VertexBound(coordinates, sources, not problem.specification.soft)
+            return VertexBound(coordinates, sources, not problem.specification.soft, states)
     return None
 
 

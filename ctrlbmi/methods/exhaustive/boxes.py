@@ -13,43 +13,51 @@ from ctrlbmi.runtime.arrays import Array
 
 @dataclass(frozen=True)
 class Boxes:
-    """`scores` rank the sides to cut, and `hints` are the places in `cuts` of each box's own."""
+    """`scores` rank the sides, and `ages` count the splits since each was halved.
+
+    `hints` are the places in `cuts` of each box's own.
+    """
 
     lower: Array
     upper: Array
     bounds: Array
     scores: Array
+    ages: Array
     hints: Array
     cuts: Cuts
 
     def take(self, which: Array) -> "Boxes":
         """Some of the boxes, with only their own cuts."""
-        lower, upper, bounds, scores, hints = (each[which] for each in self._arrays)
+        lower, upper, bounds, scores, ages, hints = (each[which] for each in self._arrays)
         is_used = np.zeros(len(self.cuts), bool)
         is_used[hints] = True
         places = np.cumsum(is_used, dtype=np.int32) - 1
-        return Boxes(lower, upper, bounds, scores, places[hints], self.cuts.take(is_used))
+        return Boxes(lower, upper, bounds, scores, ages, places[hints], self.cuts.take(is_used))
 
     def join(self, others: Sequence["Boxes"]) -> "Boxes":
         """These boxes, and then the others."""
         parts = [self, *others]
         columns = zip(*(part._arrays for part in parts), strict=True)
-        lower, upper, bounds, scores, hints = map(np.concatenate, columns)
+        lower, upper, bounds, scores, ages, hints = map(np.concatenate, columns)
         starts = np.cumsum([0, *(len(part.cuts) for part in parts[:-1])], dtype=np.int32)
         hints += np.repeat(starts, [len(part.bounds) for part in parts])[:, None]
-        return Boxes(lower, upper, bounds, scores, hints, Cuts.joined([p.cuts for p in parts]))
+        return Boxes(
+            lower, upper, bounds, scores, ages, hints, Cuts.joined([p.cuts for p in parts])
+        )
 
     def halves(self) -> "Boxes":
         """Each box halved across its best side, which then counts for half as much."""
         each, axes = 2 * np.arange(len(self.bounds)), self.scores.argmax(axis=1)
-        lower, upper, bounds, scores, hints = (np.repeat(M, 2, axis=0) for M in self._arrays)
+        lower, upper, bounds, scores, ages, hints = (np.repeat(M, 2, axis=0) for M in self._arrays)
         upper[each, axes] = lower[each + 1, axes] = (lower[each, axes] + upper[each, axes]) / 2
         scores[each, axes] = scores[each + 1, axes] = scores[each, axes] / 2
-        return Boxes(lower, upper, bounds, scores, hints, self.cuts)
+        ages += 1
+        ages[each, axes] = ages[each + 1, axes] = 0
+        return Boxes(lower, upper, bounds, scores, ages, hints, self.cuts)
 
     @property
     def _arrays(self) -> tuple[Array, ...]:
-        return self.lower, self.upper, self.bounds, self.scores, self.hints
+        return self.lower, self.upper, self.bounds, self.scores, self.ages, self.hints
 
 
 class Hulls(NamedTuple):

@@ -57,14 +57,19 @@ class PoleCuts:
             outside = np.where(beyond.real >= 0, beyond, np.nan)[fails]
             points = beside(outside.real + 1j * abs(outside.imag), 3, self.loop.dt).ravel()
             points = np.unique(points[points.real > 1e-9 * abs(points)])
-            cuts += [self._mirrored(points, decay, turn)] if len(points) else []
+            # A pole whose mirror image is a pole too needs another line, which lies further out.
+            worst = outside[np.arange(len(outside)), np.nanargmax(outside.real, axis=1)]
+            worst = worst[(worst.real > 1e-9 * abs(worst)) & (worst.real * self.loop.dt < FARTHEST)]
+            edges = np.r_[np.zeros(len(points)), 0.55 * worst.real]
+            points = np.r_[points, worst + OFFSETS[0][0] * worst.real]
+            cuts += [self._mirrored(points, edges, decay, turn)] if len(points) else []
             if self.loop.is_monic and not self.damping and self.largest == math.inf:
                 cuts += self._signs(changes[fails], beyond[fails], decay)
         return cuts, growth - decay if self.is_soft else np.where(fails, np.inf, -np.inf)
 
-    def _mirrored(self, points: Array, decay: float, turn: complex) -> Cuts:
-        """`points` are in the plane in which the region is the left half."""
-        loop, both = self.loop, np.r_[points, -points.conj()]
+    def _mirrored(self, points: Array, edges: Array, decay: float, turn: complex) -> Cuts:
+        """In the plane in which the region is the left half, the lines have real parts `edges`."""
+        loop, both = self.loop, np.r_[points, 2 * edges - points.conj()]
         if self.largest < math.inf:
             both, power = self.largest * np.exp(both), loop.system.order
         elif loop.dt:
@@ -77,7 +82,7 @@ class PoleCuts:
         (H, errors, share), sizes = loop.samples(both), loop.determinants(both)[1]
         polynomials, count = Polynomials.of(H, errors, self.products), len(points)
         D, N = (Polynomials(*(each[k : k + count] for each in polynomials)) for k in (0, count))
-        factors = np.exp(sizes[count:] - sizes[:count] + power * points.real)
+        factors = np.exp(sizes[count:] - sizes[:count] + power * (points.real - edges))
         factors *= (1 - share[count:]) / (1 + share[:count])
         return Cuts.of(N.times(factors), D, is_soft=False)
 

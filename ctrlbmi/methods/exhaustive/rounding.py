@@ -15,7 +15,7 @@ from ctrlbmi.models.system import System
 from ctrlbmi.runtime.arrays import Array
 
 ROUNDING = 3 * EPS  # of an entry that a few sums and products have made, as a share of their terms
-LARGEST_EXPANDED = 5  # the side of a minor that is summed term by term
+LARGEST_EXPANDED = 4  # the side of a minor that is summed term by term
 
 
 class Samples(NamedTuple):

@@ -25,8 +25,10 @@ MOST_GAINS = 12
 KEPT = 4  # cuts that a box hands on
 FEWEST, MOST = 128, 256  # boxes that are split at once; fewer are halved again
 PROBES, MOST_PROBES, MOST_SHARED = 4, 64, 300  # in each batch
+PROBING_WORK = 2_000_000  # the probes of a batch, times the cube of the states
 THIN = 0.7  # of its range over a box: a shorter side for the determinant restricts the box
-DOMINANT = 0.3  # that side is first cut if this much is left of what any other cut would leave
+DOMINANT = 0.2  # that side is first cut if this much is left of what any other cut would leave
+NEGLECT = 1.25  # in a box so restricted, a side's score grows by this with each cut of another
 NARROWEST = 1e-13  # a side this much shorter than its distance from the reference is not cut
 
 
@@ -37,6 +39,7 @@ class VertexBound:
     coordinates: Coordinates
     sources: Sequence[Source]
     is_growth: bool = False
+    states: int = 0  # of the loops; large ones are probed less
 
     def roots(self) -> Boxes:
         """The boxes that cover the ranges."""
@@ -47,7 +50,8 @@ class VertexBound:
             scores = np.c_[scores, np.zeros(count)]
         bounds = np.full(count, -np.inf if self.is_growth else 0.0)
         hints = np.zeros((count, KEPT), np.int32)
-        return Boxes(lower, upper, bounds, scores, hints, Cuts.trivial(self.coordinates.products))
+        ages, cuts = np.zeros(lower.shape, np.int32), Cuts.trivial(self.coordinates.products)
+        return Boxes(lower, upper, bounds, scores, ages, hints, cuts)
 
     @property
     def batch_size(self) -> int:
@@ -91,8 +95,9 @@ class VertexBound:
             other = self._variation(pool, places, sliced.X[live])
             left = 1 - other[:, -1] / other.sum(axis=1), 1 - own.max(axis=1) / own.sum(axis=1)
             own = np.where((left[0] < DOMINANT * left[1])[:, None], other, own)
+            own *= np.where(is_thin[live, None], NEGLECT ** np.minimum(boxes.ages[live], 50), 1)
         scores[live] = self._scores(own, lower[live], upper[live], boxes.scores[live])
-        return Boxes(lower, upper, bounds, scores, hints, pool.cuts), lead
+        return Boxes(lower, upper, bounds, scores, boxes.ages, hints, pool.cuts), lead
 
     def _inside(self, lower: Array, upper: Array, heights: Array) -> Array:
         """Points of the boxes at which the determinant is near the middle of its side."""
@@ -115,18 +120,21 @@ class VertexBound:
         known = np.argsort(-uses, kind="stable")[:MOST_SHARED]
         at_centres = self.coordinates.at(centres)[:, :, None], np.ones((len(centres), 1))
         ratios = Pool(boxes.cuts, known, level).ratios(*at_centres).max(axis=1)
-        spaced = np.linspace(0, len(centres) - 1, PROBES + 2).astype(int)[1:-1]
-        weak = np.flatnonzero(ratios < 1)
-        weak = weak[:: len(weak) // min(MOST_PROBES, 2 * PROBES + len(centres) // 8) + 1]
-        centres = centres[
-            np.unique(np.r_[np.argsort(ratios, kind="stable")[:PROBES], spaced, weak])
-        ]
+        centres = centres[self._worth_probing(ratios)]
         found = [source.probe(self.coordinates.changes(centres), target) for source in self.sources]
         values = np.max([np.full(len(centres), -np.inf), *(own for _, own in found)], axis=0)
         cuts = Cuts.joined([boxes.cuts, *(each for own, _ in found for each in own)])
         pool = Pool(cuts, np.r_[known, len(boxes.cuts) : len(cuts)], level)
         best = self.coordinates.reference + self.coordinates.offsets(centres)[values.argmin()]
         return pool, pool.most_violated(*at_centres), Lead(float(values.min()), best)
+
+    def _worth_probing(self, ratios: Array) -> Array:
+        work = self.states**3 + len(self.coordinates.products) ** 2 * 4
+        most = int(np.clip(PROBING_WORK // work, 1, min(MOST_PROBES, 8 + len(ratios) // 8)))
+        few, weak = min(PROBES, most // 2), np.flatnonzero(ratios < 1)
+        spaced = np.linspace(0, len(ratios) - 1, few + 2).astype(int)[1:-1]
+        least = np.argsort(ratios, kind="stable")[: few or 1]
+        return np.unique(np.r_[least, spaced, weak[:: len(weak) // most + 1]])
 
     def _variation(self, pool: Pool, places: Array, X: Array) -> Array:
         """How much the cuts that the centre violates vary with each factor.
@@ -138,7 +146,7 @@ class VertexBound:
         D *= pool.levels(places)[:, :, None]
         changes = (N + D)[:, :, 1:]
         totals = changes.sum(axis=2) + 1e-100 * N[:, :, 0] + 1e-300
-        merits = np.maximum((N - D)[:, :, 0] / totals, 0)
+        merits = np.sqrt(np.maximum((N - D)[:, :, 0] / totals, 0))
         return np.einsum("br,brk->bk", merits, changes / totals[:, :, None])
 
     @functools.cached_property
