@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from benchmark_backends import backends
-from joblib.externals.loky import get_reusable_executor
 from report import FULL, random_bmi, stabilizing_trial, table
 from threadpoolctl import threadpool_limits
 
 import ctrlbmi as cb
+from ctrlbmi.runtime.parallel import _helpers
 
 Rows = Iterator[list[Any]]
 
@@ -39,7 +39,7 @@ def bmis() -> Rows:
 
 
 def parallel() -> Rows:
-    """Each search with two jobs starts its workers anew."""
+    """Each branch and bound with two jobs starts its worker anew."""
     yield ["search", "one job (s)", "two jobs (s)", "speed-up", "values"]
     plants = [cb.examples.two_mass(k) for k in (0.5, 1, 2)]
     searches = {
@@ -54,7 +54,7 @@ def parallel() -> Rows:
     }
     for name, search in searches.items():
         (one, alone), (two, shared) = (timed(search, n_jobs=n, time_limit=600) for n in (1, 2))
-        get_reusable_executor(reuse=True).shutdown()
+        _helpers.cache_clear()
         yield [name, alone, shared, round(alone / shared, 2), f"{one.value:.6f}, {two.value:.6f}"]
 
 

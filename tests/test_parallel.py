@@ -83,6 +83,12 @@ def test_a_backend_that_only_returns_lists():
     assert threading.get_ident() not in {thread for _, thread in found}
 
 
+def test_a_helper_that_dies_is_replaced():
+    with running("test", n_jobs=2) as run:
+        assert parallel.alongside(lambda: False, lambda *_: os._exit(1), [0], run) == {}
+        assert parallel.alongside(lambda: False, lambda k, _: k**2, [3], run) == {0: 9}
+
+
 def test_a_dead_worker_loses_nothing():
     home = os.getpid()
 

@@ -16,7 +16,7 @@ from ctrlbmi.runtime.run import Run
 
 NARROWEST = 1e-11  # a side this much shorter than the root's is not split again
 MOST_OPEN_BOXES = 500_000  # keeps the memory under about 400 MB
-SLICE_SECONDS = 0.5  # how long workers search their shares before the lists are merged
+SLICE_SECONDS = 0.8  # how long workers search their shares before the lists are merged
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Independent tasks, in this process or through joblib."""
 
 import contextlib
+import functools
 import itertools
 import math
 import os
@@ -8,6 +9,7 @@ import platform
 import threading
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
 from typing import Any, TypeVar
 
 from ctrlbmi.runtime.blas import one_blas_thread
@@ -18,6 +20,7 @@ R = TypeVar("R")
 
 GRACE_SECONDS = 1.0  # how long workers get to hand in their results once the run has expired
 POLL_SECONDS = 0.05
+IDLE_SECONDS = 300  # after which an unused worker exits, as joblib's do
 
 _latest = threading.local()
 
@@ -51,7 +54,7 @@ def alongside(
 
     The results come by the task's number. That of a task that failed or was cut off is missing.
     """
-    workers = _Workers(function, tasks, run)
+    workers = _Workers(function, tasks, run, beside=True)
     try:
         while workers.busy and not run.expired and step():
             pass
@@ -63,7 +66,7 @@ def alongside(
 def start_workers(needed: object, run: Run) -> None:
     """Have the workers start, and import what is `needed`, while the caller goes on."""
     if (count := worker_count(run)) > 1 and are_workers_idle():
-        _Workers(_ignore, [needed] * count, run)
+        _Workers(_ignore, [needed] * (count - 1), run, beside=True)
 
 
 def are_workers_idle() -> bool:
@@ -94,12 +97,32 @@ def _usable_backend() -> contextlib.AbstractContextManager[Any]:
     return contextlib.nullcontext()
 
 
-def _results_of(jobs: Iterator[Any], n_jobs: int) -> Iterator[Any]:
+@functools.cache
+def _helpers(count: int, owner: int) -> Any:
+    """Processes that work beside this one. joblib's pool would start one more, and never one."""
+    from joblib.externals import loky
+
+    return loky.ProcessPoolExecutor(count, timeout=IDLE_SECONDS)
+
+
+def _results_of_helpers(jobs: Iterator[Any], count: int) -> Iterator[Any]:
+    try:
+        pool = _helpers(count, os.getpid())
+        futures = [pool.submit(function, *arguments) for function, arguments, _ in jobs]
+        yield from (future.result() for future in futures)
+    except BrokenExecutor:
+        _helpers.cache_clear()
+
+
+def _results_of(jobs: Iterator[Any], n_jobs: int, beside: bool) -> Iterator[Any]:
     """Each result as it comes or, from a backend that only returns lists, a batch at a time."""
     import joblib
 
     with _usable_backend():
-        if joblib.parallel.get_active_backend()[0].supports_return_generator:
+        backend = joblib.parallel.get_active_backend()[0]
+        if beside and type(backend) is joblib.parallel.LokyBackend:
+            return _results_of_helpers(jobs, joblib.effective_n_jobs(n_jobs) - 1)
+        if backend.supports_return_generator:
             options = {"return_as": "generator_unordered", "pre_dispatch": "n_jobs"}
             return joblib.Parallel(n_jobs, batch_size=1, **options)(jobs)
         pool, size = joblib.Parallel(n_jobs, batch_size=1), joblib.effective_n_jobs(n_jobs)
@@ -110,7 +133,9 @@ def _results_of(jobs: Iterator[Any], n_jobs: int) -> Iterator[Any]:
 class _Workers:
     """Collects results on a thread, so that the caller's thread can watch the clock and Ctrl-C."""
 
-    def __init__(self, function: Callable[[T, Run], R], tasks: Sequence[T], run: Run) -> None:
+    def __init__(
+        self, function: Callable[[T, Run], R], tasks: Sequence[T], run: Run, beside: bool = False
+    ) -> None:
         import joblib
 
         self.results: dict[int, Any] = {}
@@ -126,7 +151,7 @@ class _Workers:
             for index, task in enumerate(tasks)
             if not self._stopped
         )
-        stream = _results_of(jobs, run.n_jobs)
+        stream = _results_of(jobs, run.n_jobs, beside)
         self._thread = threading.Thread(target=self._collect, args=(stream,), daemon=True)
         self._thread.start()
         _latest.thread = self._thread

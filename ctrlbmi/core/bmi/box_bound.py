@@ -15,9 +15,9 @@ from ctrlbmi.core.conic import sdp
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
 
-STACK = 2e6  # the work of a step on a stack
+STACK = 1e6  # the work of a step on a stack
 MOST_IN_BATCH = 16
-DEPTH = 2  # the cost ranges over so many times the distance from the first bound to the target
+DEPTH = 4  # the cost ranges over so many times the distance from the first bound to the target
 
 
 class BoxBound:

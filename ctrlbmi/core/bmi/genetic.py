@@ -26,7 +26,7 @@ __all__ = ["evolve", "genes_of"]
 SPREAD, POPULATION, EDX_CHANCE, EDX_CHILDREN, CROSSOVERS, PATIENCE = 0.1, 30, 0.5, 30, 15, 100
 # What the paper leaves open. Progress is a share of the way to the best of all the populations, or
 # of the fitness if that is more. Two best members whose x are so close, in the box, share a valley.
-PROGRESS, LEAST_PROGRESS, SAME_VALLEY = 0.25, 1e-6, 0.01
+PROGRESS, LEAST_PROGRESS, SAME_VALLEY = 0.05, 1e-6, 0.01
 # These are not tied to n_jobs, so that results are not.
 FEWEST_ALIVE, FIRST_COHORT, LARGEST_COHORT, COHORT_WORK = 8, 10, 96, 2e5
 GROWTH = 50  # generations for each more population: large cohorts are cheaper, but slower to end
@@ -36,11 +36,11 @@ ROUND = 25  # generations, after which the populations are compared
 
 @dataclass
 class Population:
-    """One small population: its best fitness at its last progress, and the generations since."""
+    """One small population: its `marks` when they last made progress, and the generations since."""
 
     members: Array
     fitness: Array
-    record: float
+    records: Array
     idle: int = 0
 
     @classmethod
@@ -55,11 +55,16 @@ class Population:
         members = rng.uniform(low, high, (POPULATION, len(lower)))
         members[0] = middle
         fitness = landscape(members)
-        return cls(members, fitness, fitness.min())
+        return cls(members, fitness, marks(fitness))
 
     @property
     def champion(self) -> Array:
         return self.members[self.fitness.argmin()]
+
+
+def marks(fitness: Array) -> Array:
+    """The best and the median fitness. The best member is a parent in only one generation of 15."""
+    return np.sort(fitness)[..., [0, POPULATION // 2]]
 
 
 def breed(
@@ -153,6 +158,7 @@ def evolve(
     )
     alive: list[Population] = []
     best, leading, generations, streams = start, math.inf, 0, itertools.count()
+    looks = itertools.cycle([FEWEST_ALIVE, 1, 1, 1])  # how many leaders each round checks
     while True:
         size = min(most, FIRST_COHORT + generations // GROWTH)
         alive += itertools.islice(unborn, max(FEWEST_ALIVE, 2 * size) - len(alive))
@@ -163,8 +169,9 @@ def evolve(
         generations += sum(passed for passed, _ in lived)
         alive = [each for _, cohort in lived + cohorts[len(lived) :] for each in cohort]
         alive.sort(key=lambda population: population.fitness.min())
+        leaders = next(looks) if best else FEWEST_ALIVE
         for rank, population in enumerate(alive):
-            if rank == 0 or population.idle >= PATIENCE or (rank < FEWEST_ALIVE and best is None):
+            if rank < leaders or population.idle >= PATIENCE:
                 point = _point(landscape, population, run)
                 best = point if point and (best is None or point.value < best.value) else best
                 if watch is not None:
@@ -181,7 +188,7 @@ def _live(
     """One round of a cohort: how many generations passed in all, and the populations after it."""
     rng, cohort = run.rng(task[0], 1), task[1]
     members, fitness = np.array([p.members for p in cohort]), np.array([p.fitness for p in cohort])
-    records, idle = np.array([p.record for p in cohort]), np.array([p.idle for p in cohort])
+    records, idle = np.array([p.records for p in cohort]), np.array([p.idle for p in cohort])
     passed = 0
     for _ in range(ROUND):
         k = np.flatnonzero(idle < PATIENCE)
@@ -191,10 +198,10 @@ def _live(
         breed(landscape, living, values, rng, run)
         members[k], fitness[k], passed = living, values, passed + len(k)
         needed = np.maximum(PROGRESS * (before - leading), LEAST_PROGRESS * abs(before) + 1e-9)
-        progress = values.min(axis=1) < before - needed
-        records[k] = np.where(progress, values.min(axis=1), before)
-        idle[k] = np.where(progress, 0, idle[k] + 1)
-    return passed, list(map(Population, members, fitness, records.tolist(), idle.tolist()))
+        progress = marks(values) < before - needed
+        records[k] = np.where(progress, marks(values), before)
+        idle[k] = np.where(progress.any(axis=1), 0, idle[k] + 1)
+    return passed, list(map(Population, members, fitness, records, idle.tolist()))
 
 
 def _point(landscape: Landscape, population: Population, run: Run) -> Point | None:

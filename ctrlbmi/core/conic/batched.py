@@ -19,7 +19,7 @@ from ctrlbmi.runtime.run import Run
 
 MOST_STEPS = 45
 STEP = 0.95  # of the way to the boundary
-FIRST_GAP = 3.0  # over the cost's range
+FIRST_GAP = 6.0  # over the cost's range
 CLEAR = 0.5  # an optimum is clearly below the target once the gap is this share of the distance
 FEASIBLE = 1e-6  # the share of the first primal residual that counts as none
 FEW = 80  # variables, up to which all the Schur complements are gathered in one product

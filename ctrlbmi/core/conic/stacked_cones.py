@@ -7,7 +7,7 @@ import numpy as np
 from ctrlbmi.runtime.arrays import Array
 
 SCALAR_WEIGHT = 0.3  # in the barrier: the products of bounds are many, and few of them are active
-FIRST_DEPTH = 0.15  # of a first slack in its cone, over the size of its varying terms
+FIRST_DEPTH = 0.04  # of a first slack in its cone, over the size of its varying terms
 
 
 class Scalars:
