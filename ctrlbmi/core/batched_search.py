@@ -96,7 +96,7 @@ def batched_search(
         order = np.argsort(bounds, kind="stable")
         dealt = min(count, shares * BATCHES_IN_A_SHARE * size)
         steps = int(np.clip((most_splits - state.splits) / shares / size, 1, STEPS_IN_A_ROUND))
-        worth = (best + 3 * target) / 4 if math.isfinite(best) else target
+        worth = (best + target) / 2 if math.isfinite(best) else target
         urgent = worth if misled < 3 else -math.inf
         tasks = [
             _Share(step, state.open.take(part), size, steps, target, urgent)

@@ -25,10 +25,10 @@ from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import DesignError, InfeasibleError
 from ctrlbmi.runtime.run import Run
 
-SMALL_GAINS, SMALL_STATES, FEW_SPLITS = 3, 24, 1200  # what "auto" tries to prove, and how hard
+SMALL_GAINS, SMALL_STATES = 3, 24  # of what "auto" tries to prove
+FEW_SPLITS = 4000  # that it may make, over the number of gains; and with one descent at most
 LARGEST_BOX = 2**20  # its vertices times its monomials
-MOST_MISLED = 3  # descents that gain nothing; later points are only checked as they are
-STRUCTURE = "controller of this structure within these ranges"
+MOST_DESCENTS = 8  # later points are only checked as they are
 
 Descent = Callable[[Array, Run], Verified | None]  # a local search from some parameters
 
@@ -52,19 +52,16 @@ def obstacle_to_vertices(problem: DesignProblem) -> str | None:
     if "K" in names:
         return "searches a box: give finite bounds=(lower, upper) on the gains"
     if names:
-        return (
-            f"searches a box: give {', '.join(names)} a value or a finite range, as "
-            f"{names[0]}=(0.1, 10)"
-            + "; a time constant's range starts above 0"
-            * any(is_open & controller.is_rate)
-        )
+        hint = "; a time constant's range starts above 0" * any(is_open & controller.is_rate)
+        example = f"as {names[0]}=(0.1, 10){hint}"
+        return f"searches a box: give {', '.join(names)} a value or a finite range, {example}"
     return None
 
 
 def by_vertices(incumbent: Incumbent, descend: Descent, run: Run) -> None:
     """Close the gap over the ranges by branch and bound, or prove that they hold no design."""
     problem, search = incumbent.problem, _Search.of(incumbent, descend, run)
-    noun = "static gain within the bounds" if _is_static(problem) else STRUCTURE
+    noun = _admissible(problem, search.controller)
     incumbent.count_afresh()
     if not search.controller.free:
         bound = search.value if incumbent.best else -math.inf
@@ -101,13 +98,10 @@ def prove_if_small(incumbent: Incumbent, descend: Descent, run: Run) -> None:
     controller = fractional_of(problem.alternatives[0])
     if controller is None or len(controller.free) > SMALL_GAINS:
         return
-    bound = _Search.of(incumbent, descend, run.part()).bound(FEW_SPLITS)
+    search = _Search(incumbent, controller, descend, run.part(), descents=1)
+    bound = search.bound(FEW_SPLITS / max(len(controller.free), 2))
     if problem.gap.closed(bound, incumbent.value):
-        ranges = " within the bounds" * bool(np.isfinite(controller.ranges).any())
-        structure = STRUCTURE if _has_ranges(controller) else "controller of this structure"
-        incumbent.raise_bound(
-            bound, f"any static gain{ranges}" if _is_static(problem) else f"any {structure}"
-        )
+        incumbent.raise_bound(bound, f"any {_admissible(problem, controller)}")
 
 
 def confirms(problem: DesignProblem, best: Verified, bound: float, run: Run) -> bool:
@@ -126,16 +120,20 @@ def confirms(problem: DesignProblem, best: Verified, bound: float, run: Run) -> 
     return found.bound >= bound
 
 
-def _has_ranges(controller: Fractional) -> bool:
-    tunable = controller.tunable
-    return bool(
-        np.isfinite(tunable.upper).any()
-        or np.any(tunable.lower > np.where(controller.is_logarithm, np.log(2e-30), -np.inf))
+def _admissible(problem: DesignProblem, controller: Fractional) -> str:
+    """What a bound is for."""
+    lower, upper = controller.ranges
+    least = np.where(controller.is_logarithm, 0, -np.inf)  # a time constant is always positive
+    most = np.where(controller.is_rate, 1 / (problem.dt or 1e-300), np.inf)
+    has_ranges = not len(lower) or np.any((lower > least) | (upper < most))
+    if problem.order or problem.entries is None:
+        return "controller of this structure" + " within these ranges" * bool(has_ranges)
+    is_masked = len(lower) and not problem.entries.free.all()
+    return (
+        "static gain"
+        + " of this structure" * bool(is_masked)
+        + " within the bounds" * bool(has_ranges)
     )
-
-
-def _is_static(problem: DesignProblem) -> bool:
-    return problem.order == 0 and problem.entries is not None
 
 
 def _is_hopeless(problem: DesignProblem) -> bool:
@@ -166,7 +164,7 @@ class _Search:
     descend: Descent
     run: Run
     splits: int = 0
-    misled: int = 0
+    descents: int = MOST_DESCENTS  # that are left
     relaxed: float = math.inf  # the least value seen, but for the criteria that are left out
 
     @classmethod
@@ -213,7 +211,7 @@ class _Search:
         with np.errstate(all="ignore"):
             step = _step(incumbent.problem, self.controller, incumbent.best)
             if step is None:
-                incumbent.explain_gap("these gains are too many, or too ill-posed, for a bound")
+                incumbent.explain_gap("the loop is too large or too ill-conditioned for a bound")
                 return bound
             for gap in self.gaps:
                 found = batched_search(
@@ -226,14 +224,14 @@ class _Search:
     def _follow(self, lead: Lead) -> float:
         assert lead.point is not None
         incumbent, tunable = self.incumbent, self.controller.tunable
-        theta, before = self.controller.theta(lead.point), self.value
-        if self.misled < MOST_MISLED:
+        theta = self.controller.theta(lead.point)
+        if self.descents:
+            self.descents -= 1
             with contextlib.suppress(DesignError):
                 incumbent.keep(self.descend(theta, self.run.part(0.3)))
         if lead.value < self.value:
             check = incumbent.offer if incumbent.problem.plants else incumbent.judge
             check(tunable.controller(theta), tunable.named(theta))
-        self.misled += not self.value < before
         if self.left_out and incumbent.best is not None:  # no bound can pass such a point
             self.relaxed = min(self.relaxed, lead.value)
         return min(self.value, self.relaxed)
@@ -249,9 +247,11 @@ def _step(
 ) -> VertexBound | None:
     """About the best controller if it can be, since there the bounds need their digits.
 
-    None if one box would not fit in memory, or the loop is ill-posed wherever it is tried.
+    None if one box would not fit in memory, if the plants are not fit for a bound, or if the loop
+    is ill-posed wherever it is tried.
     """
-    if len(controller.products()) << len(controller.free) > LARGEST_BOX:
+    size = len(controller.products()) << len(controller.free)
+    if size > LARGEST_BOX or problem.known_bound is not None:
         return None
     states = max(plant.order for plant in problem.generalized)
     tunable, scale = controller.tunable, Scales.of(problem.generalized[0]).choices[4]
