@@ -28,10 +28,12 @@ SPREAD, POPULATION, EDX_CHANCE, EDX_CHILDREN, CROSSOVERS, PATIENCE = 0.1, 30, 0.
 # of the fitness if that is more. Two best members whose x are so close, in the box, share a valley.
 PROGRESS, LEAST_PROGRESS, SAME_VALLEY = 0.05, 1e-6, 0.01
 # These are not tied to n_jobs, so that results are not.
-FEWEST_ALIVE, FIRST_COHORT, LARGEST_COHORT, COHORT_WORK = 8, 10, 96, 2e5
-GROWTH = 50  # generations for each more population: large cohorts are cheaper, but slower to end
+FEWEST_ALIVE, FIRST_COHORT, LARGEST_COHORT, COHORT_WORK = 8, 4, 96, 2e5
+GROWTH = 2  # of a cohort for each population that ends: large ones are cheaper, but slower to end
 AHEAD_WORK = 2.5e4  # so much rating costs about as much as one more call
-ROUND = 25  # generations, after which the populations are compared
+# The populations are compared after so many generations of a cohort in all, within these limits for
+# each. So the first small cohort gets far, however short the time.
+ROUND, SHORTEST_ROUND, LONGEST_ROUND = 1600, 25, 400
 
 
 @dataclass
@@ -158,9 +160,9 @@ def evolve(
     )
     alive: list[Population] = []
     best, leading, generations, streams = start, math.inf, 0, itertools.count()
+    size = min(most, FIRST_COHORT)
     looks = itertools.cycle([FEWEST_ALIVE, 1, 1, 1])  # how many leaders each round checks
     while True:
-        size = min(most, FIRST_COHORT + generations // GROWTH)
         alive += itertools.islice(unborn, max(FEWEST_ALIVE, 2 * size) - len(alive))
         count = -(-len(alive) // size)
         cohorts = [(next(streams), alive[k::count]) for k in range(count)]
@@ -179,7 +181,8 @@ def evolve(
         run.record(generations, -math.inf, best.value if best else math.inf, "generations")
         if not alive or run.expired or (best and (best.value <= enough or not problem.has_cost)):
             return Outcome(best, iterations=generations)
-        alive = _survivors(alive, landscape)
+        survivors = _survivors(alive, landscape)
+        alive, size = survivors, min(most, size + GROWTH * (len(alive) - len(survivors)))
 
 
 def _live(
@@ -190,7 +193,7 @@ def _live(
     members, fitness = np.array([p.members for p in cohort]), np.array([p.fitness for p in cohort])
     records, idle = np.array([p.records for p in cohort]), np.array([p.idle for p in cohort])
     passed = 0
-    for _ in range(ROUND):
+    for _ in range(min(max(ROUND // len(cohort), SHORTEST_ROUND), LONGEST_ROUND)):
         k = np.flatnonzero(idle < PATIENCE)
         if not len(k) or run.expired:
             break
