@@ -22,6 +22,7 @@ from ctrlbmi.methods.sqp.minimax import REACH, minimax_steps
 from ctrlbmi.models.plant import generalized_plant
 from ctrlbmi.problem.blocks.parametrization import FreeEntries
 from ctrlbmi.problem.blocks.scales import Scales
+from ctrlbmi.problem.incumbent import Incumbent
 
 OBJECTIVES = {
     "hinf": singular_values,
@@ -162,14 +163,14 @@ def is_settled(batches, good=0.5, parameters=4):
     tunable = FreeEntries(0, 0, -limit, limit)
     search = Multistart(Target(wanted, good=good), [tunable], Scales.of(plant), effort=10.0)
     done = [
-        Batch(0, tunable, [(min(ends), limit)], limit, (False, 0), 1, effort, 10, ends, True)
+        Batch(0, tunable, [(min(ends), limit)], limit, (False, 0), 1, effort, 2, ends, True)
         for effort, ends in batches
     ]
     return multistart._is_settled(search, done)
 
 
 def test_the_stopping_rule():
-    needed = multistart.PATIENCE * 10 * 4 * math.sqrt(math.log(2) / 0.1)  # 2 of 20 starts
+    needed = multistart.PATIENCE * 10 * math.sqrt(4 * math.log(2)) / 0.5**3  # 2 of 4 starts
     assert is_settled([(1, [1.0]), (1.01 * needed, [1.001, 2])])
     assert not is_settled([(1, [1.0]), (0.99 * needed, [1.001, 2])])
     assert not is_settled([(1, [1.0]), (1.01 * needed, [1.01, 2])])  # fewer starts find it
@@ -177,3 +178,15 @@ def test_the_stopping_rule():
     assert not is_settled([(1, [1.0]), (8, [0.9])])  # a better value starts the count again
     assert is_settled([(1, [1.0]), (9.1, [0.9])])  # all the effort is spent
     assert is_settled([(0.001, [0.5])])  # the gap is closed
+
+
+def test_a_best_value_that_fails_its_check_does_not_end_the_search(monkeypatch):
+    plant, refused, offer = cb.examples.mass_spring_damper(), [], Incumbent.offer
+    expected = cb.hinfsyn(plant, order=2, method="nonsmooth").value
+
+    def refusing_the_first_batch(self, *arguments, **options):
+        refused.append(refused[0] if refused else self.iterations)
+        return None if self.iterations == refused[0] else offer(self, *arguments, **options)
+
+    monkeypatch.setattr(Incumbent, "offer", refusing_the_first_batch)
+    assert cb.hinfsyn(plant, order=2, method="nonsmooth").value <= 1.01 * expected

@@ -34,7 +34,7 @@ class Batch:
     rank: tuple[bool, float]  # orders the batches that found no admissible point
     evaluations: int
     effort: float  # seconds, by a cost model
-    starts: int
+    starts: int  # those that were followed until it was clear where they go
     ends: list[float]  # the values at which the batch's runs converged
     fresh: bool  # whether it owes nothing to earlier batches
 
@@ -101,6 +101,7 @@ def run_batch(
     winner.finish(4 * lap, run)
     led = dict(followers)
     ends = [led.get(each, each) for each in everyone]
+    values = [each.value for each in ends if each.done and each.trail]
     evaluations = sum(each.evaluations for each in everyone)
     return Batch(
         alternative=alternative,
@@ -110,8 +111,8 @@ def run_batch(
         rank=(not winner.stable, winner.merit),
         evaluations=evaluations,
         effort=evaluations * search.seconds_per_evaluation,
-        starts=len(everyone),
-        ends=[each.value for each in ends if each.done and each.trail],
+        starts=max(len(values), 1),
+        ends=values,
         fresh=parent is None,
     )
 

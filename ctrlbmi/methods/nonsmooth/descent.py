@@ -1,6 +1,7 @@
 """The route for fixed orders and structures: nonsmooth descent from many starts."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -72,25 +73,12 @@ def by_descent(
         [t for t in initial if t is not None],
         designs=ReciprocalDesigns.of(problem),
     )
-    winner, unproved = None, math.inf
+    done, unproved = [], math.inf
     searching = run.part(max(0.6, 1 - verification_seconds(problem) / max(run.remaining, 1e-9)))
-    with contextlib.closing(batches(search, searching, problem.starts or starts)) as results:
-        for batch in results:
-            incumbent.count(batch.evaluations)
-            before = incumbent.best
-            for theta in [theta for _, theta in batch.trail[::-1]] or [batch.last]:
-                if (
-                    incumbent.best is not None
-                    and problem.channel is not None
-                    and batch.value > incumbent.value
-                ):
-                    break
-                if (
-                    incumbent.offer(batch.tunable.controller(theta), batch.tunable.named(theta))
-                    or run.expired
-                ):
-                    break
-            winner = batch if incumbent.best is not before else winner
+    screen = functools.partial(_offered, incumbent, run)
+    with contextlib.closing(batches(search, searching, problem.starts or starts, screen)) as found:
+        for batch in found:
+            done.append(batch)
             run.record(incumbent.iterations, incumbent.bound, incumbent.value, "evaluations")
             if prove and incumbent.value < 0.99 * unproved:
                 prove()
@@ -98,8 +86,27 @@ def by_descent(
             if incumbent.satisfied or (prove and incumbent.closed and problem.starts is None):
                 break
     incumbent.note_time_out(incumbent.cut_short or searching.expired)
-    if winner is not None and problem.channel is not None and not searching.expired:
-        _back_off(incumbent, winner)
+    if incumbent.best is not None and problem.channel is not None and not searching.expired:
+        _back_off(incumbent, done)
+
+
+def _offered(incumbent: Incumbent, run: Run, batch: Batch) -> Batch:
+    """Offer a batch's best points until one passes. Return it without those that failed."""
+    incumbent.count(batch.evaluations)
+    tunable, trail, stride = batch.tunable, batch.trail, 1.0
+    if not trail:
+        incumbent.offer(tunable.controller(batch.last), tunable.named(batch.last))
+    while trail:
+        value, theta = trail[-1]
+        if incumbent.problem.channel is not None and value > incumbent.value:
+            break
+        if incumbent.offer(tunable.controller(theta), tunable.named(theta)) or run.expired:
+            break
+        trail, stride = trail[: -int(stride)] or trail[: len(trail) > 1], 1.3 * stride
+    if trail is batch.trail:
+        return batch
+    ends = [end for end in batch.ends if trail and end >= trail[-1][0]]
+    return replace(batch, trail=trail, ends=ends, rank=batch.rank if trail else (True, math.inf))
 
 
 def scales_of(problem: DesignProblem) -> Scales:
@@ -136,19 +143,23 @@ def verification_seconds(problem: DesignProblem) -> float:
     return total
 
 
-def _back_off(incumbent: Incumbent, batch: Batch) -> None:
-    """Prefer an earlier, much smaller controller that is within the tolerance."""
+def _back_off(incumbent: Incumbent, done: list[Batch]) -> None:
+    """Prefer a much smaller controller that was met on the way, and is within the tolerance."""
     problem, best = incumbent.problem, incumbent.value
     ceiling = min(best, incumbent.bound if incumbent.satisfied else best) * (1 + problem.tol)
-    sizes = [np.abs(batch.tunable.matrix(theta)).max(initial=0) for _, theta in batch.trail]
-    for (value, theta), size in zip(batch.trail, sizes, strict=True):
-        if value <= ceiling and WORTH_BACKING_OFF * size < sizes[-1]:
-            rival = incumbent.rival(Run())
-            rival.offer(batch.tunable.controller(theta), batch.tunable.named(theta))
-            start = problem.initial and incumbent.verify(problem.initial)
-            if (
-                rival.value <= min(ceiling, start.value if start else math.inf)
-                and rival.closed >= incumbent.closed
-            ):
-                incumbent.prefer(rival)
-            return
+    near = [
+        (value, np.abs(batch.tunable.matrix(theta)).max(initial=0), batch.tunable, theta)
+        for batch in done
+        for value, theta in batch.trail
+        if value <= ceiling
+    ]
+    if not near:
+        return
+    _, size, tunable, theta = min(near, key=lambda point: point[1])
+    if WORTH_BACKING_OFF * size < min(near, key=lambda point: point[0])[1]:
+        rival = incumbent.rival(Run())
+        rival.offer(tunable.controller(theta), tunable.named(theta))
+        start = problem.initial and incumbent.verify(problem.initial)
+        is_near = rival.value <= min(ceiling, start.value if start else math.inf)
+        if is_near and rival.closed >= incumbent.closed:
+            incumbent.prefer(rival)

@@ -7,8 +7,9 @@ variations of the best controller of the rounds before.
 
 import contextlib
 import functools
+import itertools
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import replace
 
 from ctrlbmi.methods.nonsmooth.batch import AGREEMENT, Batch, Multistart, run_batch
@@ -17,24 +18,33 @@ from ctrlbmi.methods.sqp.stacking import Stacked, stacked
 from ctrlbmi.runtime.parallel import in_order
 from ctrlbmi.runtime.run import Run
 
-ROUND, MOST_BATCHES = 6, 45
-PATIENCE = 0.004  # see `_is_settled`
-WIDEST_GAP = 2.0  # the logarithm of the value over its bound counts up to this
+FIRST_ROUNDS, LATER_ROUNDS, MOST_BATCHES = (1, 1, 2, 2, 4), 6, 46
+PATIENCE = 0.006  # see `_is_settled`
+WIDEST_GAP, LEAST_SHARE = 2.0, 1 / 3
 
 
-def batches(search: Multistart, run: Run, count: int | None = None) -> Generator[Batch, None, None]:
-    """Yield each batch's best run, until `count` fresh ones have run, or as many as seem needed."""
+def batches(
+    search: Multistart,
+    run: Run,
+    count: int | None = None,
+    screen: Callable[[Batch], Batch] = lambda batch: batch,
+) -> Generator[Batch, None, None]:
+    """Yield each batch's best run, until `count` fresh ones have run, or as many as seem needed.
+
+    `screen` takes the points that are of no use out of a batch, so that they cannot end the search.
+    """
     wanted = search.target.specification
     stacks = [stacked(wanted, tunable, search.scales) for tunable in search.alternatives]
     done: list[Batch] = []
     start, total = 0, max(count, 2 * count - 2) if count else MOST_BATCHES
+    sizes = itertools.chain(FIRST_ROUNDS, itertools.repeat(LATER_ROUNDS))
     while start < total and not run.expired:
-        stop = min(total, start + min(start + 1, ROUND))
+        stop = min(total, start + next(sizes))
         leader = min(done, key=lambda batch: (batch.value, batch.rank), default=None)
         spent = sum(batch.effort for batch in done)
         work = functools.partial(_batch, search, stacks, leader, spent)
         with contextlib.closing(in_order(work, range(start, stop), run)) as results:
-            for batch in results:
+            for batch in map(screen, results):
                 yield batch
                 done.append(batch)
                 if batch.value <= search.target.enough:
@@ -66,11 +76,11 @@ def _batch(
 def _is_settled(search: Multistart, done: list[Batch]) -> bool:
     """The stopping rule. Since the best value was first reached, the search must have spent
 
-        PATIENCE * search.effort * parameters * sqrt(gap / share)
+        PATIENCE * search.effort * sqrt(parameters * gap) / share**3
 
     where `gap` is the logarithm of that value over the one that would close the gap, and `share` of
     the starts end there. So it is long where there is much to gain, much room for a better valley,
-    and a best valley that few starts find. In all, it spends no more than `search.effort`.
+    and evidence of many valleys. In all, it spends no more than `search.effort`.
     """
     best, good = min(batch.value for batch in done), search.target.good
     if best <= good or sum(batch.effort for batch in done) > search.effort:
@@ -86,7 +96,8 @@ def _is_settled(search: Multistart, done: list[Batch]) -> bool:
         return False
     since = sum(batch.effort for batch in done[first:]) - done[first].effort / hits[first]
     fresh = [(count, batch.starts) for count, batch in zip(hits, done, strict=True) if batch.fresh]
-    share = max(sum(count for count, _ in fresh), 1) / sum(starts for _, starts in fresh)
+    share = sum(count for count, _ in fresh) / sum(starts for _, starts in fresh)
     gap = min(math.log(best / good), WIDEST_GAP) if 0 < good < best < math.inf else 1.0
     parameters = len(search.alternatives[0].lower)
-    return since >= PATIENCE * search.effort * parameters * math.sqrt(gap / share)
+    share = max(share, LEAST_SHARE)
+    return since >= PATIENCE * search.effort * math.sqrt(parameters * gap) / share**3

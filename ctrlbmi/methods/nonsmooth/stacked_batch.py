@@ -2,6 +2,8 @@
 
 import contextlib
 import math
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,16 +12,37 @@ from ctrlbmi.methods.nonsmooth.local_run import FAILURES
 from ctrlbmi.methods.sqp import phases
 from ctrlbmi.methods.sqp.stacking import Stacked
 from ctrlbmi.models.balancing import scale_states
-from ctrlbmi.problem.blocks.parametrization import FreeEntries, Parametrization
+from ctrlbmi.problem.blocks.parametrization import FreeEntries
+from ctrlbmi.problem.blocks.scales import Scale
 from ctrlbmi.problem.views import WHOLE
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.quiet import no_warnings
 from ctrlbmi.runtime.run import Run
 
-# How many starts are stabilized, and how many descend: seconds for a step of all, and a limit.
-SIZES = {False: ((2e-3, 7), (1.2e-3, 5)), True: ((7e-3, 30), (7e-3, 24))}  # by "not the first"
-DECADES = 3.5  # random loop gains are spread evenly over so many, on either side of one
 TRUE_TO = 5e-4  # a norm from the modal form should be this near the true one
+
+
+class Breadth(NamedTuple):
+    """How widely a batch searches.
+
+    `drawn` starts are stabilized until `needed` are stable, and up to `kept` descend; fewer, if a
+    step of all would take over `seconds`. Random loop gains are spread evenly over `decades` on
+    either side of one, and their channels by up to `uneven` decades. For `outlook` see `minimized`.
+    """
+
+    drawn: int
+    needed: int
+    kept: int
+    seconds: float
+    decades: float
+    uneven: float
+    outlook: int
+
+
+# The first batch often closes the gap, so it is small, and its gains are moderate.
+FIRST, SECOND = Breadth(7, 2, 5, 1.5e-3, 1.5, 0, 10), Breadth(28, 22, 24, 1e-2, 3.5, 1.5, 10)
+LATER = SECOND._replace(uneven=2.5, outlook=30)
+VARIED = LATER._replace(drawn=56, needed=44, kept=48, seconds=2e-2)  # variations find the most
 
 
 def run_stacked_batch(
@@ -30,71 +53,66 @@ def run_stacked_batch(
     index: int,
     run: Run,
 ) -> Batch | None:
-    """As `run_batch`. None if no start gives stable loops whose modal forms are sound."""
+    """As `run_batch`. None leaves it to BFGS: no modal form is sound, or nothing is stable yet."""
+    with contextlib.suppress(*FAILURES), np.errstate(all="ignore"), no_warnings():
+        batch = _descended(search, problem, alternative, leader, index, run)
+        is_ahead = batch is not None and batch.value < (leader.value if leader else math.inf)
+        return _made_true(search, batch, run) if batch and is_ahead else batch
+    return None
+
+
+def _descended(
+    search: Multistart,
+    problem: Stacked,
+    alternative: int,
+    leader: Batch | None,
+    index: int,
+    run: Run,
+) -> Batch | None:
     parent, rng, target = leader if index % 2 == 0 else None, run.rng(index, 1), search.target
     tunable = search.alternatives[alternative]
+    breadth = (FIRST, SECOND, SECOND)[index] if index < 3 else VARIED if parent else LATER
     assert isinstance(tunable, FreeEntries)
-    drawn, count = (
-        int(np.clip(seconds / problem.seconds_per_step(objective), 3, most))
-        for objective, (seconds, most) in zip(
-            ("stability", problem.norm), SIZES[index > 0], strict=True
-        )
+    drawn, kept = (
+        int(np.clip(breadth.seconds / problem.seconds_per_step(objective), 3, most))
+        for objective, most in (("stability", breadth.drawn), (problem.norm, breadth.kept))
     )
-    theta, typical = _starts(search, tunable, parent, index, drawn, rng)
+    theta, typical = _starts(search, tunable, parent, index, drawn, breadth, rng)
     theta, typical = theta[:, problem.order], typical[:, problem.order]
-    needed = count if index else 2  # the first batch often closes the gap, so it makes haste
-    with np.errstate(all="ignore"), no_warnings():
-        try:
-            theta, growth, first = phases.stabilized(problem, theta, typical, needed, rng, run)
-            chosen = (growth < 0).nonzero()[0][:count]
-            if not len(chosen):
-                if not (leader and leader.trail and np.isfinite(growth).any()):
-                    return None
-                rank = True, growth.min()
-                return Batch(
-                    alternative, tunable, [], leader.last, rank, *first, count, [], not parent
-                )
-            values, trail, second = phases.minimized(
-                problem,
-                theta[chosen],
-                typical[chosen],
-                run,
-                to_beat=leader.value if leader else math.inf,
-                margin=AGREEMENT / 2,
-                good=target.good,
-                enough=target.enough,
-            )
-        except FAILURES:
+    needed = min(breadth.needed, kept)
+    theta, rows, work = phases.stabilized(problem, theta, typical, needed, rng, run)
+    if rows is None or not len(rows):
+        if rows is None or leader is None or not leader.trail:
             return None
+        rank = True, math.inf
+        return Batch(alternative, tunable, [], leader.last, rank, *work, kept, [], parent is None)
+    chosen = (rows.argsort() if index == 0 else np.arange(len(rows)))[:kept]  # seeds come first
+    theta, typical, works = theta[chosen], typical[rows[chosen]], [work]
+    if index and problem.norm == "hinf" and parent is None:
+        theta[::3], work = phases.by_way_of_h2(problem, theta[::3], typical[::3], run)
+        works.append(work)
+    values, trail, work = phases.minimized(
+        *(problem, theta, typical, run),
+        to_beat=leader.value if leader else math.inf,
+        margin=AGREEMENT / 2,
+        good=target.good,
+        enough=target.enough,
+        outlook=breadth.outlook,
+    )
     if not trail:
         return None
     trail = [(value, point[problem.order.argsort()]) for value, point in trail]
-    evaluations, effort = first.evaluations + second.evaluations, first.effort + second.effort
-    if (leader is None or trail[-1][0] < leader.value) and not _is_true(
-        search, tunable, *trail[-1]
-    ):
-        sound = (each for each in trail[::-2] if run.expired or _is_true(search, tunable, *each))
-        start = next(sound, trail[0])[1]
-        alone = local_run_from(search, tunable, start, search.scales.choices[4], is_near=True)
-        alone.advance(400, run)
-        alone.finish(100, run)
-        values, trail = values[values > alone.value], alone.trail
-        evaluations += alone.evaluations
-        effort += alone.evaluations * search.seconds_per_evaluation
-        if not trail:
-            return None
-    rank = False, math.log(trail[-1][0] + 1e-300)
     return Batch(
-        alternative,
-        tunable,
-        trail,
-        trail[-1][1],
-        rank,
-        evaluations,
-        effort,
-        len(chosen),
-        list(values),
-        not parent,
+        alternative=alternative,
+        tunable=tunable,
+        trail=trail,
+        last=trail[-1][1],
+        rank=(False, math.log(trail[-1][0] + 1e-300)),
+        evaluations=sum(each.evaluations for each in (*works, work)),
+        effort=sum(each.effort for each in (*works, work)),
+        starts=len(values),
+        ends=sorted(values),
+        fresh=parent is None,
     )
 
 
@@ -104,9 +122,10 @@ def _starts(
     parent: Batch | None,
     index: int,
     count: int,
+    breadth: Breadth,
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
-    """The user's start, seeds, and random gains, some of them high; or variations of a parent."""
+    """The user's start, seeds and random gains, or variations of a parent; and typical changes."""
     given = list(search.initial) if index == 0 else []
     seeds = [search.seeds[i] for i in rng.permutation(len(search.seeds))] if index else search.seeds
     points, typical, offset = [], [], rng.random()
@@ -116,21 +135,51 @@ def _starts(
             theta = tunable.vary(parent.trail[-1][1] if parent.trail else parent.last, scale, rng)
         elif k < len(given):
             theta = given[k]
-        elif k - len(given) < min(len(seeds), count // 2):
+        elif k - len(given) < min(len(seeds), (count + 1) // 2):
             theta = tunable.fit(seeds[k - len(given)], scale, rng)
         if theta is None:
-            size = 10 ** (DECADES * ((k * 0.618 + offset) % 1 * 2 - 1))
+            scale = _uneven(scale, breadth.uneven * rng.random(), rng)
+            size = 10 ** (breadth.decades * ((k * 0.618 + offset) % 1 * 2 - 1))
             theta = tunable.sample_at(size, scale, rng)
         points.append(theta)
         typical.append(tunable.typical(scale))
     return np.clip(points, tunable.lower, tunable.upper), np.array(typical)
 
 
-def _is_true(search: Multistart, tunable: Parametrization, value: float, theta: Array) -> bool:
-    """Whether a norm that needs no modal form agrees."""
-    wanted, K = search.target.specification, tunable.controller(theta)
-    assert wanted.channel is not None
-    with contextlib.suppress(*FAILURES), np.errstate(all="ignore"):
-        loops = (scale_states(view.plant.close(K)) for view in wanted.views[WHOLE])
-        return abs(max(map(wanted.channel.measure, loops)) - value) <= TRUE_TO * value + 1e-90
-    return False
+def _uneven(scale: Scale, decades: float, rng: np.random.Generator) -> Scale:
+    """A scale in which some controls and measurements count far more than others."""
+    outputs, inputs = (
+        sizes * 10 ** (decades * rng.normal(size=len(sizes)))
+        for sizes in (scale.outputs, scale.inputs)
+    )
+    return replace(scale, outputs=outputs, inputs=inputs)
+
+
+def _made_true(search: Multistart, batch: Batch, run: Run) -> Batch | None:
+    """The batch; or, if its norm is off, with BFGS going on from its last point that is right."""
+    wanted, tunable = search.target.specification, batch.tunable
+
+    def is_true(value: float, theta: Array) -> bool:
+        assert wanted.channel is not None
+        with contextlib.suppress(*FAILURES):
+            K = tunable.controller(theta)
+            loops = (scale_states(view.plant.close(K)) for view in wanted.views[WHOLE])
+            return abs(max(map(wanted.channel.measure, loops)) - value) <= TRUE_TO * value + 1e-90
+        return False
+
+    points = batch.trail[::-2]
+    back = next((k for k, point in enumerate(points) if run.expired or is_true(*point)), -1)
+    if back == 0:
+        return batch
+    alone = local_run_from(search, tunable, points[back][1], search.scales.choices[4], is_near=True)
+    alone.advance(400, run)
+    alone.finish(100, run)
+    if not alone.trail:
+        return None
+    return replace(
+        batch,
+        trail=alone.trail,
+        evaluations=batch.evaluations + alone.evaluations,
+        effort=batch.effort + alone.evaluations * search.seconds_per_evaluation,
+        ends=[alone.value, *batch.ends[1:]],
+    )

@@ -66,7 +66,9 @@ class Descents:
         self._next, self._typical = theta.copy(), typical
         self._merit, self._mean = np.full((2, count), math.inf)  # at the points that were kept
         self._penalty, self._stiffness = np.zeros((2, count))
-        self._weight = np.full(count, FIRST_WEIGHT)
+        # Light penalties let a descent into the valleys that hug the stability boundary.
+        self._weight = FIRST_WEIGHT * 0.1 ** (np.arange(count) % 3 * phase.keep_stable)
+        self._heaviest = self._weight.copy()
         self._frames = Frames(np.tile(np.eye(m), (count, 1, 1)), np.tile(np.eye(q), (count, 1, 1)))
         self._models: Models | None = None
 
@@ -116,7 +118,7 @@ class Descents:
         if is_kept.any():
             kept, weight = rows[is_kept], weight[is_kept]
             if phase.keep_stable:
-                highest = np.minimum(2 * weight, FIRST_WEIGHT)
+                highest = np.minimum(2 * weight, self._heaviest[kept])
                 weight = np.maximum(np.minimum(self.promised[kept] / 10, highest), weight / 3)
                 self._weight[kept] = weight = np.maximum(weight, LAST_WEIGHT)
             self._merit[kept], self._penalty[kept] = merit[is_kept], penalty[is_kept]

@@ -14,6 +14,7 @@ from ctrlbmi.models.generalized import GeneralizedPlant
 from ctrlbmi.runtime.arrays import Array
 
 ILL_CONDITIONED = 1e7  # of a pole: beyond this, sums over the modes lose too many digits
+FRAGILE = 100  # times that: how far a pole may move with the entries of the gain, both relatively
 METRIC_POINTS = 16
 
 
@@ -53,6 +54,7 @@ class Plants:
         if D22.any():
             K = inverses(np.eye(K.shape[2]) - K @ D22) @ K
         X = M + M[:, :, n + w :] @ K @ M[:, n + z :]
+        driven, measured = X[:, :, :n, n + w :].copy(), X[:, :, n + z :, :n].copy()
         X[..., n + w :] = X[..., n + w :] @ into[:, None]
         X[:, :, n + z :] = out_of[:, None] @ X[:, :, n + z :]
         X = X.reshape(-1, *M.shape[1:])
@@ -62,7 +64,10 @@ class Plants:
         V = V.astype(complex, copy=False)
         W = inverses(V)
         conditions = np.vecdot(abs(W), abs(V).mT).max(axis=1)
-        conditions[~is_finite] = np.inf
+        shape = (*driven.shape[:2], n, n)
+        moved = abs(W.reshape(shape) @ driven) @ abs(K) * abs(measured @ V.reshape(shape)).mT
+        fragility = (moved.sum(axis=3).reshape(-1, n) / (abs(poles) + 1e-300)).max(axis=1)
+        conditions = np.where(is_finite, np.maximum(conditions, fragility / FRAGILE), np.inf)
         B, C, D = W @ X[:, :n, n:], X[:, n:, :n] @ V, X[:, n:, n:]
         return Loops(self.sizes, poles.astype(complex, copy=False), V, W, B, C, D, conditions)
 
