@@ -24,8 +24,9 @@ from ctrlbmi.runtime.arrays import Array
 MOST_GAINS = 12
 KEPT = 4  # cuts that a box hands on
 FEWEST, MOST = 128, 256  # boxes that are split at once; fewer are halved again
-PROBES, MOST_PROBES, MOST_SHARED = 4, 64, 300  # in each batch
+PROBES, FEW_PROBES, MOST_SHARED = 4, 24, 300  # in each batch
 PROBING_WORK = 2_000_000  # the probes of a batch, times the cube of the states
+WEAK = 1.03  # a centre whose squared ratio is below this may need a cut of its own
 THIN = 0.7  # of its range over a box: a shorter side for the determinant restricts the box
 DOMINANT = 0.2  # that side is first cut if this much is left of what any other cut would leave
 NEGLECT = 1.25  # in a box so restricted, a side's score grows by this with each cut of another
@@ -111,7 +112,7 @@ class VertexBound:
         return points
 
     def _probed(self, boxes: Boxes, centres: Array, target: float) -> tuple[Pool, Array, Lead]:
-        """Probe the centres that the known cuts refute least or not at all, and a few others.
+        """Probe the centres that the known cuts refute barely or not at all, and a few others.
 
         Returns the cuts, the one that each centre violates most, and the best centre.
         """
@@ -130,8 +131,9 @@ class VertexBound:
 
     def _worth_probing(self, ratios: Array) -> Array:
         work = self.states**3 + len(self.coordinates.products) ** 2 * 4
-        most = int(np.clip(PROBING_WORK // work, 1, min(MOST_PROBES, 8 + len(ratios) // 8)))
-        few, weak = min(PROBES, most // 2), np.flatnonzero(ratios < 1)
+        is_full = len(ratios) > 3 * FEWEST
+        most = int(np.clip(PROBING_WORK // work, 1, len(ratios) // 2 if is_full else FEW_PROBES))
+        few, weak = min(PROBES, most // 2), np.flatnonzero(ratios < WEAK)
         spaced = np.linspace(0, len(ratios) - 1, few + 2).astype(int)[1:-1]
         least = np.argsort(ratios, kind="stable")[: few or 1]
         return np.unique(np.r_[least, spaced, weak[:: len(weak) // most + 1]])
