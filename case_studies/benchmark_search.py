@@ -17,7 +17,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from report import table
 
 Job = tuple[str, str, int, int]  # a plant's file, the objective, the order and the seed
 
@@ -87,6 +86,8 @@ def summary(results: list[Any]) -> Iterator[list[Any]]:
 
 
 def main() -> None:
+    from report import table  # not in the servers: it needs this checkout's package
+
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="with a JSON file for each plant")
     parser.add_argument("reference", type=Path, help="the table")
