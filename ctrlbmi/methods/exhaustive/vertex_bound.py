@@ -29,7 +29,9 @@ PROBING_WORK = 2_000_000  # the probes of a batch, times the cube of the states
 WEAK = 1.03  # a centre whose squared ratio is below this may need a cut of its own
 THIN = 0.7  # of its range over a box: a shorter side for the determinant restricts the box
 DOMINANT = 0.2  # that side is first cut if this much is left of what any other cut would leave
-NEGLECT = 1.25  # in a box so restricted, a side's score grows by this with each cut of another
+# Lest boxes follow the edge of one cut for ever, a side's score grows with each split of another:
+# at once where the determinant hides what the sides do, and otherwise after some splits.
+NEGLECT, PATIENCE = 1.25, 12
 NARROWEST = 1e-13  # a side this much shorter than its distance from the reference is not cut
 
 
@@ -96,8 +98,9 @@ class VertexBound:
             other = self._variation(pool, places, sliced.X[live])
             left = 1 - other[:, -1] / other.sum(axis=1), 1 - own.max(axis=1) / own.sum(axis=1)
             own = np.where((left[0] < DOMINANT * left[1])[:, None], other, own)
-            own *= np.where(is_thin[live, None], NEGLECT ** np.minimum(boxes.ages[live], 50), 1)
+        urgency = NEGLECT ** np.clip(boxes.ages - PATIENCE * ~is_thin[:, None], 0, 50)
         scores[live] = self._scores(own, lower[live], upper[live], boxes.scores[live])
+        scores *= urgency
         return Boxes(lower, upper, bounds, scores, boxes.ages, hints, pool.cuts), lead
 
     def _inside(self, lower: Array, upper: Array, heights: Array) -> Array:
