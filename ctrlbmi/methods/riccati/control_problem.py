@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ctrlbmi.methods.riccati.equations import Stabilizing, stabilizing_solution
+from ctrlbmi.methods.riccati.equations import Stabilizing, distance_from_axis, stabilizing_solution
 from ctrlbmi.models.extended import EXTENDED_ZERO, ZERO, column_space, floats, is_extended, solve
 from ctrlbmi.models.generalized import GeneralizedPlant
 from ctrlbmi.runtime.arrays import Array, largest_gain
@@ -53,6 +53,13 @@ class ControlProblem:
             A, G, Q = A + self.B0 @ left, G + self.B0 @ right, Q + cross @ left
         found = stabilizing_solution(A, G, Q)
         return found if self.regular else replace(found, X=self.basis @ found.X @ self.basis.T)
+
+    def has_room(self) -> bool:
+        """Whether the plant's zeros are clear of the axis; `NoSolution` if some are on it."""
+        if is_extended(self.A0):  # their polynomial tells, in a tenth of a solution's time
+            return distance_from_axis(self.A0, -self.B2 @ self.B2.T, self.C0.T @ self.C0) > 1e-14
+        found = self.solve(np.inf)
+        return found.error < 1e-3 and found.margin > 1e-14
 
     def gains(self, level: float, X: Array) -> tuple[Array, Array]:
         """The worst disturbance w = F1 x and the best control u = F2 x, of a regular problem."""

@@ -57,6 +57,11 @@ def stabilizing_solution(A: Array, G: Array, Q: Array) -> Stabilizing:
     return Stabilizing(X, max(found.error, float(residual / (terms + 1e-300))), found.margin)
 
 
+def distance_from_axis(A: Array, G: Array, Q: Array) -> float:
+    """About the least modulus of an extended Hamiltonian's eigenvalues, or `NoSolution`."""
+    return _extremes(to_flint(np.block([[A, G], [-Q, -A.T]])).mid())[0] if len(A) else np.inf
+
+
 def _by_schur(H: Array) -> Stabilizing:
     T, Z = schur(H, check_finite=False)
     real, below = np.diag(T), np.append(np.diag(T, -1) * np.diag(T, 1), 0)
@@ -77,10 +82,7 @@ def _by_schur(H: Array) -> Stabilizing:
 def _by_sign(H: Array) -> Stabilizing:
     """Roberts' Newton iteration for the matrix sign, with the scaling of Byers and Xu."""
     n, Z = len(H) // 2, to_flint(H).mid()
-    moduli = decided(lambda: _moduli(Z), BITS, 4 * BITS)
-    if moduli is None:
-        raise np.linalg.LinAlgError
-    I, (low, high), change = to_flint(np.eye(2 * n)), moduli, 1.0
+    I, (low, high), change = to_flint(np.eye(2 * n)), _extremes(Z), 1.0
     scale, spread = 1 / math.sqrt(low * high), math.sqrt(high / low)
     for _ in range(MOST_SIGN_STEPS):
         try:
@@ -101,6 +103,13 @@ def _by_sign(H: Array) -> Stabilizing:
             else 1.0
         )
     raise np.linalg.LinAlgError
+
+
+def _extremes(H: arb_mat) -> tuple[float, float]:
+    moduli = decided(lambda: _moduli(H), BITS, 4 * BITS)
+    if moduli is None:
+        raise np.linalg.LinAlgError
+    return moduli
 
 
 def _moduli(H: arb_mat) -> tuple[float, float] | None:

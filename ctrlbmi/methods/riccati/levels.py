@@ -198,8 +198,7 @@ def _solvable_tests(plant: GeneralizedPlant, run: Run) -> Iterator[tuple[LevelTe
 
 def _axis_zeros(riccati: ControlProblem) -> Array | None:
     try:
-        found = riccati.solve(np.inf)
-        return None if found.error < 1e-3 and found.margin > 1e-14 else np.zeros(1)
+        return None if riccati.has_room() else np.zeros(1)
     except NoSolution as failure:
         if is_extended(riccati.A0):  # it names just one, and all are modes of A0
             poles = np.linalg.eigvals(floats(riccati.A0))
