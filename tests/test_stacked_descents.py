@@ -156,7 +156,7 @@ def test_a_loop_with_no_modal_form_is_still_tuned():
     assert design.value <= 1.004 * least_on_a_grid(plant, "hinf", np.geomspace(0.1, 100, 200))
 
 
-def is_settled(batches, good=0.5, parameters=4):
+def is_settled(batches, good=0.8, parameters=4):
     plant = generalized_plant(cb.examples.mass_spring_damper())
     wanted = specification([plant], Channel("hinf", (0,), (0,)))
     limit = np.full((1, parameters), np.inf)
@@ -170,14 +170,14 @@ def is_settled(batches, good=0.5, parameters=4):
 
 
 def test_the_stopping_rule():
-    needed = multistart.PATIENCE * 10 * math.sqrt(4 * math.log(2)) / 0.5**3  # 2 of 4 starts
+    needed = multistart.PATIENCE * 10 * math.sqrt(4 * math.log(1 / 0.8)) / 0.5**3  # 2 of 4 starts
     assert is_settled([(1, [1.0]), (1.01 * needed, [1.001, 2])])
     assert not is_settled([(1, [1.0]), (0.99 * needed, [1.001, 2])])
-    assert not is_settled([(1, [1.0]), (1.01 * needed, [1.01, 2])])  # fewer starts find it
+    assert not is_settled([(1, [1.0]), (1.01 * needed, [1.02, 2])])  # fewer starts find it
     assert not is_settled([(1, [1.0]), (1.01 * needed, [1.001, 2])], parameters=5)
     assert not is_settled([(1, [1.0]), (8, [0.9])])  # a better value starts the count again
     assert is_settled([(1, [1.0]), (9.1, [0.9])])  # all the effort is spent
-    assert is_settled([(0.001, [0.5])])  # the gap is closed
+    assert is_settled([(0.001, [0.8])])  # the gap is closed
 
 
 def test_a_best_value_that_fails_its_check_does_not_end_the_search(monkeypatch):
@@ -190,3 +190,16 @@ def test_a_best_value_that_fails_its_check_does_not_end_the_search(monkeypatch):
 
     monkeypatch.setattr(Incumbent, "offer", refusing_the_first_batch)
     assert cb.hinfsyn(plant, order=2, method="nonsmooth").value <= 1.01 * expected
+
+
+@settings(max_examples=60)
+@given(st.floats(-6, -2), st.floats(0, 2 * math.pi), st.floats(0.02, 3))
+def test_the_peak_of_a_resonance_that_a_zero_nearly_cancels(decades, angle, size):
+    """On a level background the resonance traces a circle, whose top may lie to one side."""
+    damping = 10**decades
+    A = block_diag([[-damping, 1], [-1, -damping]], -30)
+    B = np.array([[math.cos(angle)], [math.sin(angle)], [0]]) * 2 * damping * size
+    plant = cb.Plant(A=A, B1=B, B2=[0, 0, 1], C1=[[1, 0, 0]], C2=[[0, 0, 1]], D11=1)
+    stack, one = Plants.of([generalized_plant(plant)], 1.0), np.ones((1, 1, 1))
+    norm = math.exp(singular_values(stack.closed(0 * one, one, one)).merit[0])
+    assert norm == pytest.approx(reference_norm(loop_of(plant, gain(0))), rel=2e-3)

@@ -20,7 +20,7 @@ from ctrlbmi.runtime.run import Run
 
 FIRST_ROUNDS, LATER_ROUNDS, MOST_BATCHES = (1, 1, 2, 2, 4), 6, 46
 PATIENCE = 0.006  # see `_is_settled`
-WIDEST_GAP, LEAST_SHARE = 2.0, 1 / 3
+WIDEST_GAP, LEAST_SHARE = 0.3, 1 / 3
 
 
 def batches(
@@ -95,8 +95,11 @@ def _is_settled(search: Multistart, done: list[Batch]) -> bool:
     if first is None:
         return False
     since = sum(batch.effort for batch in done[first:]) - done[first].effort / hits[first]
-    fresh = [(count, batch.starts) for count, batch in zip(hits, done, strict=True) if batch.fresh]
-    share = sum(count for count, _ in fresh) / sum(starts for _, starts in fresh)
+    fresh = [batch for batch in done if batch.fresh]
+    level = best + 3 * AGREEMENT * abs(best)  # descents that cannot win are stopped a little short
+    share = sum(end <= level for batch in fresh for end in batch.ends) / sum(
+        batch.starts for batch in fresh
+    )
     gap = min(math.log(best / good), WIDEST_GAP) if 0 < good < best < math.inf else 1.0
     parameters = len(search.alternatives[0].lower)
     share = max(share, LEAST_SHARE)

@@ -40,8 +40,9 @@ class Breadth(NamedTuple):
 
 
 # The first batch often closes the gap, so it is small, and its gains are moderate.
-FIRST, SECOND = Breadth(7, 2, 5, 1.5e-3, 1.5, 0, 10), Breadth(28, 22, 24, 1e-2, 3.5, 1.5, 10)
-LATER = SECOND._replace(uneven=2.5, outlook=30)
+FIRST, SECOND = Breadth(7, 2, 5, 1.5e-3, 1.5, 0, 10), Breadth(24, 17, 20, 8e-3, 3.5, 1.5, 10)
+SECOND_TRY = SECOND._replace(needed=2)
+LATER = Breadth(28, 22, 24, 1e-2, 3.5, 2.5, 30)
 VARIED = LATER._replace(drawn=56, needed=44, kept=48, seconds=2e-2)  # variations find the most
 
 
@@ -55,7 +56,11 @@ def run_stacked_batch(
 ) -> Batch | None:
     """As `run_batch`. None leaves it to BFGS: no modal form is sound, or nothing is stable yet."""
     with contextlib.suppress(*FAILURES), np.errstate(all="ignore"), no_warnings():
-        batch = _descended(search, problem, alternative, leader, index, run)
+        is_varied = leader is not None and index % 2 == 0
+        breadth = (FIRST, SECOND, SECOND)[index] if index < 3 else VARIED if is_varied else LATER
+        batch = _descended(search, problem, alternative, leader, index, breadth, run)
+        if batch is None and index == 0:
+            batch = _descended(search, problem, alternative, leader, index, SECOND_TRY, run)
         is_ahead = batch is not None and batch.value < (leader.value if leader else math.inf)
         return _made_true(search, batch, run) if batch and is_ahead else batch
     return None
@@ -67,11 +72,11 @@ def _descended(
     alternative: int,
     leader: Batch | None,
     index: int,
+    breadth: Breadth,
     run: Run,
 ) -> Batch | None:
     parent, rng, target = leader if index % 2 == 0 else None, run.rng(index, 1), search.target
     tunable = search.alternatives[alternative]
-    breadth = (FIRST, SECOND, SECOND)[index] if index < 3 else VARIED if parent else LATER
     assert isinstance(tunable, FreeEntries)
     drawn, kept = (
         int(np.clip(breadth.seconds / problem.seconds_per_step(objective), 3, most))
@@ -181,5 +186,5 @@ def _made_true(search: Multistart, batch: Batch, run: Run) -> Batch | None:
         trail=alone.trail,
         evaluations=batch.evaluations + alone.evaluations,
         effort=batch.effort + alone.evaluations * search.seconds_per_evaluation,
-        ends=[alone.value, *batch.ends[1:]],
+        ends=[alone.value, *(end for end in batch.ends[1:] if end > alone.value)],
     )

@@ -10,6 +10,7 @@ WATCHED = 12
 SWEEP = np.linspace(0, 1, 12)
 ENDS = np.array([10.0, 3.0])  # in log omega beyond the poles; the outer stands for 0 or infinity
 STENCIL = np.array([-0.3, 1e-3, 0.3])
+RESONANT = 0.03  # a damping ratio
 LOW = 0.2  # a peak under this share of the highest is passed over
 
 
@@ -27,7 +28,8 @@ def watched(loops: Loops) -> tuple[Array, Array, Array]:
         T = (1 / distances) @ residues[which] + D[which]
         return largest_singular_values(T.reshape(-1, z, w)).reshape(distances.shape[:2])
 
-    x = _grid(poles)
+    is_resonant = bool((-poles.real < RESONANT * poles.imag).any())
+    x = _grid(poles, is_resonant)
     omega, count = np.exp(x), x.shape[1]
     distances = 1j * omega[:, :, None] - poles[:, None]
     heights = gains(distances, slice(None)) + 1e-150
@@ -45,20 +47,22 @@ def watched(loops: Loops) -> tuple[Array, Array, Array]:
     if len(i):
         rows, around = np.arange(len(i))[:, None], (i[:, None], j[:, None] + [0, 1, 2])
         X, Y = x[around], heights[around] ** -2.0
-        vertex = _parabola(X, Y)[0]
-        new = vertex[:, None] + abs(X[:, ::2] - vertex[:, None]).min(axis=1)[:, None] * STENCIL
-        found = gains(1j * np.exp(new)[:, :, None] - poles[i, None], i) + 1e-150
-        X, Y = np.concatenate([X, new], axis=1), np.concatenate([Y, found**-2.0], axis=1)
-        order = X.argsort()
-        X, Y = X[rows, order], Y[rows, order]
-        best = rows, Y[:, 1:-1].argmin(axis=1)[:, None] + [0, 1, 2]
-        vertex, sharpness[i, j + 1] = _parabola(X[best], Y[best])
+        for _ in range(1 + is_resonant):
+            vertex = _parabola(X, Y)[0][:, None]
+            new = vertex + abs(X[:, ::2] - vertex).min(axis=1)[:, None] * STENCIL
+            found = gains(1j * np.exp(new)[:, :, None] - poles[i, None], i) + 1e-150
+            X, Y = np.concatenate([X, new], axis=1), np.concatenate([Y, found**-2.0], axis=1)
+            order = X.argsort()
+            X, Y = X[rows, order], Y[rows, order]
+            best = rows, Y[:, 1:-1].argmin(axis=1)[:, None] + [0, 1, 2]
+            X, Y = X[best], Y[best]
+        vertex, sharpness[i, j + 1] = _parabola(X, Y)
         omega[i, j + 1] = np.exp(vertex)
     chosen = np.arange(len(x))[:, None], (-scores).argsort()[:, :WATCHED]
     return omega[chosen], sharpness[chosen], scores[chosen] > 0
 
 
-def _grid(poles: Array) -> Array:
+def _grid(poles: Array, is_resonant: bool) -> Array:
     """Rising log frequencies: a sweep, and the flanks of every pole."""
     moduli, side = abs(poles), np.sign(poles.imag)
     x = np.log(moduli)
@@ -73,6 +77,8 @@ def _grid(poles: Array) -> Array:
         low - ENDS,
         high + ENDS,
     ]
+    if is_resonant:  # a zero nearby can put the peak several widths away
+        parts.append(x + widths * np.where(side, 4.0 * side, 0.0))
     return np.sort(np.concatenate(parts, axis=1))
 
 
@@ -81,4 +87,7 @@ def _parabola(X: Array, Y: Array) -> tuple[Array, Array]:
     (a, b, c), (at_a, at_b, at_c) = X.T, Y.T
     left, right = (at_a / at_b - 1) / (b - a), (at_c / at_b - 1) / (c - b)
     curvature = np.fmax((left + right) / (c - a), 1e-100)
-    return np.fmin(np.fmax(a + b + left / curvature, a + b), b + c) / 2, 2 * curvature
+    # Beside a sharp resonance one end is far away, and says nothing of where the peak is.
+    reach = np.minimum(b - a, c - b) * 2
+    low, high = np.maximum((a + b) / 2, b - reach), np.minimum((b + c) / 2, b + reach)
+    return np.fmin(np.fmax((a + b + left / curvature) / 2, low), high), 2 * curvature

@@ -85,6 +85,7 @@ def by_way_of_h2(problem: Stacked, theta: Array, typical: Array, run: Run) -> tu
         descents.advance()
         is_better = descents.merits < least
         theta[is_better], least[is_better] = descents.tried[is_better], descents.merits[is_better]
+        descents.keep(descents.promised[descents.going] > 100 * ACCURACY)
         if not len(descents.going) or run.expired:
             break
         descents.plan()
