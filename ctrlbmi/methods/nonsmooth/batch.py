@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -73,11 +73,19 @@ class Multistart:
         return total * (1 + 0.6 * (len(wanted.soft) + len(wanted.hard)) * self.has_no_bound)
 
 
-def run_batch(
-    search: Multistart, alternative: int, leader: Batch | None, index: int, run: Run
-) -> Batch:
-    """Descend from a few starts. Batches of even index vary the `leader`, if there is one."""
-    parent, tunable = leader if index % 2 == 0 else None, search.alternatives[alternative]
+class Task(NamedTuple):
+    """A batch to run: its number and alternative, any batch that it varies, and the best."""
+
+    number: int
+    alternative: int
+    parent: Batch | None
+    leader: Batch | None
+
+
+def run_batch(search: Multistart, task: Task, run: Run) -> Batch:
+    """Descend from a few starts by BFGS."""
+    index, alternative, parent, _ = task
+    tunable = search.alternatives[alternative]
     rng = run.rng(index)
     everyone = runs = _starts(search, tunable, parent, index, rng)
     lap, enough = 16 + 4 * len(tunable.lower), search.target.enough

@@ -1,8 +1,8 @@
 """Many starts, in batches, until the best value has stood for long enough.
 
 Batches come in rounds. Within a round they are independent, and are judged in their order, so the
-result does not depend on how many run at once. From the third on, every other batch starts from
-variations of the best controller of the rounds before.
+result does not depend on how many run at once. From the third on, half or more of the batches
+start from variations of the best controller of the rounds before.
 """
 
 import contextlib
@@ -12,15 +12,15 @@ import math
 from collections.abc import Callable, Generator
 from dataclasses import replace
 
-from ctrlbmi.methods.nonsmooth.batch import AGREEMENT, Batch, Multistart, run_batch
+from ctrlbmi.methods.nonsmooth.batch import AGREEMENT, Batch, Multistart, Task, run_batch
 from ctrlbmi.methods.nonsmooth.stacked_batch import run_stacked_batch
 from ctrlbmi.methods.sqp.stacking import Stacked, stacked
 from ctrlbmi.runtime.parallel import in_order
 from ctrlbmi.runtime.run import Run
 
-FIRST_ROUNDS, LATER_ROUNDS, MOST_BATCHES = (1, 1, 2, 2, 4), 6, 46
+FIRST_ROUNDS, LATER_ROUNDS, MOST_BATCHES = (1, 1, 2, 3, 3), 6, 46
 PATIENCE = 0.006  # see `_is_settled`
-WIDEST_GAP, LEAST_SHARE = 0.3, 1 / 3
+WIDEST_GAP, LEAST_SHARE = 0.3, 0.4
 
 
 def batches(
@@ -35,6 +35,7 @@ def batches(
     """
     wanted = search.target.specification
     stacks = [stacked(wanted, tunable, search.scales) for tunable in search.alternatives]
+    period = 3 if count is None and all(stacks) else 2  # batches for each fresh one
     done: list[Batch] = []
     start, total = 0, max(count, 2 * count - 2) if count else MOST_BATCHES
     sizes = itertools.chain(FIRST_ROUNDS, itertools.repeat(LATER_ROUNDS))
@@ -42,7 +43,7 @@ def batches(
         stop = min(total, start + next(sizes))
         leader = min(done, key=lambda batch: (batch.value, batch.rank), default=None)
         spent = sum(batch.effort for batch in done)
-        work = functools.partial(_batch, search, stacks, leader, spent)
+        work = functools.partial(_batch, search, stacks, leader, spent, period)
         with contextlib.closing(in_order(work, range(start, stop), run)) as results:
             for batch in map(screen, results):
                 yield batch
@@ -59,18 +60,21 @@ def _batch(
     stacks: list[Stacked | None],
     leader: Batch | None,
     spent: float,
+    period: int,
     index: int,
     run: Run,
 ) -> Batch:
     """By second-order steps where the problem allows them, and otherwise by BFGS."""
-    is_variation = leader is not None and index % 2 == 0
-    place = leader.alternative if leader and is_variation else (index + 1) // 2 % len(stacks)
-    designs, stream = search.designs, index // 4
-    if designs and index % 4 == 3 and (stream + 1) * designs.effort < spent:  # once they are cheap
-        search = replace(search, seeds=designs(stream, run))
-    problem = stacks[place]
-    found = problem and run_stacked_batch(search, problem, place, leader, index, run)
-    return found or run_batch(search, place, leader, index, run)
+    fresh, offset = divmod(index - 1, period)
+    parent = leader if offset and index else None
+    place = parent.alternative if parent else (fresh + 1) % len(stacks)
+    designs, stream = search.designs, fresh // 2
+    if designs and not parent and fresh % 2 and 0 < (stream + 1) * designs.effort < spent:
+        search = replace(search, seeds=designs(stream, run))  # by now they are cheap
+    problem, task = stacks[place], Task(index, place, parent, leader)
+    return (problem and run_stacked_batch(search, problem, task, run)) or run_batch(
+        search, task, run
+    )
 
 
 def _is_settled(search: Multistart, done: list[Batch]) -> bool:

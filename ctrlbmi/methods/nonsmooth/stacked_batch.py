@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctrlbmi.methods.nonsmooth.batch import AGREEMENT, Batch, Multistart, local_run_from
+from ctrlbmi.methods.nonsmooth.batch import AGREEMENT, Batch, Multistart, Task, local_run_from
 from ctrlbmi.methods.nonsmooth.local_run import FAILURES
 from ctrlbmi.methods.sqp import phases
 from ctrlbmi.methods.sqp.stacking import Stacked
@@ -40,43 +40,30 @@ class Breadth(NamedTuple):
 
 
 # The first batch often closes the gap, so it is small, and its gains are moderate.
-FIRST, SECOND = Breadth(7, 2, 5, 1.5e-3, 1.5, 0, 10), Breadth(24, 17, 20, 8e-3, 3.5, 1.5, 10)
-SECOND_TRY = SECOND._replace(needed=2)
+FIRST = Breadth(7, 2, 5, 1.5e-3, 1.5, 0, 10)
+SECOND = Breadth(20, 14, 16, 8e-3, 3.5, 1.5, 10)
 LATER = Breadth(28, 22, 24, 1e-2, 3.5, 2.5, 30)
-VARIED = LATER._replace(drawn=56, needed=44, kept=48, seconds=2e-2)  # variations find the most
+VARIED = Breadth(40, 32, 36, 1.5e-2, 0, 0, 30)
 
 
-def run_stacked_batch(
-    search: Multistart,
-    problem: Stacked,
-    alternative: int,
-    leader: Batch | None,
-    index: int,
-    run: Run,
-) -> Batch | None:
+def run_stacked_batch(search: Multistart, problem: Stacked, task: Task, run: Run) -> Batch | None:
     """As `run_batch`. None leaves it to BFGS: no modal form is sound, or nothing is stable yet."""
+    breadth = VARIED if task.parent else (FIRST, SECOND, LATER)[min(task.number, 2)]
     with contextlib.suppress(*FAILURES), np.errstate(all="ignore"), no_warnings():
-        is_varied = leader is not None and index % 2 == 0
-        breadth = (FIRST, SECOND, SECOND)[index] if index < 3 else VARIED if is_varied else LATER
-        batch = _descended(search, problem, alternative, leader, index, breadth, run)
-        if batch is None and index == 0:
-            batch = _descended(search, problem, alternative, leader, index, SECOND_TRY, run)
-        is_ahead = batch is not None and batch.value < (leader.value if leader else math.inf)
-        return _made_true(search, batch, run) if batch and is_ahead else batch
+        batch = _descended(search, problem, task, breadth, run)
+        if batch is None and breadth is FIRST:
+            batch = _descended(search, problem, task, SECOND._replace(needed=FIRST.needed), run)
+        if batch and batch.value < (task.leader.value if task.leader else math.inf):
+            return _made_true(search, batch, run)
+        return batch
     return None
 
 
 def _descended(
-    search: Multistart,
-    problem: Stacked,
-    alternative: int,
-    leader: Batch | None,
-    index: int,
-    breadth: Breadth,
-    run: Run,
+    search: Multistart, problem: Stacked, task: Task, breadth: Breadth, run: Run
 ) -> Batch | None:
-    parent, rng, target = leader if index % 2 == 0 else None, run.rng(index, 1), search.target
-    tunable = search.alternatives[alternative]
+    index, alternative, parent, leader = task
+    rng, target, tunable = run.rng(index, 1), search.target, search.alternatives[alternative]
     assert isinstance(tunable, FreeEntries)
     drawn, kept = (
         int(np.clip(breadth.seconds / problem.seconds_per_step(objective), 3, most))

@@ -52,11 +52,15 @@ class Models(NamedTuple):
         if self.values.shape[1] > 1:
             bends = np.vecdot(np.vecdot(self.hessians, step[:, None, None]), step[:, None]) / 2
             bends -= np.vecdot(bends, self.multipliers)[:, None]
-            values = self.values.copy()
-            values[np.arange(len(y))[:, None], self.active] += bends * (self.multipliers > 0)
-            second = minimax_steps(values - values.max(axis=1, keepdims=True), slopes, limits)[0]
-            is_small = np.vecdot(second - y, second - y) < length / 2
-            step = np.vecdot(basis, np.where(is_small[:, None], second, y)[:, None])
+            bends *= self.multipliers > 0
+            if len(bent := (bends.max(axis=1) > promised / 20).nonzero()[0]):
+                values = self.values[bent]
+                values[np.arange(len(bent))[:, None], self.active[bent]] += bends[bent]
+                values -= values.max(axis=1, keepdims=True)
+                limits = limits and (limits[0][bent], limits[1][bent])
+                change = minimax_steps(values, slopes[bent], limits)[0] - y[bent]
+                y[bent] += change * (np.vecdot(change, change) < length[bent] / 2)[:, None]
+                step = np.vecdot(basis, y[:, None])
         return Steps(
             coordinates.moved(self.theta, step, Frames(self.into, self.out_of), self.centre),
             np.maximum(promised, 1e-12),
