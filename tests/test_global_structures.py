@@ -185,6 +185,8 @@ def test_a_saved_bound_is_proved_again_or_marked(proved):
     text = Path("pi.json").read_text()
     Path("pi.json").write_text(text.replace("[0, 0.123]", "[0, 5]"))
     assert "read from the file, and not checked" in str(cb.load_design("pi.json"))
+    Path("pi.json").write_text(text.replace(" of this structure within these ranges", ""))
+    assert "of this structure within these ranges" in str(cb.load_design("pi.json"))
     Path("pi.json").write_text(json.dumps(json.loads(text) | {"lower_bound": 9}))
     with pytest.raises(cb.InputError, match="above its value"):
         cb.load_design("pi.json")
@@ -195,6 +197,40 @@ def test_ranges_that_hold_no_design_are_proved_to():
         cb.stabilize(
             cb.tf(-1, [1, -1], delay=1.1), structure=cb.P((0, 50)), method="global", starts=1
         )
+
+
+def test_a_claim_about_poles_leaves_out_the_terms_that_are_zero():
+    """A gain of -1 alone puts the only pole at -2."""
+    G, options = cb.tf(1, [1, 1]), {"method": "global", "starts": 1}
+    with pytest.raises(cb.InfeasibleError, match="ranges with nonzero ki meets"):
+        cb.stabilize(G, structure=cb.PI((-5, 0), (0, 5)), decay=0.5, **options)
+    design = cb.stabilize(G, structure=cb.PID((-5, 0), 0, (0, 0.01), 10), decay="max", **options)
+    assert design.lower_bound > -2 and "ranges with nonzero kd\n" in str(design)
+    design = cb.mixsyn(G, 0.5, 0.4, structure=cb.PI(), decay=1.5, starts=1)
+    assert "structure with nonzero ki\n" in str(design)
+
+
+@pytest.mark.parametrize("mask", [None, [[0, 1], [0, 0]]])
+def test_a_bound_covers_every_gain_that_cancels_a_feedthrough(mask):
+    """The gain -1 from y[1] to u[0] cancels it, and has the norm ``sqrt(2) / 2``."""
+    D = {"D12": [[0, 0], [1, 0]], "D21": [[0, 1], [0, 0]], "D22": [[0, 0], [0, 0.01]]}
+    plant = cb.Plant(-1, [[1, 0]], [[1, 0]], [[1], [0]], [[0], [1]], **D)
+    options = {"bounds": (-5, 5), "mask": mask, "limits": [cb.Limit("h2", 10)], "starts": 1}
+    design = cb.hinfsyn(plant, order=0, method="global", **options)
+    assert design.lower_bound <= math.sqrt(0.5)
+
+
+def test_a_figure_says_that_a_bound_is_for_the_structure():
+    design = cb.mixsyn(cb.tf(1, [1, 3, 3, 1]), cb.makeweight(100, 0.2, 0.5), 0.1, order=0, starts=1)
+    assert "for any static gain" in str(design)
+    plain = cb.hinfsyn(design.plants[0].to_system(), 1, 1, order=0, starts=1)
+    labels = [line.get_label() for ax in plain.plot().axes for line in ax.lines]
+    assert f"lower bound {plain.lower_bound:.4g} for this structure" in labels
+
+
+def test_a_proof_that_is_not_tried_is_not_blamed_for_the_gap():
+    G, w1 = cb.tf(1, [1, 3, 3, 1]), cb.tf([1, 0.3], [1, 0])
+    assert "ill-conditioned" not in str(cb.ncfsyn(G, w1, structure=cb.PI(), starts=1))
 
 
 def test_the_search_finds_a_narrow_range_that_a_delay_leaves():

@@ -107,7 +107,8 @@ class Disturbed:
             achieved = f"achieved {design.value:.4g}"
             ax.axhline(design.value, color="black", linewidth=0.8, zorder=1.9, label=achieved)
             if design.lower_bound:
-                bound = f"lower bound {design.lower_bound:.4g}"
+                is_narrow = any(word in design._scope for word in ("structure", "static", "bounds"))
+                bound = f"lower bound {design.lower_bound:.4g}" + " for this structure" * is_narrow
                 ax.axhline(design.lower_bound, color=colour(4), linestyle=":", label=bound)
         top = max(values.max() for _, values in curves)
         ax.set_ylim(max(ax.get_ylim()[0], top / 300), min(max(2 * opened.max(), 2 * top), 30 * top))

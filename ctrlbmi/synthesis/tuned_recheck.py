@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ctrlbmi.methods.exhaustive.bounded_gains import confirms
+from ctrlbmi.methods.exhaustive.bounded_gains import confirmed_scope
 from ctrlbmi.models.system import same_time_base
 from ctrlbmi.problem.blocks.parametrization import FreeEntries
 from ctrlbmi.problem.blocks.structures import PID
@@ -61,18 +61,19 @@ def tuning_checked_again(design: TunedDesign) -> TunedDesign:
         if not math.isclose(saved, value, rel_tol=NEAR, abs_tol=SAME):
             raise changed(f"{name} is {value:.6g}, not the saved {saved:.6g}")
     notes = tuple(dict.fromkeys((*design.notes, *claims.notes)))
-    return replace(found, notes=notes, _bound_is_checked=_confirms_bound(found))
+    scope = _scope_of_bound(found)
+    return replace(found, notes=notes, _bound_is_checked=bool(scope), _scope=scope or found._scope)
 
 
-def _confirms_bound(design: TunedDesign) -> bool:
-    """Whether the bound, if there is one, is proved again for the structures in the file."""
+def _scope_of_bound(design: TunedDesign) -> str | None:
+    """What the bound is proved again for, with the structures in the file; None if it is not."""
     if design.lower_bound is None or design._gap is None:
-        return True
+        return design._scope
     with running("load_design", BOUND_SECONDS, progress=False) as run, np.errstate(all="ignore"):
         wanted = design._tuning.specification()
         problem = DesignProblem(wanted, (design._tuning.tunables.combined,), design._gap, 0.0)
         best = Verified(design._K, design.value, design._named_parameters)
-        return confirms(problem, best, design.lower_bound / (1 + SAME), run)
+        return confirmed_scope(problem, best, design.lower_bound / (1 + SAME), run)
 
 
 def _matches_its_parameters(design: TunedDesign) -> bool:

@@ -17,6 +17,7 @@ from ctrlbmi.methods.exhaustive.vertex_bound import MOST_GAINS, VertexBound
 from ctrlbmi.problem.blocks.combined import Combined
 from ctrlbmi.problem.blocks.parametrization import FreeEntries, Parametrization
 from ctrlbmi.problem.blocks.scales import Scales
+from ctrlbmi.problem.criteria.poles import Decay, PoleMagnitude
 from ctrlbmi.problem.design_problem import DesignProblem
 from ctrlbmi.problem.incumbent import Incumbent, Verified
 from ctrlbmi.problem.views import FEEDBACK
@@ -63,6 +64,11 @@ def by_vertices(incumbent: Incumbent, descend: Descent, run: Run) -> None:
     problem, search = incumbent.problem, _Search.of(incumbent, descend, run)
     noun = _admissible(problem, search.controller)
     incumbent.count_afresh()
+    if _may_omit_gains(problem):
+        incumbent.explain_gap(
+            "with D22, other gains than those searched may keep the H2 norm finite"
+        )
+        return
     if not search.controller.free:
         bound = search.value if incumbent.best else -math.inf
     elif incumbent.best is None and _is_hopeless(problem):
@@ -88,6 +94,7 @@ def prove_if_small(incumbent: Incumbent, descend: Descent, run: Run) -> None:
     if (
         incumbent.closed
         or run.expired
+        or problem.known_bound is not None
         or len(problem.alternatives) > 1
         or not 0 < len(problem.alternatives[0].lower) <= SMALL_GAINS
         or max(plant.order for plant in problem.generalized) > SMALL_STATES
@@ -104,20 +111,32 @@ def prove_if_small(incumbent: Incumbent, descend: Descent, run: Run) -> None:
         incumbent.raise_bound(bound, f"any {_admissible(problem, controller)}")
 
 
-def confirms(problem: DesignProblem, best: Verified, bound: float, run: Run) -> bool:
-    """Whether a bound on a soft criterion is proved again in the time that there is."""
+def confirmed_scope(problem: DesignProblem, best: Verified, bound: float, run: Run) -> str | None:
+    """What a bound on a soft criterion is for, if it is proved again in the time that there is."""
     controller = fractional_of(problem.alternatives[0])
     if controller is None or len(controller.free) > MOST_GAINS:
-        return False
+        return None
+    scope = f"any {_admissible(problem, controller)}"
     if not controller.free:
-        return bound <= best.value
+        return scope if bound <= best.value else None
     with np.errstate(all="ignore"):
         if (step := _step(problem, controller, best)) is None:
-            return False
+            return None
         found = batched_search(
             step, step.roots(), step.batch_size, lambda _: -math.inf, bound, Gap(), run
         )
-    return found.bound >= bound
+    return scope if found.bound >= bound else None
+
+
+def _may_omit_gains(problem: DesignProblem) -> bool:
+    """Whether an H2 limit may have held the gains to fewer than all that cancel the feedthrough.
+
+    With D22 and a matrix of gains, those need not form the affine set that is searched.
+    """
+    return bool(problem.entries and problem.entries.cancel) and any(
+        min(plant.ncon, plant.nmeas) > 1 and plant.blocks["D22"].any()
+        for plant in problem.generalized
+    )
 
 
 def _admissible(problem: DesignProblem, controller: Fractional) -> str:
@@ -127,13 +146,29 @@ def _admissible(problem: DesignProblem, controller: Fractional) -> str:
     most = np.where(controller.is_rate, 1 / (problem.dt or 1e-300), np.inf)
     has_ranges = not len(lower) or np.any((lower > least) | (upper < most))
     if problem.order or problem.entries is None:
-        return "controller of this structure" + " within these ranges" * bool(has_ranges)
+        noun = "controller of this structure" + " within these ranges" * bool(has_ranges)
+        terms = _vanishing_terms(problem, controller)
+        return noun + f" with nonzero {' and '.join(terms)}" * bool(terms)
     is_masked = len(lower) and not problem.entries.free.all()
     return (
         "static gain"
         + " of this structure" * bool(is_masked)
         + " within the bounds" * bool(has_ranges)
     )
+
+
+def _vanishing_terms(problem: DesignProblem, controller: Fractional) -> list[str]:
+    """The terms of a PID that may be zero, if the pole that they then leave behind counts.
+
+    The boxes keep that pole, and a controller without the term has none.
+    """
+    limits = (isinstance(each, Decay | PoleMagnitude) for each in problem.specification.hard)
+    if not (problem.fastest or any(limits)):
+        return []
+    lower, upper = controller.ranges
+    ports = (p for p in controller.ports if any(lower[k] <= 0 <= upper[k] for k, _ in p.terms))
+    names = {port.name[0] for port in ports}
+    return [name for name in ("ki", "kd") if name in names]
 
 
 def _is_hopeless(problem: DesignProblem) -> bool:
