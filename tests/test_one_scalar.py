@@ -124,3 +124,30 @@ def test_a_delay_with_no_sign_prints_nothing(capfd):
     solution = solved(cp.Maximize(h), [M << -1e-5 * I, p >= 1e-5, r >= 1e-5, q >= 1e-5])
     assert solution.value == pytest.approx(2**0.5, rel=1e-3)
     assert capfd.readouterr() == ("", "")
+
+
+def test_a_coefficient_that_underflows_is_not_a_ray():
+    h, y, z = cp.Variable(), cp.Variable(), cp.Variable()
+    rules = [y * cp.exp(-h) <= cp.exp(-h), h >= 0, h <= 1000]
+    solution = solved(cp.Maximize(y), rules)
+    assert solution.status == "local" and solution.value == pytest.approx(1)
+    assert cb.solve(cp.Problem(cp.Maximize(z), [*rules, z >= y])).status == "unbounded"
+
+
+def test_a_point_that_holds_only_by_cancellation_gives_way_to_one_inside():
+    h, y = cp.Variable(), cp.Variable()
+    solution = solved(cp.Maximize(y), [(cp.exp(h) - 1) * y <= h, h >= 1e-20, h <= 1])
+    assert 0.999 < solution.value <= 1
+
+
+def test_the_scalar_is_the_one_whose_every_value_leaves_a_convex_problem():
+    """A negative y leaves one too."""
+    h, y = cp.Variable(), cp.Variable()
+    solution = solved(cp.Minimize(y), [h == 2, y * cp.exp(h) >= 1])
+    assert solution.value == pytest.approx(math.exp(-2))
+
+
+def test_a_range_of_one_value_is_not_infeasible_without_a_proof():
+    h, y, z = cp.Variable(), cp.Variable(), cp.Variable()
+    rules = [h >= 1, h <= 1, cp.exp(y) <= h * z, z <= 1e-30]
+    assert cb.solve(cp.Problem(cp.Minimize(h), rules), time_limit=0.6).lower_bound <= 1

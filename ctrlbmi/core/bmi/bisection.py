@@ -35,7 +35,7 @@ def bisect(problem: Problem, gap: Gap, run: Run) -> Outcome:
     sign = math.copysign(1.0, slope)
     least, most = sorted((sign * problem.lower[0], sign * problem.upper[0]))
     best: Point | None = None
-    failed, proved, steps, stride = least, least, 0, 1.0
+    failed, proved, steps, stride, is_empty = least, least, 0, 1.0, False
     trial = min(max(0.0, least), most)
     while not run.expired and abs(trial) < FARTHEST:
         steps += 1
@@ -44,14 +44,14 @@ def bisect(problem: Problem, gap: Gap, run: Run) -> Outcome:
         arrived = point is not None and sign * point.x[0] <= trial + 1e-9 * abs(trial)
         best = point if point and (best is None or point.value < best.value) else best
         if not arrived:
-            failed = trial
-            proved = trial if _is_empty_below(problem, sign, trial, run) else proved
+            failed, is_empty = trial, _is_empty_below(problem, sign, trial, run)
+            proved = trial if is_empty else proved
         value = best.value if best else math.inf
         run.record(steps, offset + abs(slope) * proved, value)
         stride *= 4
         if best is None:
             if trial == most:
-                return Outcome(None, math.inf if proved == most else -math.inf, steps)
+                return Outcome(None, math.inf if is_empty else -math.inf, steps)
             trial = min(trial + stride, most)
             continue
         reached = sign * best.x[0]

@@ -151,7 +151,10 @@ def evolve(
     watch: Callable[[Array], object] | None = None,
     enough: float = -math.inf,
 ) -> Outcome:
-    """Let this many populations live and die. `watch` sees the x of the best members."""
+    """Let this many populations live and die.
+
+    `watch` sees the x of the best members after each short round, and ends the search with True.
+    """
     landscape = Landscape(problem, with_lmi)
     centres = {0: np.append(start.x, start.y)[landscape.genes]} if start else {}
     unborn = (Population.founded(landscape, run.rng(k), centres.get(k)) for k in range(populations))
@@ -160,14 +163,15 @@ def evolve(
     )
     alive: list[Population] = []
     best, leading, generations, streams = start, math.inf, 0, itertools.count()
-    size = min(most, FIRST_COHORT)
+    size, is_enough = min(most, FIRST_COHORT), False
+    longest = LONGEST_ROUND if watch is None else SHORTEST_ROUND
     looks = itertools.cycle([FEWEST_ALIVE, 1, 1, 1])  # how many leaders each round checks
     while True:
         alive += itertools.islice(unborn, max(FEWEST_ALIVE, 2 * size) - len(alive))
         count = -(-len(alive) // size)
         cohorts = [(next(streams), alive[k::count]) for k in range(count)]
         leading = min([leading, *(population.fitness.min() for population in alive)])
-        lived = list(in_order(functools.partial(_live, landscape, leading), cohorts, run))
+        lived = list(in_order(functools.partial(_live, landscape, leading, longest), cohorts, run))
         generations += sum(passed for passed, _ in lived)
         alive = [each for _, cohort in lived + cohorts[len(lived) :] for each in cohort]
         alive.sort(key=lambda population: population.fitness.min())
@@ -177,23 +181,24 @@ def evolve(
                 point = _point(landscape, population, run)
                 best = point if point and (best is None or point.value < best.value) else best
                 if watch is not None:
-                    watch(population.champion[: problem.nx])
+                    is_enough |= watch(population.champion[: problem.nx]) is True
         run.record(generations, -math.inf, best.value if best else math.inf, "generations")
-        if not alive or run.expired or (best and (best.value <= enough or not problem.has_cost)):
+        is_enough |= best is not None and (best.value <= enough or not problem.has_cost)
+        if not alive or run.expired or is_enough:
             return Outcome(best, iterations=generations)
         survivors = _survivors(alive, landscape)
         alive, size = survivors, min(most, size + GROWTH * (len(alive) - len(survivors)))
 
 
 def _live(
-    landscape: Landscape, leading: float, task: tuple[int, list[Population]], run: Run
+    landscape: Landscape, leading: float, longest: int, task: tuple[int, list[Population]], run: Run
 ) -> tuple[int, list[Population]]:
     """One round of a cohort: how many generations passed in all, and the populations after it."""
     rng, cohort = run.rng(task[0], 1), task[1]
     members, fitness = np.array([p.members for p in cohort]), np.array([p.fitness for p in cohort])
     records, idle = np.array([p.records for p in cohort]), np.array([p.idle for p in cohort])
     passed = 0
-    for _ in range(min(max(ROUND // len(cohort), SHORTEST_ROUND), LONGEST_ROUND)):
+    for _ in range(min(max(ROUND // len(cohort), SHORTEST_ROUND), longest)):
         k = np.flatnonzero(idle < PATIENCE)
         if not len(k) or run.expired:
             break

@@ -78,7 +78,8 @@ def _scanned(problem: Problem, best: Point | None, gap: Gap, run: Run) -> Outcom
     )
     if best is not None:
         found.costs[float(best.x[0])] = best.value
-    found.search()
+    with np.errstate(all="ignore"):
+        found.search()
     return Outcome(
         min(points, key=lambda point: point.value, default=None), iterations=found.solves
     )

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from ctrlbmi.core.bmi.problem import Problem
 from ctrlbmi.core.modeling.reader import Reading, variable_names
+from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.runtime.quiet import no_warnings
 from ctrlbmi.runtime.run import Run
@@ -75,6 +76,10 @@ class FixedScalar:
         with np.errstate(all="ignore"), no_warnings():
             values = [expression.value for _, expression in self._coefficients]
         return all(np.isfinite(each).all() and np.any(each) for each in values)
+
+    def untouched(self) -> Array | None:
+        """Which variables of the convex problem meet no function of the scalar, if known."""
+        return None if self._lifted is None else ~self._lifted.problem.coupled
 
     def _read(self) -> Reading | None:
         try:

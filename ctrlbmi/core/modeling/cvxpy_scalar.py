@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -11,7 +12,7 @@ import numpy as np
 from cvxpy.atoms.atom import Atom
 
 from ctrlbmi.core.bmi import scan
-from ctrlbmi.core.bmi.problem import Point
+from ctrlbmi.core.bmi.problem import Point, Problem
 from ctrlbmi.core.bmi.solution import Outcome
 from ctrlbmi.core.modeling import cvxpy_answer
 from ctrlbmi.core.modeling.cvxpy_fixed import FixedScalar, is_only_in
@@ -23,6 +24,7 @@ from ctrlbmi.runtime.quiet import no_warnings
 from ctrlbmi.runtime.run import Run
 
 PROBES = (0.37, 0.0123, 0.81)  # places in the scalar's range at which the rest is tested
+FAR = 1e6  # how far a ray that is not proved is followed
 
 
 def search(
@@ -31,13 +33,17 @@ def search(
     """The best point that passes on the user's constraints, with the reading at its scalar.
 
     None if no scalar leaves a convex problem. `start` gives the user's first value, if any.
+    A scalar that only gives coefficients is preferred: each of its values leaves a convex problem.
     """
+    chosen = None
     for variable in source.variables():
         if variable.size == 1 and _is_checked_exactly(source, variable):
             scalar = _Scalar(source, variable, run)
-            if (first := scalar.first_reading()) is not None:
-                return scalar.search(first, start(first))
-    return None
+            if (chosen is None or scalar.is_lifted) and (first := scalar.first_reading()):
+                chosen = scalar, first
+            if chosen and (chosen[0].is_lifted or run.expired):
+                break
+    return chosen and chosen[0].search(chosen[1], start(chosen[1]))
 
 
 class _Scalar:
@@ -51,6 +57,8 @@ class _Scalar:
         convex = [each for each in self._own if each.is_dcp()]
         self._lower, self._upper, self._inside = _range(convex, variable, run)
         self._found: list[tuple[Point, Reading, bool | None]] = []
+        self.is_lifted = self._fixed.untouched() is not None
+        self._costs: dict[float, float] = {}
         self._least = functools.cache(self._own_cost)
 
     def first_reading(self) -> Reading | None:
@@ -71,6 +79,7 @@ class _Scalar:
         found = scan.Scan(
             self._cost, self._least, self._violation, self._lower, self._upper, self._run, enough
         )
+        found.costs = self._costs
         found.search(*self._inside, *([] if initial is None else initial.tolist()))
         best, reading, _ = min(
             self._found, key=lambda each: each[0].value, default=(None, first, 0)
@@ -96,7 +105,7 @@ class _Scalar:
         if (fixed := self._fixed.at(s)) is None:
             return math.inf
         convex, reading = fixed
-        point = convex.rotated.normalized().best_at(np.zeros(0), self._run)
+        point = self._best_point(convex.rotated.normalized())
         if point is None:
             return math.inf
         passed = cvxpy_answer.passing(reading, point._replace(x=np.array([s])), self._run)
@@ -105,8 +114,27 @@ class _Scalar:
             return math.inf
         checked, verdict = passed
         value = point.value if point.value == -math.inf else reading.sign * verdict.cost
+        if verdict.inside and self._found and not self._found[-1][2]:
+            self._costs.update((float(each[0].x[0]), math.inf) for each in self._found)
+            self._found.clear()
         self._found.append((checked._replace(value=value), reading, verdict.inside))
         return value
+
+    def _best_point(self, convex: Problem) -> Point | None:
+        """The scalar's functions are rounded, so a ray counts only if it meets none of them."""
+        point = convex.best_at(np.zeros(0), self._run)
+        if point is None or point.value > -math.inf:
+            return point
+        untouched = self._fixed.untouched()
+        if untouched is not None:
+            lower, upper = np.where(untouched, [convex.lower, convex.upper], point.y)
+            held = replace(convex, lower=lower, upper=upper).best_at(np.zeros(0), self._run)
+            if held is not None and held.value == -math.inf:
+                return held
+        reach = FAR * (1 + abs(point.y))
+        lower = np.maximum(convex.lower, point.y - reach)
+        upper = np.minimum(convex.upper, point.y + reach)
+        return replace(convex, lower=lower, upper=upper).best_at(np.zeros(0), self._run)
 
     def _violation(self, s: float) -> float:
         fixed = self._fixed.at(s) if self._least(s) < math.inf else None

@@ -196,8 +196,13 @@ class _GainSolver:
             enough = incumbent.bound * (1 + problem.tol) / self.unit
             gap = Gap(problem.gap.absolute / self.unit, 0.9 * problem.gap.relative, enough)
         populations = problem.starts or methods.Settings.populations
+
+        def watch(x: Array) -> bool:
+            self._offer(x)
+            return norm is None and not problem.fastest and incumbent.best is not None
+
         return methods.Settings(
-            gap, self._initial(), populations=populations, watch=self._offer, starts=1
+            gap, self._initial(), populations=populations, watch=watch, starts=1
         )
 
     def _initial(self) -> Array | None:
