@@ -1,5 +1,6 @@
 """What the genetic algorithms see of a problem: the fitness of genes, and the LMI individual."""
 
+import functools
 import math
 
 import numpy as np
@@ -14,6 +15,7 @@ from ctrlbmi.runtime.run import Run
 
 PENALTY = 1e4
 LONE_SOLVE = 4e4  # its overhead, in the units of `Landscape.work`
+FEW, SMALL = 2, 3e3  # so few boxes, of so little work in all, are solved sooner one by one
 ACCURACY = 1e-4  # of an LMI individual, over what the level may vary on its box
 
 
@@ -69,8 +71,12 @@ class Landscape:
             self._relaxation = BoxRelaxations(problem, "mccormick")
             self.work += self._relaxation.work / 3
         if with_lmi and not (self._relaxation and self._relaxation.is_small):
-            self._relaxation = Relaxation(problem, "mccormick")
+            self._relaxation = self._lone
             self.work += LONE_SOLVE
+
+    @functools.cached_property
+    def _lone(self) -> Relaxation:
+        return Relaxation(self.problem, "mccormick")
 
     @property
     def with_lmi(self) -> bool:
@@ -103,6 +109,9 @@ class Landscape:
         problem, relaxation = self.problem, self._relaxation
         lower, upper = self._points(families.min(axis=1)), self._points(families.max(axis=1))
         found = np.full(lower.shape, np.nan)
+        is_stacked = isinstance(relaxation, BoxRelaxations)
+        if is_stacked and len(families) <= FEW and len(families) * self.work <= SMALL:
+            relaxation = self._lone
         if isinstance(relaxation, BoxRelaxations):
             if self._level is not None:  # a range for it that cuts off no optimum
                 j, centre = problem.nx + self._level[0], (lower + upper) / 2
