@@ -180,9 +180,10 @@ def _iterates(problem: Conic, b: Array, G: Array, target: float, run: Run) -> It
         if bound > 1e9 * (unit + np.abs(z @ G).max()):
             yield Reply("infeasible", v, z)
             return
-        if -c @ v > 1e9 * unit * (1 + np.abs(b).max()) and primal_error < 1e-9 * near:
-            yield Reply("unbounded", v, z)
-            return
+        if -c @ v > 1e9 * unit * (1 + np.abs(b).max() + primal_error):
+            yield Reply("unbounded", v, z)  # for now: a wide problem's optimum may lie further out
+            if near > 1e40:
+                return
         if error < least_error:
             least_error = error
             yield Reply("solved" if error < ROUGH else "failed", v, z)
