@@ -151,3 +151,10 @@ def test_a_range_of_one_value_is_not_infeasible_without_a_proof():
     h, y, z = cp.Variable(), cp.Variable(), cp.Variable()
     rules = [h >= 1, h <= 1, cp.exp(y) <= h * z, z <= 1e-30]
     assert cb.solve(cp.Problem(cp.Minimize(h), rules), time_limit=0.6).lower_bound <= 1
+
+
+def test_a_feasibility_problem_has_the_bound_zero():
+    h, y = cp.Variable(), cp.Variable()
+    found = cb.solve(cp.Problem(cp.Minimize(0), [cp.exp(h) * y >= 3, y <= 1, h <= 2, h >= -2]))
+    assert (found.method, found.value, found.lower_bound) == ("scan", 0, 0)
+    assert np.exp(h.value) * y.value >= 3

@@ -147,6 +147,7 @@ def test_masks_and_bounds_hold_and_the_optimum_lies_on_a_bound():
     assert not design.controller.D[np.array(mask) == 0].any()
 
 
+@pytest.mark.filterwarnings("ignore:connect")  # within python-control's augw
 def test_a_loop_with_no_modal_form_is_still_tuned():
     """The weight's fourfold pole stays whatever the gain is."""
     s = control.tf("s")

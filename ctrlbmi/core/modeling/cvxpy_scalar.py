@@ -85,7 +85,9 @@ class _Scalar:
             self._found, key=lambda each: each[0].value, default=(None, first, 0)
         )
         bound = -math.inf
-        if self._objective.args[0] is self._variable:
+        if best is not None and self._objective.args[0].is_constant():
+            bound = best.value
+        elif self._objective.args[0] is self._variable:
             bound = self._lower if first.sign > 0 else -self._upper
         return reading, Outcome(best, bound, found.solves)
 
