@@ -181,9 +181,8 @@ def _iterates(problem: Conic, b: Array, G: Array, target: float, run: Run) -> It
             yield Reply("infeasible", v, z)
             return
         if -c @ v > 1e9 * unit * (1 + np.abs(b).max() + primal_error):
-            yield Reply("unbounded", v, z)  # for now: a wide problem's optimum may lie further out
-            if near > 1e40:
-                return
+            yield Reply("unbounded", v, z)
+            return
         if error < least_error:
             least_error = error
             yield Reply("solved" if error < ROUGH else "failed", v, z)

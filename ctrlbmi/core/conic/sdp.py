@@ -163,8 +163,12 @@ def guess(problem: Conic, run: Run, *, wide: bool = False) -> Array | None:
             reply = _call(backend, scaled.problem, run)
             if reply.claim == "solved" and np.isfinite(reply.v).all():
                 return reply.v * scaled.units
-            if reply.claim != "failed" or run.expired:
+            # Iterates that drift off on a wide problem look like a ray.
+            is_doubtful = reply.claim == "failed" or (wide and reply.claim == "unbounded")
+            if not is_doubtful or run.expired:
                 return None
+        if reply.claim != "failed":
+            return None
         return reply.v * scaled.units if np.isfinite(reply.v).all() and reply.v.any() else None
 
     return watched(problem, work, None, run)
