@@ -125,15 +125,22 @@ class ModalResponse:
         vector = np.tile(start / np.linalg.norm(start), (len(resolvents), 1))
         previous, length = 0 * vector, np.zeros((len(vector), 1))
         tridiagonal = np.zeros((len(vector), LANCZOS_STEPS + 1, LANCZOS_STEPS + 1))
+        through, squares = D.astype(complex) if D.any() else None, np.zeros(len(vector))
         for k in range(LANCZOS_STEPS):
-            image = (((vector @ B.T) * resolvents) @ C.T + vector @ D.T).conj()
-            new = (((image @ C) * resolvents) @ B + image @ D).conj()
+            image = ((vector @ B.T) * resolvents) @ C.T
+            image = (image if through is None else image + vector @ through.T).conj()
+            new = ((image @ C) * resolvents) @ B
+            new = (new if through is None else new + image @ through).conj()
             tridiagonal[:, k, k] = np.vecdot(image, image).real
+            before, squares = squares, np.linalg.eigvalsh(tridiagonal[:, : k + 1, : k + 1])[:, -1]
+            matters = squares > squares.max() / 10
+            if k > 1 and np.all((squares - before <= 1e-10 * squares)[matters]):
+                break
             new -= tridiagonal[:, k, k, None] * vector + length * previous
             length = np.linalg.norm(new, axis=1, keepdims=True)
             tridiagonal[:, k + 1, k] = length[:, 0]
             previous, vector = vector, new / np.maximum(length, 1e-150)
-        return np.sqrt(np.abs(np.linalg.eigvalsh(tridiagonal[:, :-1, :-1])[:, -1]))
+        return np.sqrt(np.abs(squares))
 
 
 def soft_singular_values(T: Array, sharpness: float) -> tuple[float, Array, Array, Array]:
