@@ -125,7 +125,8 @@ class ModalResponse:
         vector = np.tile(start / np.linalg.norm(start), (len(resolvents), 1))
         previous, length = 0 * vector, np.zeros((len(vector), 1))
         tridiagonal = np.zeros((len(vector), LANCZOS_STEPS + 1, LANCZOS_STEPS + 1))
-        through, squares = D.astype(complex) if D.any() else None, np.zeros(len(vector))
+        through = D.astype(complex) if D.any() else None
+        squares: Array = np.zeros(len(vector))
         for k in range(LANCZOS_STEPS):
             image = ((vector @ B.T) * resolvents) @ C.T
             image = (image if through is None else image + vector @ through.T).conj()
