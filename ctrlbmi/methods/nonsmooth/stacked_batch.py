@@ -54,7 +54,7 @@ def run_stacked_batch(search: Multistart, problem: Stacked, task: Task, run: Run
         if batch is None and breadth is FIRST:
             batch = _descended(search, problem, task, SECOND._replace(needed=FIRST.needed), run)
         if batch and batch.value < (task.leader.value if task.leader else math.inf):
-            return _made_true(search, batch, run)
+            return (_by_bfgs if problem.is_rough else _made_true)(search, batch, run)
         return batch
     return None
 
@@ -161,9 +161,13 @@ def _made_true(search: Multistart, batch: Batch, run: Run) -> Batch | None:
 
     points = batch.trail[::-2]
     back = next((k for k, point in enumerate(points) if run.expired or is_true(*point)), -1)
-    if back == 0:
-        return batch
-    alone = local_run_from(search, tunable, points[back][1], search.scales.choices[4], is_near=True)
+    return batch if back == 0 else _by_bfgs(search, replace(batch, last=points[back][1]), run)
+
+
+def _by_bfgs(search: Multistart, batch: Batch, run: Run) -> Batch | None:
+    """The batch, with BFGS going on from its last point."""
+    scale = search.scales.choices[4]
+    alone = local_run_from(search, batch.tunable, batch.last, scale, is_near=True)
     alone.advance(400, run)
     alone.finish(100, run)
     if not alone.trail:
@@ -171,6 +175,7 @@ def _made_true(search: Multistart, batch: Batch, run: Run) -> Batch | None:
     return replace(
         batch,
         trail=alone.trail,
+        last=alone.theta,
         evaluations=batch.evaluations + alone.evaluations,
         effort=batch.effort + alone.evaluations * search.seconds_per_evaluation,
         ends=[alone.value, *(end for end in batch.ends[1:] if end > alone.value)],

@@ -3,7 +3,9 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
+from ctrlbmi.analysis.response import Response
 from ctrlbmi.methods.sqp.coordinates import AffineGain, Coordinates, FreeGain
 from ctrlbmi.methods.sqp.descent import Setting
 from ctrlbmi.methods.sqp.loops import Plants
@@ -17,6 +19,7 @@ from ctrlbmi.runtime.arrays import Array
 
 # Beyond these, forming whole responses and Hessians costs more than it saves.
 MOST_SIGNALS, MOST_ENTRIES = 32, 256
+STRONGEST = 10  # the directions that are kept of more signals
 FASTEST = 1e7  # times the plant's fastest rate
 
 
@@ -27,6 +30,7 @@ class Stacked:
     setting: Setting
     norm: str
     order: Array
+    is_rough: bool  # whether weak signals were left out, so that the norms are too low
 
     def seconds_per_step(self, objective: str) -> float:
         """A cost model, for one descent on a norm or on "stability"."""
@@ -45,13 +49,12 @@ def stacked(wanted: Specification, tunable: Parametrization, scales: Scales) -> 
         return None
     if not 0 < len(tunable.lower) <= tunable.free.size <= MOST_ENTRIES:
         return None
-    plants = [
-        _with_few_signals(view.plant.channel(channel.inputs, channel.outputs)).augmented(
-            tunable.order
-        )
-        for view in views
-    ]
-    nz, nw = max(plant.nz for plant in plants), max(plant.nw for plant in plants)
+    plants = [_without_idle(view.plant.channel(channel.inputs, channel.outputs)) for view in views]
+    is_rough = min(_most_signals(plants)) > MOST_SIGNALS
+    if is_rough and channel.norm == "hinf":
+        plants = [_strongest(plant, scales) for plant in plants]
+    plants = [plant.augmented(tunable.order) for plant in plants]
+    nz, nw = _most_signals(plants)
     if not (0 < min(nz, nw) <= MOST_SIGNALS and all(plant.order for plant in plants)):
         return None
     rate, fastest = scales.rate, FASTEST * scales.fastest
@@ -64,7 +67,7 @@ def stacked(wanted: Specification, tunable: Parametrization, scales: Scales) -> 
     is_dual = nz < nw  # so that T* T is the smaller of the two products
     coordinates, order = _coordinates(tunable, is_dual)
     stack = Plants.of([plant.dual if is_dual else plant for plant in plants], rate)
-    return Stacked(Setting(stack, coordinates, rate, fastest), channel.norm, order)
+    return Stacked(Setting(stack, coordinates, rate, fastest), channel.norm, order, is_rough)
 
 
 def _coordinates(tunable: FreeEntries, is_dual: bool) -> tuple[Coordinates, Array]:
@@ -80,7 +83,28 @@ def _coordinates(tunable: FreeEntries, is_dual: bool) -> tuple[Coordinates, Arra
     return affine, np.arange(count)
 
 
-def _with_few_signals(plant: GeneralizedPlant) -> GeneralizedPlant:
+def _most_signals(plants: list[GeneralizedPlant]) -> tuple[int, int]:
+    return max(plant.nz for plant in plants), max(plant.nw for plant in plants)
+
+
+def _strongest(plant: GeneralizedPlant, scales: Scales) -> GeneralizedPlant:
+    """The plant with only the directions of w and z in which it responds most."""
+    points = np.exp(1.2j) * np.array([scale.omega for scale in scales.choices[::2]])
+    responses = Response(plant.system).at(np.exp(points * plant.dt) if plant.dt else points)
+    bases = []
+    for X, z, w in ((responses, plant.nz, plant.nw), (responses.mT, plant.nw, plant.nz)):
+        blocks = [block for each in X for block in (each[:z, :w], each[z:, :w]) if block.any()]
+        gram = sum((M.conj().T @ M).real / np.vdot(M, M).real for M in blocks) + np.zeros((w, w))
+        bases.append(np.linalg.eigh(gram)[1][:, -STRONGEST:])
+    s = plant.system
+    right, left = (
+        block_diag(bases[0], np.eye(plant.ncon)),
+        block_diag(bases[1], np.eye(plant.nmeas)),
+    )
+    return replace(plant, system=replace(s, B=s.B @ right, C=left.T @ s.C, D=left.T @ s.D @ right))
+
+
+def _without_idle(plant: GeneralizedPlant) -> GeneralizedPlant:
     """The plant without errors that are zero and disturbances that do nothing."""
     M, n = plant.system.matrix, plant.order
     inputs = np.flatnonzero(M[:, n : n + plant.nw].any(axis=0))
