@@ -204,3 +204,13 @@ def test_the_peak_of_a_resonance_that_a_zero_nearly_cancels(decades, angle, size
     stack, one = Plants.of([generalized_plant(plant)], 1.0), np.ones((1, 1, 1))
     norm = math.exp(singular_values(stack.closed(0 * one, one, one)).merit[0])
     assert norm == pytest.approx(reference_norm(loop_of(plant, gain(0))), rel=2e-3)
+
+
+def test_with_very_many_signals_the_descent_ends_on_the_whole_plant():
+    n = 40
+    heat = n * (np.eye(n, k=1) - 2 * np.eye(n) + np.eye(n, k=-1)) + 0.5 * np.eye(n)
+    C1, D12 = np.vstack([np.eye(n), np.zeros(n)]), np.eye(n + 1)[:, -1:]
+    plant = cb.Plant(A=heat, B1=np.eye(n), B2=np.eye(n)[:, 15:16], C1=C1, C2=np.eye(n)[22], D12=D12)
+    design = cb.hinfsyn(plant, order=0, method="nonsmooth", starts=1)
+    found = design.controller.D.item()
+    assert design.value <= 1.001 * least_on_a_grid(plant, "hinf", found * np.geomspace(0.5, 2, 15))

@@ -40,7 +40,7 @@ class Breadth(NamedTuple):
 
 
 # The first batch often closes the gap, so it is small, and its gains are moderate.
-FIRST = Breadth(7, 2, 5, 1.5e-3, 1.5, 0, 10)
+FIRST = Breadth(7, 2, 4, 1.5e-3, 1.5, 0, 10)
 SECOND = Breadth(20, 14, 16, 8e-3, 3.5, 1.5, 10)
 LATER = Breadth(28, 22, 24, 1e-2, 3.5, 2.5, 30)
 VARIED = Breadth(40, 32, 36, 1.5e-2, 0, 0, 30)

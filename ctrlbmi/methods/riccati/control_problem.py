@@ -49,7 +49,8 @@ class ControlProblem:
         A, G, Q = self.A0, -self.B2 @ self.B2.T, self.C0.T @ self.C0
         if np.isfinite(level):
             cross = self.C0.T @ self.D0
-            left, right = np.hsplit(self._worst(level, np.hstack([cross.T, self.B0.T])), 2)
+            both = self._worst(level, np.concatenate([cross.T, self.B0.T], 1))
+            left, right = both[:, : len(A)], both[:, len(A) :]
             A, G, Q = A + self.B0 @ left, G + self.B0 @ right, Q + cross @ left
         found = stabilizing_solution(A, G, Q)
         return found if self.regular else replace(found, X=self.basis @ found.X @ self.basis.T)

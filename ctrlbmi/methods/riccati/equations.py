@@ -38,7 +38,7 @@ def stabilizing_solution(A: Array, G: Array, Q: Array) -> Stabilizing:
     n = len(A)
     if n == 0:
         return Stabilizing(A, 0.0)
-    H = np.block([[A, G], [-Q, -A.T]])
+    H = _hamiltonian(A, G, Q)
     sizes = abs(floats(H))
     if not np.isfinite(sizes).all():
         raise NoSolution(np.zeros(0))
@@ -59,13 +59,18 @@ def stabilizing_solution(A: Array, G: Array, Q: Array) -> Stabilizing:
 
 def distance_from_axis(A: Array, G: Array, Q: Array) -> float:
     """About the least modulus of an extended Hamiltonian's eigenvalues, or `NoSolution`."""
-    return _extremes(to_flint(np.block([[A, G], [-Q, -A.T]])).mid())[0] if len(A) else np.inf
+    return _extremes(to_flint(_hamiltonian(A, G, Q)).mid())[0] if len(A) else np.inf
+
+
+def _hamiltonian(A: Array, G: Array, Q: Array) -> Array:
+    return np.concatenate([np.concatenate([A, G], 1), np.concatenate([-Q, -A.T], 1)])
 
 
 def _by_schur(H: Array) -> Stabilizing:
     T, Z = schur(H, check_finite=False)
-    real, below = np.diag(T), np.append(np.diag(T, -1) * np.diag(T, 1), 0)
-    imaginary = np.sqrt(np.abs(below) + np.abs(np.roll(below, 1)))
+    real, below = T.diagonal(), np.zeros(len(T) + 1)
+    below[1:-1] = abs(T.diagonal(-1) * T.diagonal(1))
+    imaginary = np.sqrt(below[1:] + below[:-1])
     on_axis = np.abs(real) <= 1e-10 * imaginary + 1e-15 * np.abs(T).max()
     if on_axis.any() or 2 * np.sum(real < 0) != len(T):
         raise NoSolution(np.unique(imaginary[np.abs(real) <= 1e-6 * imaginary + on_axis]))
@@ -73,7 +78,8 @@ def _by_schur(H: Array) -> Stabilizing:
     _, Z, *_, failed = dtrsen(real < 0, T, Z, job="N", overwrite_t=True, overwrite_q=True)
     if failed:
         raise NoSolution(np.zeros(0))
-    top, bottom = np.vsplit(Z[:, : len(H) // 2], 2)
+    n = len(H) // 2
+    top, bottom = Z[:n, :n], Z[n:, :n]
     overlap = top.T @ bottom
     X = symmetric_part(np.linalg.solve(top.T, bottom.T))
     return Stabilizing(X, np.abs(overlap - overlap.T).max(), margin)

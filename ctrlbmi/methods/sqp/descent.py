@@ -19,6 +19,7 @@ from ctrlbmi.methods.sqp.pieces import Pieces
 from ctrlbmi.runtime.arrays import Array
 
 FIRST_WEIGHT, LAST_WEIGHT = 1e-2, 1e-6  # of the penalties
+FADING = 10  # the most that their weight falls in a step
 NEAR = 0.3  # times the plant's rate: how far from the axis a pole is repelled
 
 Objective = Callable[[Loops, Array], Pieces]  # of the loops of some of the descents
@@ -119,7 +120,7 @@ class Descents:
             kept, weight = rows[is_kept], weight[is_kept]
             if phase.keep_stable:
                 highest = np.minimum(2 * weight, self._heaviest[kept])
-                weight = np.maximum(np.minimum(self.promised[kept] / 10, highest), weight / 3)
+                weight = np.maximum(np.minimum(self.promised[kept] / 10, highest), weight / FADING)
                 self._weight[kept] = weight = np.maximum(weight, LAST_WEIGHT)
             self._merit[kept], self._penalty[kept] = merit[is_kept], penalty[is_kept]
             now, mean = merit[is_kept] + weight * penalty[is_kept], self._mean[kept]

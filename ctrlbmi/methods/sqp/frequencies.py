@@ -35,7 +35,8 @@ def watched(loops: Loops) -> tuple[Array, Array, Array]:
     heights = gains(distances, slice(None)) + 1e-150
     shares = heights / heights.max(axis=1, keepdims=True)
     places = np.arange(count)
-    rises = np.diff(shares * (1 + 1e-8 * abs(places - count / 2))) > 0  # level ends peak once
+    tilted = shares * (1 + 1e-8 * abs(places - count / 2))  # so that level ends peak once
+    rises = tilted[:, 1:] > tilted[:, :-1]
     is_peak = shares > LOW
     is_peak[:, 1:] &= rises
     is_peak[:, :-1] &= ~rises
@@ -67,7 +68,7 @@ def _grid(poles: Array, is_resonant: bool) -> Array:
     moduli, side = abs(poles), np.sign(poles.imag)
     x = np.log(moduli)
     widths = (
-        -poles.real / moduli * np.linspace(1, 1.1, x.shape[1])
+        -poles.real / moduli * (1 + np.arange(x.shape[1]) / (10 * x.shape[1]))
     )  # equal poles get unequal points
     low, high = x.min(axis=1, keepdims=True), x.max(axis=1, keepdims=True)
     parts = [

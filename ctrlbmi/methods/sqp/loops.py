@@ -135,7 +135,8 @@ class Loops(NamedTuple):
 
         A norm may stay finite while a hidden pole crosses over.
         """
-        (plants, n, z, w), room = self.sizes, -self.poles.real.reshape(-1, np.prod(self.sizes[:2]))
+        plants, n, z, w = self.sizes
+        room = -self.poles.real.reshape(-1, plants * n)
         slopes = (self.B[:, :, w:, None] * self.C[:, z:].mT[:, :, None]).real
         slopes = slopes.reshape(len(room), plants * n, -1)
         inner, outer = 1 / room, 1 / (room + near)

@@ -3,7 +3,6 @@
 See Lawson and Hanson, "Solving least squares problems", chapter 23.
 """
 
-import contextlib
 import math
 
 import numpy as np
@@ -29,10 +28,13 @@ def minimax_steps(
         E = np.concatenate([E, np.concatenate([-rows, 0 * offsets, offsets], axis=2)], axis=1)
     lengths = np.sqrt(np.vecdot(E, E)) + 1e-300
     E /= lengths[..., None]
-    u, last = np.zeros(lengths.shape), np.eye(size + 2)[-1]
+    u, last, columns = np.zeros(lengths.shape), np.zeros(size + 2), E.mT.copy()
+    last[-1] = 1
     for k in range(count):
-        with contextlib.suppress(RuntimeError, ValueError):  # then there is no step
-            u[k] = nnls(E[k].T, last)[0]
+        try:
+            u[k] = nnls(columns[k], last)[0]
+        except (RuntimeError, ValueError):  # then there is no step
+            continue
     residual, weights = (u[:, None] @ E)[:, 0], (u / lengths)[:, :pieces]
     steps = residual[:, :size] / np.maximum(1 - residual[:, -1:], 1e-12)
     return steps, weights / (weights.sum(axis=1, keepdims=True) + 1e-300)

@@ -14,7 +14,7 @@ from ctrlbmi.runtime.run import Run
 
 STABILIZING_STEPS, H2_STEPS, MOST_STEPS = 120, 25, 400
 WINDOW = 7  # steps over which a descent's pace is taken, with a quarter of all that it has made
-TRUST, RECENT = 3, 3  # a pace is at most so many times the largest of so many recent promises
+TRUST, RECENT = 3, 2  # a pace is at most so many times the largest of so many recent promises
 CROWD = 500  # over the number of steps: how many of the most hopeful descents may go on
 ACCURACY = 1e-4  # relative: a window that gains less ends a descent
 SECONDS_PER_ROUND = 1e-3  # what one step of all the descents costs, beside their arithmetic
@@ -107,8 +107,8 @@ def minimized(
     """Descend from stable starts.
 
     A descent ends when `outlook` more windows at its pace would not put it ahead of the best one
-    and of `to_beat` by the share `margin`. Once one is `good` it goes on alone, and a value that
-    is `enough` ends all.
+    and of `to_beat` by the share `margin`, or when it settles level with them. Once one is `good`
+    it goes on alone, and a value that is `enough` ends all.
     """
     pieces = singular_values if problem.norm == "hinf" else h2_norms
     descents = Descents(
@@ -129,6 +129,7 @@ def minimized(
         hopes[descents.going] = (now - outlook * pace)[descents.going]
         goes_on = (hopes < min(best, to_beat) - margin) & (best > good)
         goes_on[hopes.argsort()[1 + CROWD // (step + 1) :]] = False
+        goes_on &= (abs(now - min(best, to_beat)) > margin) | (pace > margin)
         goes_on[now.argmin()] |= best < to_beat
         descents.keep((goes_on & (pace > ACCURACY))[descents.going])
         if best <= enough or not len(descents.going) or run.expired:
