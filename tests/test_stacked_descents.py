@@ -15,6 +15,7 @@ from ctrlbmi.analysis.channels import Channel
 from ctrlbmi.methods.nonsmooth import multistart
 from ctrlbmi.methods.nonsmooth.batch import Batch, Multistart
 from ctrlbmi.methods.nonsmooth.cost import Target
+from ctrlbmi.methods.sqp import phases
 from ctrlbmi.methods.sqp.gramians import h2_norms, smoothed_growth
 from ctrlbmi.methods.sqp.hinf import singular_values
 from ctrlbmi.methods.sqp.loops import Plants
@@ -214,3 +215,18 @@ def test_with_very_many_signals_the_descent_ends_on_the_whole_plant():
     design = cb.hinfsyn(plant, order=0, method="nonsmooth", starts=1)
     found = design.controller.D.item()
     assert design.value <= 1.001 * least_on_a_grid(plant, "hinf", found * np.geomspace(0.5, 2, 15))
+
+
+def test_a_lone_stable_start_does_not_count_as_agreement(monkeypatch):
+    stabilized, seen = phases.stabilized, []
+
+    def only_one(*arguments):
+        theta, rows, work = stabilized(*arguments)
+        return theta[:1], rows[:1], work
+
+    monkeypatch.setattr(phases, "stabilized", only_one)
+    monkeypatch.setattr(
+        multistart, "_is_settled", lambda _, done: seen.append(done[-1]) or done[1:]
+    )
+    cb.hinfsyn(cb.examples.mass_spring_damper(), order=0, method="nonsmooth")
+    assert len(seen[1].ends) == 1 and 1 / seen[1].starts < multistart.LEAST_SHARE

@@ -102,7 +102,7 @@ def _descended(
         rank=(False, math.log(trail[-1][0] + 1e-300)),
         evaluations=sum(each.evaluations for each in (*works, work)),
         effort=sum(each.effort for each in (*works, work)),
-        starts=len(values),
+        starts=max(len(values), needed // 2),  # a lone stable start is no sign of agreement
         ends=sorted(values),
         fresh=parent is None,
     )
