@@ -27,10 +27,10 @@ Result = tuple[float, float]  # a verified norm, and seconds
 PROOFS: Counter[tuple[str, str]] = Counter()  # designs, by the loop's states and the proof
 
 
-def ours(plant: cb.Plant, objective: str, order: int | None, seed: int = 0) -> Result:
+def ours(plant: cb.Plant, objective: str, order: int | None) -> Result:
     started = time.perf_counter()
     try:
-        design = {"hinf": cb.hinfsyn, "h2": cb.h2syn}[objective](plant, order=order, seed=seed)
+        design = {"hinf": cb.hinfsyn, "h2": cb.h2syn}[objective](plant, order=order)
     except cb.DesignError:
         return math.inf, time.perf_counter() - started
     seconds = time.perf_counter() - started
@@ -178,22 +178,6 @@ def summarize(results: dict[str, list[Result]]) -> None:
     figure.savefig("benchmark_profile.png")
 
 
-def across_seeds(rows: list[dict[str, str]], folder: Path, seeds: int) -> Iterator[list[Any]]:
-    for row in rows:
-        plant = cb.load(folder / f"{row['plant']}.json")
-        values = [
-            ours(plant, row["objective"], int(row["order"]), seed)[0] for seed in range(seeds)
-        ]
-        yield [
-            row["plant"],
-            row["order"],
-            float(row["value"]),
-            min(values),
-            max(values),
-            f"{max(values) / min(values) - 1:.1%}",
-        ]
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="with a JSON file for each plant")
@@ -204,7 +188,6 @@ def main() -> None:
     parser.add_argument(
         "--peer-limit", type=float, default=3.0, help="seconds for each peer; 0 skips them"
     )
-    parser.add_argument("--seeds", type=int, help="report the spread over this many seeds instead")
     options = parser.parse_args()
     rows = list(csv.DictReader(options.reference.read_text().splitlines()))
     if options.only:
@@ -214,10 +197,6 @@ def main() -> None:
             for row in rows
             if f"{row['plant']}/{row.get('order', 0)}" in wanted and row.get("objective") != "h2"
         ]
-    if options.seeds:
-        header = ["plant", "order", "reference", "best", "worst", "spread"]
-        table("benchmark_seeds", header, across_seeds(rows, options.folder, options.seeds))
-        return
     ours(cb.examples.mass_spring_damper(), "hinf", 0)  # the imports are not timed
     PROOFS.clear()
     peers = (["scipy"] if "order" in rows[0] else ["control.hinfsyn"]) if options.peer_limit else []
