@@ -309,7 +309,7 @@ def constraint(**fields):
 )
 def test_a_false_claim_in_a_file_is_refused(change, message):
     with pytest.raises(cb.InputError, match=message):
-        edited(cb.hinfsyn(PLANT, order=0, damping=0.05, method="nonsmooth"), change)
+        edited(cb.hinfsyn(PLANT, order=0, damping=0.05), change)
 
 
 @pytest.mark.parametrize("structure", [cb.PID(), cb.LeadLag()])

@@ -16,6 +16,7 @@ from ctrlbmi.methods.nonsmooth import multistart
 from ctrlbmi.methods.nonsmooth.batch import Batch, Multistart
 from ctrlbmi.methods.nonsmooth.cost import Target
 from ctrlbmi.methods.sqp import phases
+from ctrlbmi.methods.sqp.frequencies import _parabola
 from ctrlbmi.methods.sqp.gramians import h2_norms, smoothed_growth
 from ctrlbmi.methods.sqp.hinf import singular_values
 from ctrlbmi.methods.sqp.loops import Plants
@@ -230,3 +231,10 @@ def test_a_lone_stable_start_does_not_count_as_agreement(monkeypatch):
     )
     cb.hinfsyn(cb.examples.mass_spring_damper(), order=0, method="nonsmooth")
     assert len(seen[1].ends) == 1 and 1 / seen[1].starts < multistart.LEAST_SHARE
+
+
+@pytest.mark.parametrize("angle", np.linspace(0, 2 * math.pi, 12, endpoint=False))
+def test_a_peak_between_a_near_point_and_a_far_one_is_sought_nearby(angle):
+    x = np.array([[-1e-4, 0, 0.5]])
+    depths = 1 + np.array([[2 + math.cos(angle), 0, 2 + math.sin(angle)]]) / 10
+    assert abs(_parabola(x, depths)[0][0]) <= 2e-4

@@ -99,6 +99,7 @@ def prove_if_small(incumbent: Incumbent, descend: Descent, run: Run) -> None:
         or not 0 < len(problem.alternatives[0].lower) <= SMALL_GAINS
         or max(plant.order for plant in problem.generalized) > SMALL_STATES
         or not objectives(wanted)
+        or wanted.hard.beyond_decay.on_poles  # only "global" takes damping and max_pole
         or not all(is_covered(each, wanted) for each in (*wanted.soft, *wanted.hard))
     ):
         return
