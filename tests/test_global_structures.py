@@ -8,7 +8,7 @@ import control
 import numpy as np
 import pytest
 from hypothesis import assume, given, settings, strategies as st
-from scipy.optimize import linprog
+from scipy.optimize import linprog, minimize
 from systems import seeds
 
 import ctrlbmi as cb
@@ -295,3 +295,18 @@ def test_the_result_does_not_depend_on_the_workers(monkeypatch):
 def test_what_cannot_be_proved_is_refused(call, words):
     with pytest.raises(cb.InputError, match=words):
         call(method="global")
+
+
+def test_loop_shaping_with_an_integrator_is_proved_against_its_formula():
+    G, w1 = control.tf(1, [1, 2, 1]), control.tf([1, 1], [1, 0])
+    design = cb.ncfsyn(G, w1, structure=cb.PI((0, 9), (0.01, 9)), method="global")
+    s = 1j * np.geomspace(1e-4, 1e3, 600)
+    Gs = G(s) * w1(s)
+
+    def gamma(gains):
+        Ks = (gains[0] + gains[1] / s) / w1(s)
+        return (np.hypot(1, abs(Gs)) * np.hypot(1, abs(Ks)) / abs(1 + Gs * Ks)).max()
+
+    least = minimize(gamma, [1, 1], method="Nelder-Mead", bounds=[(0.5, 2), (0.2, 2)]).fun  # stable
+    assert design.status == "optimal"
+    assert 0.98 * least <= design.lower_bound <= least

@@ -11,8 +11,10 @@ from systems import seeds, specification
 import ctrlbmi as cb
 from ctrlbmi.analysis.channels import Channel
 from ctrlbmi.core.branch_and_bound import Gap
+from ctrlbmi.methods.exhaustive.boxes import FactoredHulls
 from ctrlbmi.methods.exhaustive.coordinates import Coordinates
 from ctrlbmi.methods.exhaustive.fractional import fractional_of
+from ctrlbmi.methods.exhaustive.rounding import minors
 from ctrlbmi.methods.exhaustive.sources import sources_of
 from ctrlbmi.methods.exhaustive.vertex_bound import VertexBound
 from ctrlbmi.models.plant import generalized_plant
@@ -178,3 +180,61 @@ def test_the_box_follows_gains_that_cancel_a_feedthrough():
     plant = cb.Plant(1.1, 1, 1, 1, [[1], [0]])
     assert 1.1 + tunable.matrix(-np.ones(2))[0, 0] < 0
     assert bound_on(plant, None, tunable, 0.0) < 0
+
+
+def separate_loops(signs, units=0):
+    """Loops ``x' = sign x + w + u`` with z = x, and gains in units from 10**-units to 10**units.
+
+    Under a gain k, the norm of one is ``1 / (-sign - k)``. Also returns each gain's unit.
+    """
+    I, scales = np.eye(len(signs)), np.logspace(-units, units, len(signs))
+    Q = np.linalg.qr(np.random.default_rng(0).normal(size=I.shape))[0]
+    plant = cb.Plant(Q * signs @ Q.T, Q, Q * scales, Q.T, Q.T)
+    return plant, np.diag(1 / scales)
+
+
+@pytest.mark.parametrize(("count", "units"), [(4, 6), (7, 6), (12, 0)])
+def test_many_diagonal_gains_are_proved_in_any_units(count, units):
+    plant, unit = separate_loops(-np.linspace(1, 3, count), units)
+    options = {"mask": unit != 0, "bounds": (-0.1 * unit, 0.1 * unit), "starts": 1}
+    design = cb.hinfsyn(plant, order=0, method="global", **options)
+    assert design.status == "optimal"
+    assert 0.99 / 1.1 <= design.lower_bound <= 1 / 1.1
+
+
+def test_eleven_diagonal_gains_are_proved_too_small():
+    plant, unit = separate_loops(np.r_[1, -np.linspace(1.5, 3, 10)])
+    with pytest.raises(cb.InfeasibleError, match="it is proved"):
+        cb.stabilize(plant, order=0, mask=unit, bounds=(-0.3, 0.3), method="global", starts=1)
+
+
+@pytest.mark.parametrize("mask", [np.eye(7), np.ones((3, 4))])
+def test_factored_hulls_give_the_polynomials_at_the_vertices(mask):
+    rng, count = np.random.default_rng(0), int(mask.sum())
+    controller = fractional_of(FreeEntries(0, 0, -mask, mask))
+    coordinates = Coordinates.of(controller, np.zeros(count), 1)
+    lower, upper = np.sort(rng.normal(size=(2, 3, count)), axis=0)
+    table, scales = rng.normal(size=(2, 2, 4, len(coordinates.products))), rng.random(2**count) + 1
+    hulls = coordinates.hulls(lower, upper).over(scales).take([2, 0])
+    gains = np.where(coordinates.corners, upper[[2, 0], :, None], lower[[2, 0], :, None])
+    X = np.stack([gains[:, each].prod(axis=1) for each in coordinates.products], axis=1) / scales
+    assert isinstance(hulls, FactoredHulls)
+    assert np.allclose(hulls.first(40), X[:, :40])
+    assert np.allclose(hulls.values(table), table @ X[:, None])
+    assert np.allclose(hulls.errors(abs(table)), abs(table) @ abs(X[:, None]))
+
+
+@settings(max_examples=15)
+@given(seeds, st.integers(3, 7), st.booleans())
+def test_the_errors_of_large_minors_are_true_and_small_in_any_units(seed, rank, is_triangular):
+    rng, subsets = np.random.default_rng(seed), [(0, 2, 3, 5, 6), tuple(range(7))]
+    G = rng.normal(size=(7, rank)) @ (rng.normal(size=(rank, 7, 2)) @ [1, 1j])
+    G, units = np.triu(G) if is_triangular else G, 10 ** rng.uniform(-8, 8, (2, 7))
+    H = G * np.outer(*units)
+    values, errors = minors(H[None], 1e-15 * abs(H[None]), subsets)
+    for rows, value, error in zip(subsets, values[0], errors[0], strict=True):
+        moved = 1 + 1e-15 * mpmath.mpf(0.99)
+        with mpmath.workdps(200):
+            truth = mpmath.det(mpmath.matrix(H[np.ix_(rows, rows)].tolist()) * moved)
+            assert abs(truth - value) <= error
+        assert error <= 1e-7 * abs(G).max() ** len(rows) * units[:, rows].prod()

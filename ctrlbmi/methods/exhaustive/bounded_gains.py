@@ -28,7 +28,6 @@ from ctrlbmi.runtime.run import Run
 
 SMALL_GAINS, SMALL_STATES = 3, 24  # of what "auto" tries to prove
 FEW_SPLITS = 4000  # that it may make, over the number of gains; and with one descent at most
-LARGEST_BOX = 2**20  # its vertices times its monomials
 MOST_DESCENTS = 8  # later points are only checked as they are
 
 Descent = Callable[[Array, Run], Verified | None]  # a local search from some parameters
@@ -247,7 +246,7 @@ class _Search:
         with np.errstate(all="ignore"):
             step = _step(incumbent.problem, self.controller, incumbent.best)
             if step is None:
-                incumbent.explain_gap("the loop is too large or too ill-conditioned for a bound")
+                incumbent.explain_gap("the loop is too ill-conditioned for a bound")
                 return bound
             for gap in self.gaps:
                 found = batched_search(
@@ -283,12 +282,8 @@ def _step(
 ) -> VertexBound | None:
     """About the best controller if it can be, since there the bounds need their digits.
 
-    None if one box would not fit in memory, if the plants are not fit for a bound, or if the loop
-    is ill-posed wherever it is tried.
+    None if a box has too many vertices, or if the loop is ill-posed wherever it is tried.
     """
-    size = len(controller.products()) << len(controller.free)
-    if size > LARGEST_BOX or problem.known_bound is not None:
-        return None
     states = max(plant.order for plant in problem.generalized)
     tunable, scale = controller.tunable, Scales.of(problem.generalized[0]).choices[4]
     known, rng = [] if best is None else [_parameters_of(tunable, best)], np.random.default_rng(0)
@@ -297,6 +292,8 @@ def _step(
         sizes = 2 * abs(near) + np.where(controller.is_logarithm, 1e-30, tunable.typical(scale))
         with contextlib.suppress(np.linalg.LinAlgError):
             coordinates = Coordinates.of(controller, near, sizes)
+            if len(coordinates.spread) > MOST_GAINS:  # a gain with no bound adds a factor
+                return None
             sources = sources_of(problem, controller, coordinates)
             return VertexBound(coordinates, sources, not problem.specification.soft, states)
     return None

@@ -73,6 +73,26 @@ class Hulls(NamedTuple):
         """Those of some boxes."""
         return Hulls(self.X[which], self.sizes[which])
 
+    def over(self, scales: Array) -> "Hulls":
+        """With each vertex divided by a positive number."""
+        return Hulls(self.X / scales, self.sizes / scales)
+
+    def first(self, count: int) -> Array:
+        """The first monomials, by box, monomial and vertex."""
+        return self.X[:, :count]
+
+    def values(self, table: Array) -> Array:
+        """Of polynomials at the vertices. `table` has their coefficients, by box, cut and row."""
+        return _times(table, self.X)
+
+    def errors(self, table: Array) -> Array:
+        """Of those values, from the errors of the coefficients."""
+        return _times(table, self.sizes)
+
+    def sums(self, table: Array, weights: Array) -> Array:
+        """Of those values over the vertices, for each column of weights."""
+        return table @ (self.X @ weights)[:, None]
+
     def heights(self, normal: Array) -> tuple[Array, Array]:
         """A linear function of the monomials at each vertex, and each box's error in it."""
         error = (len(normal) + 8) * ROUNDING * (abs(normal) @ self.sizes).max(axis=1)
@@ -101,3 +121,54 @@ class Hulls(NamedTuple):
         return Hulls(
             *(np.where(chosen[:, None, None], *pair) for pair in zip(self, others, strict=True))
         )
+
+
+class FactoredHulls(NamedTuple):
+    """The same points for many monomials, where their matrix would not fit in memory.
+
+    It is the Kronecker product of those of `left` and `right`, each for half of the factors, and
+    the monomials are at its rows `places`. Each vertex is divided by its entry in `scales`.
+    """
+
+    left: Array
+    right: Array
+    places: Array
+    scales: Array
+
+    def take(self, which: Array) -> "FactoredHulls":
+        """Those of some boxes."""
+        return FactoredHulls(self.left[which], self.right[which], self.places, self.scales[which])
+
+    def over(self, scales: Array) -> "FactoredHulls":
+        """With each vertex divided by a positive number."""
+        return self._replace(scales=self.scales * scales)
+
+    def first(self, count: int) -> Array:
+        """The first monomials, by box, monomial and vertex."""
+        i, j = np.divmod(self.places[:count], self.right.shape[1])
+        X = self.left[:, i, :, None] * self.right[:, j, None, :]
+        return X.reshape(*X.shape[:2], self.scales.shape[2]) / self.scales
+
+    def values(self, table: Array) -> Array:
+        """Of polynomials at the vertices. `table` has their coefficients, by box, cut and row."""
+        shape, a, b = table.shape[:3], self.left.shape[1], self.right.shape[1]
+        C = np.zeros((*shape, a * b))
+        C[..., self.places] = table
+        left, right = self.left.swapaxes(1, 2)[:, None, None], self.right[:, None, None]
+        return (left @ C.reshape(*shape, a, b) @ right).reshape(C.shape) / self.scales[:, None]
+
+    def errors(self, table: Array) -> Array:
+        """Of those values, from the errors of the coefficients."""
+        return self._replace(left=abs(self.left), right=abs(self.right)).values(table)
+
+    def sums(self, table: Array, weights: Array) -> Array:
+        """Of those values over the vertices, for each column of weights."""
+        return self.values(table) @ weights
+
+
+AnyHulls = Hulls | FactoredHulls
+
+
+def _times(table: Array, X: Array) -> Array:
+    rows = table.reshape(len(table), table.shape[1] * table.shape[2], table.shape[3])
+    return (rows @ X).reshape(*table.shape[:3], X.shape[2])

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctrlbmi.methods.exhaustive.boxes import Hulls
+from ctrlbmi.methods.exhaustive.boxes import AnyHulls
 from ctrlbmi.methods.exhaustive.cuts import SAFETY, Cuts
 from ctrlbmi.methods.exhaustive.games import strategies
 from ctrlbmi.runtime.arrays import Array
@@ -59,20 +59,20 @@ class Pool:
         return self.places[self.ratios(X, mixture).argmax(axis=1)]
 
 
-def combined(pool: Pool, hints: Array, hulls: Hulls, enough: float) -> tuple[Array, Array]:
+def combined(pool: Pool, hints: Array, hulls: AnyHulls, enough: float) -> tuple[Array, Array]:
     """A bound for each box and, if that is not `enough`, the cuts that did most for it."""
     bounds, kept, live = np.full(len(hints), -np.inf), hints.copy(), np.arange(len(hints))
     table = pool.cuts.table[hints, :4]
     table[:, :, 2:] *= pool.levels(hints)[:, :, None, None]
-    values = (table.reshape(len(hints), -1, table.shape[3]) @ hulls.X).reshape(*table.shape[:3], -1)
+    values = hulls.values(table)
     sizes = np.sqrt(np.einsum("brkv,brkv->brv", values, values))
     sizes = (sizes / (sizes.max(axis=2, keepdims=True) + 1e-300)).mean(axis=1, keepdims=True) + 1e-8
-    hulls = Hulls(hulls.X / sizes, hulls.sizes / sizes)  # only the vertices' directions matter
+    hulls = hulls.over(sizes)  # only the vertices' directions matter
     mixture = np.full((len(hints), sizes.shape[2]), 1 / sizes.shape[2])
     rows = _Rows.of(pool, hints, hulls, mixture)
     strongest = hints[:, 0]
     for _ in range(ROUNDS):
-        new = np.c_[pool.most_violated(hulls.X, mixture), strongest]
+        new = np.c_[pool.most_violated(hulls.first(MOST_RANKED), mixture), strongest]
         rows = _Rows(*map(np.hstack, zip(rows, _Rows.of(pool, new, hulls, mixture), strict=True)))
         found, weights, mixture = rows.bound(pool)
         bounds[live] = np.fmax(bounds[live], found)
@@ -94,13 +94,10 @@ class _Rows(NamedTuple):
     bottoms: Array
 
     @classmethod
-    def of(cls, pool: Pool, places: Array, hulls: Hulls, mixture: Array) -> "_Rows":
+    def of(cls, pool: Pool, places: Array, hulls: AnyHulls, mixture: Array) -> "_Rows":
         """With the phases that suit a mixture of vertices."""
-        table, (count, cuts) = pool.cuts.table[places], places.shape
-        values, errors = (
-            (part.reshape(count, -1, X.shape[1]) @ X).reshape(count, cuts, -1, X.shape[2])
-            for part, X in ((table[:, :, :4], hulls.X), (table[:, :, 4:], hulls.sizes))
-        )
+        table = pool.cuts.table[places]
+        values, errors = hulls.values(table[:, :, :4]), hulls.errors(table[:, :, 4:])
         mean = np.einsum("brkv,bv->brk", values[:, :, :2], mixture)
         mean /= np.hypot(mean[..., :1], mean[..., 1:]) + 1e-300
         tops = np.einsum("brk,brkv->brv", mean, values[:, :, :2]) - errors[:, :, 0]

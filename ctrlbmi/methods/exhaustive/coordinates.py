@@ -12,9 +12,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ctrlbmi.methods.exhaustive.boxes import AnyHulls, FactoredHulls, Hulls
 from ctrlbmi.methods.exhaustive.cuts import Products
 from ctrlbmi.methods.exhaustive.fractional import Fractional
 from ctrlbmi.runtime.arrays import Array
+
+MOST_TABULATED = 64  # monomials; more are kept as a Kronecker product
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,11 +85,17 @@ class Coordinates:
         count = max(k + 1 for each in self.products for k in (-1, *each))
         return self.offsets(points) @ self.spread[:count, : len(self.reference)].T
 
-    def at_vertices(self, lower: Array, upper: Array) -> Array:
-        """The monomials, by box, monomial and vertex."""
+    def hulls(self, lower: Array, upper: Array) -> AnyHulls:
+        """The monomials at the vertices of some boxes."""
         rising, falling = np.maximum(self.spread, 0).T, np.minimum(self.spread, 0).T
         low, high = lower @ rising + upper @ falling, upper @ rising + lower @ falling
-        return self._monomials(np.where(self.corners, high[:, :, None], low[:, :, None]))
+        if len(self.monomials) <= MOST_TABULATED or self.determinant is not None:
+            X = self._monomials(np.where(self.corners, high[:, :, None], low[:, :, None]))
+            return Hulls(X, abs(X))
+        count, half = len(self.spread), len(self.spread) // 2
+        places = np.array([sum(1 << (count - 1 - k) for k in each) for each in self.monomials])
+        left, right = (_all_monomials(low[:, k], high[:, k]) for k in np.s_[:half, half:])
+        return FactoredHulls(left, right, places, np.ones((len(low), 1, 1 << count)))
 
     def at(self, points: Array) -> Array:
         """The monomials, by point and monomial."""
@@ -98,6 +107,15 @@ class Coordinates:
             for factor in each:
                 found[:, k] *= factors[:, factor]
         return found
+
+
+def _all_monomials(low: Array, high: Array) -> Array:
+    """By box, set of factors and vertex. In both, the first factor is the highest bit."""
+    X, ones = np.ones((len(low), 1, 1)), np.ones(len(low))
+    for a, b in zip(low.T, high.T, strict=True):
+        own = np.array([[ones, ones], [a, b]])
+        X = np.einsum("bmv,nwb->bmnvw", X, own).reshape(len(low), 2 * X.shape[1], -1)
+    return X
 
 
 def _determinant(products: Products, reference: Array) -> Array | None:

@@ -16,6 +16,7 @@ from ctrlbmi.runtime.arrays import Array
 
 ROUNDING = 3 * EPS  # of an entry that a few sums and products have made, as a share of their terms
 LARGEST_EXPANDED = 4  # the side of a minor that is summed term by term
+SWEEPS = 20  # that scale the rows and the columns of larger ones
 
 
 class Samples(NamedTuple):
@@ -66,22 +67,49 @@ def sampled(s: System, entries: System, operators: Array, moved: Array) -> Sampl
 def minors(H: Array, errors: Array, subsets: Sequence[tuple[int, ...]]) -> tuple[Array, Array]:
     """Principal minors of each matrix, and their errors. `subsets` are sorted by size."""
     values, bounds = [], []
+    if len(subsets[-1]) > LARGEST_EXPANDED:
+        scaled, scaled_errors, exponents = _equilibrated(H, errors)
     for size, group in itertools.groupby(subsets, len):
         rows = np.array(list(group), int)
         if size <= LARGEST_EXPANDED:
             orders, signs = _permutations(size)
             where = slice(None), rows[:, None, :], rows[:, orders]
             values.append(H[where].prod(axis=3) @ signs)
-            factors, changes = abs(H)[where], errors[where]
+            bounds.append(_product_errors(abs(H)[where], errors[where]))
         else:  # by Hadamard's inequality
             where = slice(None), rows[:, :, None], rows[:, None, :]
-            values.append(np.linalg.det(H[where]))
-            factors, changes = (np.linalg.norm(M[where], axis=3)[:, :, None] for M in (H, errors))
+            units = np.ldexp(1.0, exponents[:, rows].sum(axis=2))
+            values.append(units * np.linalg.det(scaled[where]))
+            factors, changes = (
+                np.linalg.norm(M[where], axis=3)[:, :, None] for M in (scaled, scaled_errors)
+            )
             changes = changes + size * 2**size * EPS * factors.max(axis=3, keepdims=True)
-        widest = factors + changes + 1e-300
-        shares = (changes / widest).sum(axis=3) + size * ROUNDING
-        bounds.append((widest.prod(axis=3) * shares).sum(axis=2))
+            bounds.append(np.where(units > 0, units, np.nan) * _product_errors(factors, changes))
     return np.hstack(values), np.hstack(bounds)
+
+
+def _product_errors(factors: Array, changes: Array) -> Array:
+    """Of sums of products, by matrix, minor, term and factor."""
+    widest = factors + changes + 1e-300
+    shares = (changes / widest).sum(axis=3) + factors.shape[3] * ROUNDING
+    return (widest.prod(axis=3) * shares).sum(axis=2)
+
+
+def _equilibrated(H: Array, errors: Array) -> tuple[Array, Array, Array]:
+    """With rows and columns of like size, by Sinkhorn's iteration and in powers of two.
+
+    Hadamard's inequality is then tight whatever the units. A principal minor has been divided by
+    two to the sum of its rows' exponents, which come last.
+    """
+    sizes, columns = abs(H) + errors, np.ones((len(H), 1, H.shape[2]))
+    for _ in range(SWEEPS):
+        rows = (sizes / columns).sum(axis=2, keepdims=True)
+        rows[rows == 0] = 1
+        columns = (sizes / rows).sum(axis=1, keepdims=True)
+        columns[columns == 0] = 1
+    i, j = (np.frexp(np.where(np.isfinite(each), each, 1))[1] for each in (rows, columns))
+    scales = np.ldexp(1.0, -i - j)
+    return H * scales, errors * scales, i[:, :, 0] + j[:, 0]
 
 
 @functools.cache

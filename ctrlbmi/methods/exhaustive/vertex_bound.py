@@ -15,9 +15,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ctrlbmi.core.batched_search import Lead, Progress
-from ctrlbmi.methods.exhaustive.boxes import Boxes, Hulls
+from ctrlbmi.methods.exhaustive.boxes import AnyHulls, Boxes, Hulls
 from ctrlbmi.methods.exhaustive.combinations import Pool, combined
-from ctrlbmi.methods.exhaustive.coordinates import Coordinates
+from ctrlbmi.methods.exhaustive.coordinates import MOST_TABULATED, Coordinates
 from ctrlbmi.methods.exhaustive.cuts import Cuts, Source
 from ctrlbmi.runtime.arrays import Array
 
@@ -60,7 +60,7 @@ class VertexBound:
     def batch_size(self) -> int:
         """How many boxes to split at once."""
         vertices, monomials = self.coordinates.corners.shape[1], len(self.coordinates.monomials)
-        return int(np.clip(2**19 // (vertices * max(monomials, 32)), 1, MOST))
+        return int(np.clip(2**19 // (vertices * np.clip(monomials, 32, MOST_TABULATED)), 1, MOST))
 
     def __call__(self, boxes: Boxes, target: float) -> Progress[Boxes]:
         """Split some boxes, and bound the parts."""
@@ -77,10 +77,10 @@ class VertexBound:
         """The boxes with new bounds, hints and scores, and the best centre that was probed."""
         lower, upper, bounds = boxes.lower.copy(), boxes.upper.copy(), boxes.bounds.copy()
         normal, sides = self.coordinates.determinant, self.coordinates.spread.shape[1]
-        X = self.coordinates.at_vertices(lower[:, :sides], upper[:, :sides])
-        hulls = sliced = Hulls(X, abs(X))
-        centres, is_thin = (lower[:, :sides] + upper[:, :sides]) / 2, np.zeros(len(X), bool)
+        hulls = sliced = self.coordinates.hulls(lower[:, :sides], upper[:, :sides])
+        centres, is_thin = (lower[:, :sides] + upper[:, :sides]) / 2, np.zeros(len(lower), bool)
         if normal is not None:
+            assert isinstance(hulls, Hulls)
             heights, error = hulls.heights(normal)
             low = lower[:, -1] = np.maximum(lower[:, -1], heights.min(axis=1) - error)
             high = upper[:, -1] = np.minimum(upper[:, -1], heights.max(axis=1) + error)
@@ -93,9 +93,9 @@ class VertexBound:
         bounds = np.fmax(bounds, np.where(found > 0, target, -np.inf) if self.is_growth else found)
         live, scores = np.flatnonzero(bounds < target), np.zeros(lower.shape)
         places = np.c_[hints, central][live]
-        own = self._variation(pool, places, hulls.X[live])
+        own = self._variation(pool, places, hulls.take(live))
         if normal is not None:
-            other = self._variation(pool, places, sliced.X[live])
+            other = self._variation(pool, places, sliced.take(live))
             left = 1 - other[:, -1] / other.sum(axis=1), 1 - own.max(axis=1) / own.sum(axis=1)
             own = np.where((left[0] < DOMINANT * left[1])[:, None], other, own)
         urgency = NEGLECT ** np.clip(boxes.ages - PATIENCE * ~is_thin[:, None], 0, 50)
@@ -141,12 +141,12 @@ class VertexBound:
         least = np.argsort(ratios, kind="stable")[: few or 1]
         return np.unique(np.r_[least, spaced, weak[:: len(weak) // most + 1]])
 
-    def _variation(self, pool: Pool, places: Array, X: Array) -> Array:
+    def _variation(self, pool: Pool, places: Array, hulls: AnyHulls) -> Array:
         """How much the cuts that the centre violates vary with each factor.
 
         A cut counts by how near it is to refuting the whole box.
         """
-        V = pool.cuts.table[places, :4] @ (X @ self._signs)[:, None]
+        V = hulls.sums(pool.cuts.table[places, :4], self._signs)
         N, D = np.hypot(V[:, :, 0], V[:, :, 1]), np.hypot(V[:, :, 2], V[:, :, 3])
         D *= pool.levels(places)[:, :, None]
         changes = (N + D)[:, :, 1:]
