@@ -197,19 +197,22 @@ def branch_and_bound(
     run: Run,
     best: Candidate | None = None,
     known: float = -math.inf,
+    *,
+    started: bool = False,
 ) -> Tree:
     """Search a box, from a first candidate and a bound that is `known` to hold."""
     tree = Tree(parts, root, gap, best)
     tree.examine([root], [known], run)
-    return resumed(tree, run)
+    return resumed(tree, run, started=started)
 
 
-def resumed(tree: Tree, run: Run) -> Tree:
+def resumed(tree: Tree, run: Run, *, started: bool = False) -> Tree:
     """Go on with a search until it is finished or the run expires.
 
-    This process is one of the workers, and searches alone until the others have started.
+    This process is one of the workers, and searches alone until the others are ready. Unless the
+    caller has `started` them, a search that ends within one slice starts none.
     """
-    workers, started = parallel.worker_count(run), False
+    workers = parallel.worker_count(run)
     while _goes_on(tree, run):
         if workers > 1 and not started and run.seconds > SLICE_SECONDS:
             parallel.start_workers(tree.parts, run)

@@ -182,7 +182,7 @@ def _optimize(
     parts = Parts(
         relax, improve, engine.bisection if bisect else rule, False, relax.many, relax.batch
     )
-    tree = engine.branch_and_bound(parts, relax.root, gap, run, best, relax.floor)
+    tree = engine.branch_and_bound(parts, relax.root, gap, run, best, relax.floor, started=True)
     return Outcome(tree.best, tree.lower_bound, tree.splits)
 
 
