@@ -7,7 +7,9 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 from benchmark_backends import backends
+from joblib.externals.loky import get_reusable_executor
 from report import FULL, random_bmi, stabilizing_trial, table
 from threadpoolctl import threadpool_limits
 
@@ -38,14 +40,27 @@ def bmis() -> Rows:
         yield [f"{size}, {count}", seed, *figures]
 
 
+def random_plant(states: int, ncon: int, nmeas: int, seed: int) -> cb.Plant:
+    """A slightly unstable plant with two disturbances, whose z has two outputs and the controls."""
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(states, states))
+    A += (0.1 - np.linalg.eigvals(A).real.max()) * np.eye(states)
+    shapes = [(states, 2), (states, ncon), (2, states), (nmeas, states)]
+    B1, B2, C1, C2 = (rng.normal(size=shape) for shape in shapes)
+    return cb.Plant(A, B1, B2, np.pad(C1, ((0, ncon), (0, 0))), C2, D12=np.eye(2 + ncon, ncon, -2))
+
+
 def parallel() -> Rows:
-    """Each branch and bound with two jobs starts its worker anew."""
+    """Each search with two jobs starts its workers anew."""
     yield ["search", "one job (s)", "two jobs (s)", "speed-up", "values"]
     plants = [cb.examples.two_mass(k) for k in (0.5, 1, 2)]
     searches = {
         "boxes, (10, 6)": functools.partial(cb.solve, random_bmi(10, 6, 6), abs_gap=1e-3),
         'boxes, (10, 4) by "fukuda-kojima"': functools.partial(
             cb.solve, random_bmi(10, 4, 4, seed=4), "fukuda-kojima", abs_gap=1e-3
+        ),
+        "boxes, four static gains": functools.partial(
+            cb.hinfsyn, random_plant(8, 2, 2, seed=4), order=0, bounds=(-10, 10), method="global"
         ),
         "starts": functools.partial(cb.hinfsyn, plants, order=3, starts=20),
         "populations": functools.partial(
@@ -55,6 +70,7 @@ def parallel() -> Rows:
     for name, search in searches.items():
         (one, alone), (two, shared) = (timed(search, n_jobs=n, time_limit=600) for n in (1, 2))
         _helpers.cache_clear()
+        get_reusable_executor(reuse=True).shutdown()
         yield [name, alone, shared, round(alone / shared, 2), f"{one.value:.6f}, {two.value:.6f}"]
 
 

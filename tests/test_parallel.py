@@ -100,3 +100,16 @@ def test_a_dead_worker_loses_nothing():
     with running("test", n_jobs=2) as run:
         assert list(in_order(square, range(6), run)) == [0, 1, 4, 9, 16, 25]
         assert list(in_order(square, [1, 2], run)) == [1, 4]
+
+
+def test_shares_are_done_here_and_there_and_none_is_lost():
+    here = os.getpid()
+
+    def task(k, _):
+        if k == 3 and os.getpid() != here:
+            raise RuntimeError
+        return k**2, os.getpid() == here
+
+    with running("", None, 0, 2, False) as run:
+        done = parallel.in_shares(task, range(4), run)
+    assert done == {0: (0, True), 1: (1, False), 2: (4, True), 3: (9, True)}

@@ -13,11 +13,11 @@ import numpy as np
 
 from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.runtime.arrays import Array
-from ctrlbmi.runtime.parallel import in_order
+from ctrlbmi.runtime.parallel import in_shares
 from ctrlbmi.runtime.run import Run
 
 MOST_OPEN_BOXES = 1_000_000  # keeps the memory under about 600 MB
-MOST_SHARES = 4
+SHARES = (1, 2, 4)  # in a round; three would leave one of two workers idle
 BATCHES_IN_A_SHARE, STEPS_IN_A_ROUND = 8, 16
 
 
@@ -92,7 +92,7 @@ def batched_search(
         count = int(np.sum(bounds < target))
         if not 0 < count <= MOST_OPEN_BOXES:
             break
-        shares = int(np.clip(count // (2 * size), 1, MOST_SHARES))
+        shares = max(each for each in SHARES if each == 1 or 2 * size * each <= count)
         order = np.argsort(bounds, kind="stable")
         dealt = min(count, shares * BATCHES_IN_A_SHARE * size)
         steps = int(np.clip((most_splits - state.splits) / shares / size, 1, STEPS_IN_A_ROUND))
@@ -102,7 +102,7 @@ def batched_search(
             _Share(step, state.open.take(part), size, steps, target, urgent)
             for part in np.array_split(np.sort(order[:dealt]), shares)
         ]
-        done = dict(in_order(_search_share, list(enumerate(tasks)), run))
+        done = in_shares(_search_share, tasks, run)
         parts = [done.get(k, Progress(task.boxes)) for k, task in enumerate(tasks)]
         dropped = float(bounds[order[count:]].min(initial=state.settled))
         waiting = state.open.take(np.sort(order[dealt:count]))
@@ -114,8 +114,7 @@ def batched_search(
     return state
 
 
-def _search_share(task: tuple[int, _Share[Boxes]], run: Run) -> tuple[int, Progress[Boxes]]:
-    index, share = task
+def _search_share(share: _Share[Boxes], run: Run) -> Progress[Boxes]:
     state = Progress(share.boxes)
     for _ in range(share.steps):
         order = np.argsort(state.open.bounds, kind="stable")
@@ -124,7 +123,7 @@ def _search_share(task: tuple[int, _Share[Boxes]], run: Run) -> tuple[int, Progr
         found = share.step(state.open.take(np.sort(order[: share.size])), share.target)
         waiting = state.open.take(np.sort(order[share.size :]))
         state = _merged([replace(state, open=waiting), found])
-    return index, state
+    return state
 
 
 def _merged(parts: Sequence[Progress[Boxes]]) -> Progress[Boxes]:

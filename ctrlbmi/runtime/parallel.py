@@ -63,6 +63,28 @@ def alongside(
         workers.stop()
 
 
+def in_shares(function: Callable[[T, Run], R], tasks: Sequence[T], run: Run) -> dict[int, R]:
+    """Tasks of like length, of which this process takes its share, and any that a worker lost.
+
+    The results come by the task's number. Only when the run expires are some missing.
+    """
+    count, done = worker_count(run), dict[int, R]()
+    own, given = iter(range(0, len(tasks), count)), [k for k in range(len(tasks)) if k % count]
+
+    def step() -> bool:
+        if (k := next(own, None)) is not None:
+            done[k] = function(tasks[k], run.part())
+        return k is not None
+
+    if given:
+        results = alongside(step, function, [tasks[k] for k in given], run)
+        done.update((given[k], result) for k, result in results.items())
+    for k, task in enumerate(tasks):
+        if k not in done and not run.expired:
+            done[k] = function(task, run.part())
+    return done
+
+
 def start_workers(needed: object, run: Run) -> None:
     """Have the workers start, and import what is `needed`, while the caller goes on."""
     if (count := worker_count(run)) > 1 and are_workers_idle():

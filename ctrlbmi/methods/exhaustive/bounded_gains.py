@@ -24,6 +24,7 @@ from ctrlbmi.problem.views import FEEDBACK
 from ctrlbmi.proofs.gain_box import is_never_stable
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import DesignError, InfeasibleError
+from ctrlbmi.runtime.parallel import start_workers
 from ctrlbmi.runtime.run import Run
 
 SMALL_GAINS, SMALL_STATES = 3, 24  # of what "auto" tries to prove
@@ -73,6 +74,7 @@ def by_vertices(incumbent: Incumbent, descend: Descent, run: Run) -> None:
     elif incumbent.best is None and _is_hopeless(problem):
         bound = math.inf
     else:
+        start_workers(sources_of, run)
         bound = search.bound(math.inf)
         incumbent.count(search.splits)
     if incumbent.best is None and bound >= search.gaps[-1].ceiling:
