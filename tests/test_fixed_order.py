@@ -210,4 +210,4 @@ def test_more_starts_do_more_work_and_never_worse(method):
 def test_a_summary_explains_its_status_and_prints_no_gap_for_a_far_bound():
     plant = cb.Plant(A=-1, B1=1, B2=1, C1=[1, 0], C2=1, D12=[0, 0.001])
     text = str(cb.hinfsyn(plant, order=0, bounds=(-1, 1), method="nonsmooth"))
-    assert "gap" not in text and "too far below" in text and "no small change improves" in text
+    assert "gap" not in text and "too far below" in text and "proves no optimum" in text

@@ -12,7 +12,7 @@ class Status(StrEnum):
     OPTIMAL
         The gap to the lower bound is closed.
     LOCAL
-        The search converged, and the gap is open or unknown.
+        The search settled, and the gap is open or unknown. No optimum is claimed, even locally.
     FEASIBLE
         The requirements are met, and nothing more is claimed.
     LIMIT

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 QUICKLY_COUNTED = 40  # states of a loop
 FAR = 0.5  # a gap of more than this share says more about the bound than about the design
 MEANINGS = {
-    Status.LOCAL: "no small change improves it; a quite different design may, or may not",
+    Status.LOCAL: "the search settled here, which proves no optimum; another design may be better",
     Status.LIMIT: "the search was cut short, and this is its best so far; more time may improve it",
 }
 
