@@ -9,6 +9,7 @@ import numpy as np
 
 from ctrlbmi.methods.nonsmooth.metric import gain_metric
 from ctrlbmi.problem.blocks.parametrization import Parametrization
+from ctrlbmi.problem.blocks.scales import FASTEST
 from ctrlbmi.problem.criteria.poles import PoleMagnitude
 from ctrlbmi.problem.evaluation.iterate import Iterate, Term, soft_maximum
 from ctrlbmi.problem.evaluation.loop import Loop
@@ -18,7 +19,6 @@ from ctrlbmi.problem.views import FEEDBACK, WHOLE
 from ctrlbmi.runtime.arrays import Array
 
 MARGIN = 2e-4  # requirements are tightened by this share, so that the iterates come to meet them
-FASTEST = 1e7  # times the plant's fastest rate: no pole goes beyond, so that none drowns the rest
 STRICTER = 2.0  # hard criteria are softened less than soft ones, by this factor
 BARRIER = 1e-6  # times the plant's rate: poles slower than about this are pushed back
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctrlbmi.methods.sqp.loops import inverses
+from ctrlbmi.methods.sqp.loops import inverses, kronecker
 from ctrlbmi.runtime.arrays import Array
 
 
@@ -41,8 +41,7 @@ class FreeGain:
 
     def jacobian(self, frames: Frames) -> Array:
         """The change of each parameter with each coordinate of a step."""
-        (into, out_of), size = frames, self.shape[0] * self.shape[1]
-        return (into[:, :, None, :, None] * out_of.mT[:, None, :, None, :]).reshape(-1, size, size)
+        return kronecker(frames.into, frames.out_of.mT)
 
     def regularized(self, metric: Array, weight: float, frames: Frames) -> tuple[Array, Frames]:
         """A better conditioned metric; and frames in which the next will be near the identity.
@@ -56,7 +55,7 @@ class FreeGain:
         right_root = np.linalg.inv(np.linalg.cholesky(right))
         left = np.einsum("nabcd,nbd->nac", blocks, right_root.mT @ right_root) / q
         left_root = np.linalg.inv(np.linalg.cholesky(left))
-        product = (left[:, :, None, :, None] * right[:, None, :, None, :]).reshape(metric.shape)
+        product = kronecker(left, right)
         return metric + weight * product, Frames(into @ left_root.mT, right_root @ out_of)
 
     def limits(self, theta: Array, basis: Array) -> tuple[Array, Array] | None:

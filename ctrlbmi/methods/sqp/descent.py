@@ -13,9 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ctrlbmi.methods.sqp.coordinates import Coordinates, Frames
-from ctrlbmi.methods.sqp.loops import ILL_CONDITIONED, Loops, Plants
+from ctrlbmi.methods.sqp.loops import Loops, Plants
 from ctrlbmi.methods.sqp.model import Models, second_order
 from ctrlbmi.methods.sqp.pieces import Pieces
+from ctrlbmi.problem.evaluation.modal import ILL_CONDITIONED
 from ctrlbmi.runtime.arrays import Array
 
 FIRST_WEIGHT, LAST_WEIGHT = 1e-2, 1e-6  # of the penalties

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ctrlbmi.methods.sqp.loops import Loops, adjoint
+from ctrlbmi.methods.sqp.loops import Loops, adjoint, kronecker
 from ctrlbmi.methods.sqp.pieces import Pieces, through_gain
 from ctrlbmi.runtime.arrays import Array
 
@@ -18,7 +18,7 @@ def h2_norms(loops: Loops) -> Pieces:
     bQ, Pc, noise = adjoint(b) @ Q, P @ adjoint(c), B @ D21.mT
     U = bQ + D12.mT @ C
     halved = (U @ Pc + bQ @ noise).real  # the square's gradient
-    direct = _kronecker((bQ @ b).real, D21 @ D21.mT) + _kronecker(D12.mT @ D12, (c @ Pc).real)
+    direct = kronecker((bQ @ b).real, D21 @ D21.mT) + kronecker(D12.mT @ D12, (c @ Pc).real)
     form = direct + 2 * _through_states(loops, U, Pc + noise, cauchy)
     top = loops.worst(squares)
     unit = np.sqrt(squares * top.repeat(plants))[:, None]
@@ -90,8 +90,3 @@ def _through_states(loops: Loops, U: Array, Z: Array, cauchy: Array) -> Array:
     first = (pairs(U, b) @ cauchy @ adjoint(pairs(c, Z))).real.reshape(count, m, m, q, q)
     second = (pairs(U, Z) @ cauchy @ adjoint(pairs(c, b))).real.reshape(count, m, q, q, m)
     return (first.swapaxes(2, 3) + second.transpose(0, 1, 3, 4, 2)).reshape(count, m * q, m * q)
-
-
-def _kronecker(X: Array, Y: Array) -> Array:
-    size = X.shape[1] * Y.shape[1]
-    return (X[:, :, None, :, None] * Y[:, None, :, None, :]).reshape(-1, size, size)

@@ -13,8 +13,7 @@ import numpy as np
 from ctrlbmi.models.generalized import GeneralizedPlant
 from ctrlbmi.runtime.arrays import Array
 
-ILL_CONDITIONED = 1e7  # of a pole: beyond this, sums over the modes lose too many digits
-FRAGILE = 100  # times that: how far a pole may move with the entries of the gain, both relatively
+FRAGILE = 100  # times ILL_CONDITIONED: how far a pole may move with the gain, both relatively
 METRIC_POINTS = 16
 
 
@@ -150,6 +149,12 @@ class Loops(NamedTuple):
 def adjoint(X: Array) -> Array:
     """The conjugate transposes of a stack."""
     return X.conj().mT
+
+
+def kronecker(X: Array, Y: Array) -> Array:
+    """The Kronecker product of each pair of square matrices."""
+    size = X.shape[1] * Y.shape[1]
+    return (X[:, :, None, :, None] * Y[:, None, :, None, :]).reshape(-1, size, size)
 
 
 def inverses(X: Array) -> Array:

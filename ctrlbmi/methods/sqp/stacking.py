@@ -12,7 +12,7 @@ from ctrlbmi.methods.sqp.loops import Plants
 from ctrlbmi.models.generalized import GeneralizedPlant
 from ctrlbmi.models.system import to_half_plane
 from ctrlbmi.problem.blocks.parametrization import FreeEntries, Parametrization
-from ctrlbmi.problem.blocks.scales import Scales
+from ctrlbmi.problem.blocks.scales import FASTEST, Scales
 from ctrlbmi.problem.specification import Specification
 from ctrlbmi.problem.views import WHOLE
 from ctrlbmi.runtime.arrays import Array
@@ -20,7 +20,6 @@ from ctrlbmi.runtime.arrays import Array
 # Beyond these, forming whole responses and Hessians costs more than it saves.
 MOST_SIGNALS, MOST_ENTRIES = 32, 256
 STRONGEST = 10  # the directions that are kept of more signals
-FASTEST = 1e7  # times the plant's fastest rate
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,8 @@ from ctrlbmi.analysis.response import Response
 from ctrlbmi.models.generalized import GeneralizedPlant
 from ctrlbmi.runtime.arrays import Array
 
+FASTEST = 1e7  # times the plant's fastest rate: no pole goes beyond, so that none drowns the rest
+
 
 @dataclass(frozen=True)
 class Scale:
