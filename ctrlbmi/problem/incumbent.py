@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ctrlbmi.models.controller_forms import loop_balanced, tidied
-from ctrlbmi.models.rounding import rounded
+from ctrlbmi.models.rounding import compensated, rounded
 from ctrlbmi.models.system import System
 from ctrlbmi.problem.blocks.parametrization import FreeEntries
 from ctrlbmi.problem.claims import Claims, Unmet, claims_of
@@ -95,7 +95,7 @@ class Incumbent:
         self._set(cut_short=cut_short)
 
     def note_zero_optimum(self, is_zero: bool) -> None:
-        """Say whether the norm tends to zero as the gains grow."""
+        """Say whether the full-order optimum is zero."""
         self._set(is_zero=is_zero)
 
     def count_as_zero(self, negligible: float) -> None:
@@ -148,12 +148,12 @@ class Incumbent:
         One that is `chosen` has been screened, and keeps its realization.
         """
         passed: list[Verified] = []
-        for version in self._versions(K, chosen):
+        for index, version in enumerate(self._versions(K, chosen)):
             for variant in self.problem.exact_variants(version):
                 if (found := self.verify(variant, parameters, chosen=chosen)) is not None:
                     self.keep(found)
                     passed.append(found)
-            if passed:
+            if passed and not index:  # of the roundings, the best counts
                 break
         return min(passed, key=lambda found: found.value, default=None)
 
@@ -164,13 +164,16 @@ class Incumbent:
         with contextlib.suppress(np.linalg.LinAlgError):
             K = tidied(K) if is_free else K
         yield K
-        if problem.digits is None or problem.entries is None or self.estimate(K) is None:
+        if problem.digits is None or problem.entries is None or (value := self.estimate(K)) is None:
             return
         if is_free:
             with contextlib.suppress(np.linalg.LinAlgError):
                 K = loop_balanced(problem.generalized[0], K)[0]
                 yield K
         yield rounded(K, problem.digits)
+        if problem.channel is not None and not chosen:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                yield from compensated(problem.objective_plants[0], K, problem.digits, value)
 
     def keep(self, found: Verified | None) -> None:
         """Keep a verified controller if it is the best."""
