@@ -44,8 +44,8 @@ def hinfsyn(
         "reciprocal", "cone-complementarity", "alternating", "local", "undx", "undx-lmi",
         "tuan-apkarian" and "fukuda-kojima".
     tol : float
-        Relative suboptimality: accept a norm up to (1 + tol) times the optimum, to avoid very
-        high gains.
+        Relative suboptimality: accept a norm up to (1 + tol) times the best that is found, to
+        avoid very high gains. The gaps say how near the optimum that has to be.
     digits : int, optional
         The most significant digits that the controller's entries may need; see `Design`. Norm is
         given up for that if it must be.

@@ -20,6 +20,7 @@ from ctrlbmi.problem.incumbent import Incumbent
 from ctrlbmi.runtime.run import Run
 
 WORTH_BACKING_OFF = 5.0  # the gains must shrink by this factor
+GOOD_WITHIN = 4.0  # times `tol`: further from the bound, even a closed gap does not end the search
 
 
 def target_of(incumbent: Incumbent, scales: Scales) -> Target:
@@ -28,9 +29,8 @@ def target_of(incumbent: Incumbent, scales: Scales) -> Target:
     if problem.channel is not None:
         enough = max(incumbent.bound * (1 + problem.tol), incumbent.negligible)
         enough = enough if problem.gap.closed(incumbent.bound, enough) else incumbent.negligible
-        good = incumbent.bound * (1 + problem.gap.relative) + problem.gap.absolute * (
-            not problem.gap.relative
-        )
+        share = min(problem.gap.relative, GOOD_WITHIN * problem.tol)
+        good = incumbent.bound * (1 + share) + problem.gap.absolute * (not problem.gap.relative)
         return Target(problem.specification, enough, good)
     if problem.fastest:
         rate = math.log(max(incumbent.bound, 1e-6)) / problem.dt if problem.dt else incumbent.bound
