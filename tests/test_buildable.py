@@ -216,3 +216,26 @@ def test_loop_shaping_explains_an_open_gap():
 def test_only_a_plant_without_a_cost_is_called_singular(cost):
     plant = cb.Plant(-1, [[1, 0]], 1, [1, 0], 1, D12=[0, cost], D21=[0, 1])
     assert full_order._is_singular(for_searches(plant)) == (cost == 0)
+
+
+def test_few_digits_cost_a_reduced_order_design_little():
+    G = control.ss(control.tf(-20, np.polymul([1, 0, -1960], [0.01, 1])))
+    B1, C1 = np.hstack([G.B, 0 * G.B]), np.vstack([G.C, 0 * G.C])
+    plant = cb.Plant(G.A, B1, G.B, C1, G.C, D12=[0, 1e-3], D21=[0, 1e-4])
+    short = cb.hinfsyn(plant, order=2, digits=3)
+    assert short.digits <= 3 and short.value <= 1.02 * cb.hinfsyn(plant, order=2).value
+
+
+def test_a_search_that_gains_by_speed_alone_says_so():
+    design = cb.stabilize(control.tf(1, [1, 1, 1]), order=1, decay="max")  # any poles can be had
+    assert design.status != "optimal" and "still higher gains may do better" in design.notes[0]
+
+
+def test_a_small_tol_keeps_a_search_going_within_the_gap():
+    rng = np.random.default_rng(48)
+    n = rng.integers(3, 7)
+    A, B1, B2, C1, C2 = map(rng.standard_normal, [(n, n), (n, 2), (n, 2), (2, n), (2, n)])
+    D12, D21 = (rng.standard_normal((2, 2)) * rng.choice([0, 0.1, 1]) for _ in range(2))
+    plant = cb.Plant(A - 1.2 * np.eye(n), B1, B2, C1, C2, D12=D12, D21=D21)
+    design = cb.hinfsyn(plant, order=1, tol=1e-4)  # another valley is 0.85% above the bound
+    assert design.value <= 1.002 * design.lower_bound

@@ -291,6 +291,8 @@ class Design(Summarized):
     def _describe_bound(self, bound: float) -> str:
         share = (self.value - bound) / abs(self.value) if self.value else 0.0
         source = "" if self._bound_is_checked else "; read from the file, and not checked"
+        if bound == 0 < self.value and self.status == Status.OPTIMAL:
+            return f"0, from which this norm hardly differs{source}"
         if share <= FAR or self.status == Status.OPTIMAL:
             gap = f"{100 * share:.{1 if share < 0.095 else 3}g}%"
             return f"{bound:.6g} (gap {gap}), for {self._scope}{source}"

@@ -2,7 +2,11 @@
 
 import math
 
+import numpy as np
+
 from ctrlbmi.core.bmi import methods
+from ctrlbmi.methods.full_order import FASTEST
+from ctrlbmi.methods.nonsmooth.descent import scales_of
 from ctrlbmi.problem.blocks.formulas import LeadLagFormula, PidFormula
 from ctrlbmi.problem.incumbent import Incumbent
 from ctrlbmi.runtime.status import Status
@@ -18,14 +22,19 @@ def finished(incumbent: Incumbent, method: str) -> Design:
     assert best is not None and best.claims is not None
     if incumbent.bound > best.value + 1e-6 * abs(best.value):
         incumbent.drop_bound()
-    is_small = problem.channel is not None and best.K.order and best.value <= incumbent.negligible
+    is_small = problem.channel is not None and best.value <= incumbent.negligible
     if best.value > 0 and (incumbent.is_zero or is_small):
         incumbent.note(
-            "the norm tends to zero as the gains grow, so the problem needs a weight on u or "
-            "noise on y"
+            "the optimum is as good as zero; if it takes ever higher gains to near it, the problem "
+            "needs a weight on u or noise on y"
         )
     elif incumbent.cause and not incumbent.closed:
         incumbent.note(OPEN_GAP + incumbent.cause)
+    elif method == "nonsmooth" and not incumbent.closed and _is_very_fast(incumbent):
+        incumbent.note(
+            f"the loop is over {FASTEST:g} times as fast as the plant, and still higher gains may "
+            "do better; max_pole or bounds set a limit"
+        )
     bound = min(incumbent.bound, best.value)
     run.record(incumbent.iterations, bound, best.value)
     if problem.channel is None and not problem.fastest:
@@ -57,3 +66,12 @@ def finished(incumbent: Incumbent, method: str) -> Design:
         _gap=problem.gap,
         _formula=FORMULAS.get(type(problem.alternatives[0])),
     )
+
+
+def _is_very_fast(incumbent: Incumbent) -> bool:
+    """Whether a continuous loop with no limit on its speed is far faster than the plant."""
+    problem, best = incumbent.problem, incumbent.best
+    if best is None or problem.dt or problem.requirements.max_pole < math.inf:
+        return False
+    fastest = np.abs(np.linalg.eigvals(problem.generalized[0].close(best.K).A)).max(initial=0)
+    return bool(fastest > FASTEST * scales_of(problem).fastest)
