@@ -1,5 +1,6 @@
 """Independent tasks, in this process or through joblib."""
 
+import atexit
 import contextlib
 import functools
 import itertools
@@ -125,6 +126,9 @@ def _helpers(count: int, owner: int) -> Any:
     from joblib.externals import loky
 
     return loky.ProcessPoolExecutor(count, timeout=IDLE_SECONDS)
+
+
+atexit.register(_helpers.cache_clear)  # a pool that outlives the modules prints a traceback
 
 
 def _results_of_helpers(jobs: Iterator[Any], count: int) -> Iterator[Any]:
