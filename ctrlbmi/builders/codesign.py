@@ -101,7 +101,8 @@ class Inequalities:
         for (*parts, denominator), variable in zip(
             self._halves, (R, S, nothing, nothing), strict=False
         ):
-            F = projected_matrix(*parts, variable, gamma * denominator)  # type: ignore[call-arg]
+            dynamics, states, errors, forcing = parts
+            F = projected_matrix(dynamics, states, errors, forcing, variable, gamma * denominator)
             inequalities.append(negative_semidefinite(F))
         for (q, symbol), (low, high) in zip(self._reciprocals.items(), ranges, strict=True):
             value, t = (_matrix(sympy.Matrix([each]), self._symbols) for each in (q, symbol))

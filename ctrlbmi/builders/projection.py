@@ -35,12 +35,17 @@ def projected_matrix(
     forcing: Matrix,
     R: Matrix,
     gamma: Matrix | float,
+    *,
+    step: float = 0.0,
 ) -> Matrix:
     """The bounded-real matrix of R, on a basis N of the null space of ``[B2' D12']``.
 
-    The arguments are N' times ``[A; C1]``, ``[I; 0]``, ``[0; I]`` and ``[B1; D11]``.
+    The arguments are N' times ``[A; C1]``, ``[I; 0]``, ``[0; I]`` and ``[B1; D11]``. With a `step`,
+    the plant is in delta form.
     """
     corner = plus_transpose(dynamics @ R @ states.T) - gamma * (errors @ errors.T)
+    if step:
+        corner = corner + step * (dynamics @ R @ dynamics.T)
     return block([[corner, forcing], [None, -gamma * np.eye(forcing.shape[1])]])
 
 
