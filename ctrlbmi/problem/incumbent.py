@@ -24,6 +24,7 @@ from ctrlbmi.runtime.run import Run
 
 PROOF_SECONDS = 5.0  # the most that settling a doubt about one candidate may take
 LONGEST_CHECK = 600.0  # seconds for one tuning, which leaves time for another
+DROPPED = "a lower bound was dropped: rounding had put it above this design"
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,7 @@ class Incumbent:
     def drop_bound(self) -> None:
         """Give up a bound that a verified controller has shown to be wrong."""
         self.forget_bound()
-        self.note("a lower bound was dropped: rounding had put it above this design")
+        self.note(DROPPED)
 
     def rival(self, run: Run) -> "Incumbent":
         """One with the same problem and bound, and no controller yet."""

@@ -26,28 +26,31 @@ PROPERTIES = ("stabilizable", "detectable")
 
 def check_modes(problem: DesignProblem) -> None:
     """Raise if it is proved that a mode that no controller moves is unstable, or too slow."""
-    decay, dt = problem.requirements.decay, problem.dt
+    decay = problem.requirements.decay
     for index, plant in enumerate(problem.plants):
         name = f"plant {index}" if len(problem.plants) > 1 else "this plant"
         check_internal_model(plant, [problem.channel] if problem.channel else [], problem.order)
-        for polynomial, cause, quality in zip(
-            _fixed(plant, decay), CAUSES, PROPERTIES, strict=False
-        ):
-            result = f"stabilizes {name}: it is not {quality}"
-            modes = too_slow(polynomial, 0.0, dt)
-            if decay and not len(modes):
-                modes, result = (
-                    too_slow(polynomial, decay, dt),
-                    f"gives {name} the decay rate {decay:g}",
-                )
-            if len(modes):
-                raise InfeasibleError(
-                    f"{describe_modes(modes, dt)} {cause}, so no controller {result}"
-                )
+        check_plant_modes(plant, name, decay)
     if decay > problem.requirements.max_pole:
         raise InfeasibleError(
             f"no pole can decay at the rate {decay:g} with a magnitude below that"
         )
+
+
+def check_plant_modes(plant: Plant, name: str, decay: float = 0.0) -> None:
+    """The same for one plant, which a message calls by this name."""
+    for polynomial, cause, quality in zip(_fixed(plant, decay), CAUSES, PROPERTIES, strict=False):
+        result, modes = (
+            f"stabilizes {name}: it is not {quality}",
+            too_slow(polynomial, 0.0, plant.dt),
+        )
+        if decay and not len(modes):
+            modes = too_slow(polynomial, decay, plant.dt)
+            result = f"gives {name} the decay rate {decay:g}"
+        if len(modes):
+            raise InfeasibleError(
+                f"{describe_modes(modes, plant.dt)} {cause}, so no controller {result}"
+            )
 
 
 def weak_modes_hint(problem: DesignProblem, tolerance: float = NEARLY) -> str:

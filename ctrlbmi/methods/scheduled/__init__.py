@@ -1,0 +1,1 @@
+"""Gain-scheduled controllers for plants that are affine in measured parameters."""
