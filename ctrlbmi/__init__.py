@@ -20,5 +20,6 @@ _hooks.provide(
     plot_design="ctrlbmi.plots.design:plot_design",
     plot_worst_case="ctrlbmi.plots.uncertain:plot_worst_case",
     plot_stability_margin="ctrlbmi.plots.uncertain:plot_stability_margin",
+    plot_scheduled="ctrlbmi.plots.scheduled:plot_scheduled",
     save_design="ctrlbmi.files.designs:save_design",
 )

@@ -53,10 +53,12 @@ from .synthesis.lpv import (
     lpv_margin as lpv_margin,
     lpv_stability as lpv_stability,
 )
+from .synthesis.lpvsyn import lpvsyn as lpvsyn
 from .synthesis.mixed import makeweight as makeweight, mixsyn as mixsyn
 from .synthesis.mu import musyn as musyn
 from .synthesis.orders import OrderSweep as OrderSweep, order_sweep as order_sweep
 from .synthesis.pid import pidtune as pidtune
+from .synthesis.scheduled_design import ScheduledDesign as ScheduledDesign
 from .synthesis.tune import tune as tune
 
 __version__: str

@@ -289,6 +289,10 @@ def read_controller(
 
     With `delays` it may have some, which only its `Given` holds truly.
     """
+    if hasattr(value, "_schedule"):
+        raise InputError(
+            f"{name} is gain-scheduled; its .at(...) gives the controller at one point"
+        )
     value = getattr(value, "controller", value)
     if delays:
         reading = read_delay_system(value, name, gains=True, dt=dt)

@@ -85,7 +85,11 @@ def verify(options: Namespace) -> bool:
 def _acts_on_error(path: str) -> bool:
     """Whether a file holds a design that is meant for negative feedback."""
     contents = readings(as_path(path), lambda name: name == "format_version" or name in "ABCDK")[0]
-    return "format_version" in contents and load_design(path)._on_error
+    if "format_version" not in contents:
+        return False
+    if not isinstance(saved := load_design(path), Design):
+        raise InputError(f"{path} holds a gain-scheduled design, which is checked as it is loaded")
+    return saved._on_error
 
 
 def run(options: Namespace) -> bool:

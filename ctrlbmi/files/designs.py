@@ -16,6 +16,7 @@ from ctrlbmi.files.mu_records import mu_from, mu_record
 from ctrlbmi.files.plants import naming
 from ctrlbmi.files.records import FORMAT_VERSION, from_record, to_record
 from ctrlbmi.files.robust_records import robust_from, robust_record
+from ctrlbmi.files.scheduled_records import scheduled_from, scheduled_record
 from ctrlbmi.files.tuned_records import OBJECTIVES, tuned_from, tuned_record
 from ctrlbmi.models.blocks import SYSTEM
 from ctrlbmi.runtime.arrays import real_array
@@ -24,23 +25,25 @@ from ctrlbmi.synthesis.design import Design
 from ctrlbmi.synthesis.mu_design import MuDesign
 from ctrlbmi.synthesis.recheck import checked_again
 from ctrlbmi.synthesis.robust_design import RobustDesign
+from ctrlbmi.synthesis.scheduled_design import ScheduledDesign
 from ctrlbmi.synthesis.tuned_design import TunedDesign
 from ctrlbmi.synthesis.tuned_recheck import tuning_checked_again
 
 SUFFIXES = (".mat", ".npz", ".json")
 
 
-def save_design(design: Design, path: str | os.PathLike[str]) -> None:
+def save_design(design: Design | ScheduledDesign, path: str | os.PathLike[str]) -> None:
     """See `Design.save`."""
     target = checked_target(path, SUFFIXES)
-    record, buffer = _record(design), io.BytesIO()
+    record = scheduled_record(design) if isinstance(design, ScheduledDesign) else _record(design)
+    buffer = io.BytesIO()
     if target.suffix.lower() == ".json":
         buffer.write(json.dumps(record, allow_nan=False).encode() + b"\n")
     else:
-        del record["controller"]
-        K = design._K
-        variables: dict[str, Any] = {name: getattr(K, name) for name in SYSTEM} | {
-            "Ts": -1.0 if K.dt is True else float(K.dt),
+        dt = record.pop("controller")["dt"]
+        matrices = design._stacked if isinstance(design, ScheduledDesign) else vars(design._K)
+        variables: dict[str, Any] = {name: matrices[name] for name in SYSTEM} | {
+            "Ts": -1.0 if dt is True else float(dt),
             "value": design.value,
             "lower_bound": math.nan if design.lower_bound is None else design.lower_bound,
             "status": str(design.status),
@@ -54,7 +57,7 @@ def save_design(design: Design, path: str | os.PathLike[str]) -> None:
     _write_atomically(target, buffer.getvalue())
 
 
-def load_design(path: str | os.PathLike[str]) -> Design:
+def load_design(path: str | os.PathLike[str]) -> Design | ScheduledDesign:
     """Read a design that `Design.save` wrote, and check it again on the plants saved with it.
 
     Stability, the value and the constraints are checked as for a new design, and the status
@@ -68,7 +71,7 @@ def load_design(path: str | os.PathLike[str]) -> Design:
 
     Returns
     -------
-    Design
+    Design or ScheduledDesign
 
     Raises
     ------
@@ -104,7 +107,7 @@ def load_design(path: str | os.PathLike[str]) -> Design:
                 contents = json.loads("".join(np.ravel(contents["record"]))) | {
                     "controller": controller
                 }
-            return _checked_design(contents)
+            return (scheduled_from if "scheduled" in contents else _checked_design)(contents)
         except InputError:
             raise
         except DesignError as error:

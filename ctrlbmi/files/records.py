@@ -1,6 +1,7 @@
 """A design as plain JSON values, and back. docs/files.md describes the formats."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -56,11 +57,20 @@ def search_record(design: Design) -> dict[str, Any]:
         "notes": list(design.notes),
         "proof": design.proof,
         "values": [finite_or_none(value) for value in design.values],
-        "history": [
-            [step.seconds, int(step.iteration), *map(finite_or_none, step[2:])]
-            for step in design.history
-        ],
+        "history": history_record(design.history),
     }
+
+
+def history_record(history: Sequence[Step]) -> list[list[Any]]:
+    """The steps of a search."""
+    return [[step.seconds, int(step.iteration), *map(finite_or_none, step[2:])] for step in history]
+
+
+def history_from(record: list[list[Any]]) -> tuple[Step, ...]:
+    """The inverse of `history_record`."""
+    return tuple(
+        Step(s, k, _known(low, -math.inf), _known(high, math.inf)) for s, k, low, high in record
+    )
 
 
 def to_record(design: Design) -> dict[str, Any]:
@@ -244,10 +254,7 @@ def search_fields(record: dict[str, Any]) -> dict[str, Any]:
         "lower_bound": None if bound is None else number("lower_bound", bound),
         "iterations": integer("iterations", record["iterations"], 0),
         "seconds": number("seconds", record["seconds"]),
-        "history": tuple(
-            Step(s, k, _known(low, -math.inf), _known(high, math.inf))
-            for s, k, low, high in record["history"]
-        ),
+        "history": history_from(record["history"]),
         "notes": tuple(record["notes"]),
         "proof": "floating-point",
         "_parameters": {
