@@ -16,7 +16,7 @@ _cvxpy_method.register()
 _hooks.provide(
     plot_history="ctrlbmi.plots.searches:plot_history",
     plot_orders="ctrlbmi.plots.searches:plot_orders",
-    plot_lpv="ctrlbmi.plots.level_sets:plot_lpv",
+    plot_lpv="ctrlbmi.plots.lpv:plot_lpv",
     plot_design="ctrlbmi.plots.design:plot_design",
     plot_worst_case="ctrlbmi.plots.uncertain:plot_worst_case",
     plot_stability_margin="ctrlbmi.plots.uncertain:plot_stability_margin",

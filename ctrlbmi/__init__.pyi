@@ -49,10 +49,11 @@ from .synthesis.design import Design as Design
 from .synthesis.functions import h2syn as h2syn, hinfsyn as hinfsyn, stabilize as stabilize
 from .synthesis.loop_shaping import ncfsyn as ncfsyn
 from .synthesis.lpv import (
-    LpvResult as LpvResult,
     lpv_margin as lpv_margin,
     lpv_stability as lpv_stability,
 )
+from .synthesis.lpv_growth import lpv_growth as lpv_growth
+from .synthesis.lpv_results import LpvGrowth as LpvGrowth, LpvResult as LpvResult
 from .synthesis.lpvsyn import lpvsyn as lpvsyn
 from .synthesis.mixed import makeweight as makeweight, mixsyn as mixsyn
 from .synthesis.mu import musyn as musyn

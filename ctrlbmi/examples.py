@@ -178,6 +178,21 @@ def switched_oscillator(k: float) -> list[Array]:
     return [np.array([[0.0, 1], [-2 - extra, -1]]) for extra in (0, k)]
 
 
+def two_matrices() -> list[Array]:
+    """Discrete vertices with the joint spectral radius 3.917385, where one quadratic gives 3.9806.
+
+    They are from Ahmadi, Jungers, Parrilo and Roozbehani, "Joint Spectral Radius and
+    Path-Complete Graph Lyapunov Functions".
+
+    Examples
+    --------
+    >>> import ctrlbmi as cb
+    >>> cb.lpv_stability([A / 3.92 for A in cb.examples.two_matrices()], dt=True).stable
+    True
+    """
+    return [np.array([[-1.0, -1], [-4, 0]]), np.array([[3.0, 3], [-2, 1]])]
+
+
 def three_by_three() -> BMI:
     """The classic eigenvalue problem with three local minima (data as in YALMIP's tutorial).
 

@@ -95,7 +95,7 @@ def test_witnesses(vertices, kind):
 
 
 def test_what_is_neither_proved_nor_refuted_is_undecided():
-    assert cb.lpv_stability(oscillator(6), starts=3).stable is None
+    assert cb.lpv_stability(oscillator(6), pieces=2, starts=3).stable is None
     assert cb.lpv_stability([[[0, 1], [-1, 0]]]).stable is None
 
 

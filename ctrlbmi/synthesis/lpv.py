@@ -1,104 +1,48 @@
-"""Stability of ``dx = A(t) x``, with A(t) anywhere in the convex hull of some vertices."""
+"""Stability of ``dx = A x`` or ``x+ = A x``, with A varying in the convex hull of some vertices."""
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
+from typing import Any, Literal
 
 from ctrlbmi.analysis.switching import Witness, find_witness
 from ctrlbmi.builders.piecewise import SIGNS
+from ctrlbmi.builders.polynomial import Shape
 from ctrlbmi.methods.inequalities.lyapunov_search import Certificate, LyapunovSearch
-from ctrlbmi.models.realization import check_certain
-from ctrlbmi.models.uncertainty import uncertainties_of
+from ctrlbmi.methods.inequalities.margin_search import (
+    Proof,
+    least_unstable,
+    piecewise_margin,
+    polynomial_margin,
+)
+from ctrlbmi.methods.inequalities.polynomial_search import (
+    QUADRATIC,
+    PolynomialSearch,
+    check_size,
+    shapes,
+)
+from ctrlbmi.models.vertices import read_vertices
 from ctrlbmi.runtime.arguments import choice, integer, known_keywords
-from ctrlbmi.runtime.arrays import Array, real_array, real_bounds
+from ctrlbmi.runtime.arrays import Array, real_bounds
 from ctrlbmi.runtime.errors import InputError
-from ctrlbmi.runtime.hooks import hook
 from ctrlbmi.runtime.run import Run, running
-from ctrlbmi.runtime.summary import Summarized
+from ctrlbmi.synthesis.lpv_results import LpvResult, Stages
 
 MOST_STATES, LARGEST_DATA = 40, 4e7
 ACCURACY = 2e-5  # of a margin, as a share of its interval
 
-
-@dataclass(frozen=True, eq=False, repr=False)
-class LpvResult(Summarized):
-    """The result of `lpv_stability` or `lpv_margin`.
-
-    Attributes
-    ----------
-    stable : bool or None
-        Proved stable, proved unstable, or undecided. For a margin: at `value` or, if there is
-        none, at the start of the interval.
-    lyapunov : tuple of ndarray, or None
-        The matrices P_i, proved to meet the inequalities.
-    multipliers : ndarray or None
-        ``tau[k, i, j]``, for vertex k and pieces i and j.
-    witness : optional
-        What diverges; for a margin, at `upper_bound`. Its ``kind`` is "vertex", "combination" or
-        "switching". Hold each of its ``matrices`` for its entry of ``durations``, and repeat:
-        the state grows at the rate ``growth``. Its ``weights`` make the matrices from the vertices.
-    value, upper_bound : float or None
-        For a margin: the largest value proved stable, and the least proved unstable.
-    vertices : ndarray
-        The system that `stable` is about.
-    form : str
-    seconds : float
-
-    Examples
-    --------
-    >>> import ctrlbmi as cb
-    >>> print(cb.lpv_stability(cb.examples.switched_oscillator(8)))
-    Unstable
-      witness  switching between vertex 0 for ...
-    """
-
-    stable: bool | None
-    lyapunov: tuple[Array, ...] | None
-    multipliers: Array | None
-    witness: Witness | None
-    value: float | None
-    upper_bound: float | None
-    vertices: Array
-    form: str
-    seconds: float
-
-    def plot(self, ax: Any = None) -> Any:
-        """For two states, draw the level set with trajectories, and return the figure.
-
-        Examples
-        --------
-        >>> import ctrlbmi as cb
-        >>> cb.lpv_stability(cb.examples.switched_oscillator(4.5)).plot().savefig("level.png")
-        """
-        return hook("plot_lpv")(self, ax)
-
-    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
-        rows = []
-        if self.value is not None:
-            rows.append(("proved stable at", f"{self.value:.6g}"))
-        if self.lyapunov is not None:
-            rows.append(
-                ("Lyapunov function", f"the {self.form} of {len(self.lyapunov)} quadratic forms")
-            )
-        if self.upper_bound is not None:
-            rows.append(("proved unstable at", f"{self.upper_bound:.6g}"))
-        if self.witness is not None:
-            rows.append(("witness", str(self.witness)))
-        if self.stable is None:
-            rows.append(("to try", "more pieces or starts, or the other form"))
-        titles = {True: "Stable", False: "Unstable", None: "Undecided"}
-        return titles[self.stable], [*rows, ("time", f"{self.seconds:.2f} s")]
+Form = Literal["max", "min", "polynomial"]
 
 
 @known_keywords
 def lpv_stability(
     vertices: Any,
-    pieces: int = 2,
-    form: str = "max",
+    pieces: int | None = None,
+    form: Form | None = None,
     *,
+    degree: int | None = None,
+    dt: float | None = None,
     starts: int = 16,
     time_limit: float | None = 60,
     seed: int = 0,
@@ -107,16 +51,25 @@ def lpv_stability(
 ) -> LpvResult:
     """Decide whether ``dx = A(t) x`` is stable for every A(t) in the hull of the vertices.
 
+    With none of `pieces`, `form` and `degree`, it tries the maximum of two quadratic forms, and
+    then polynomials.
+
     Parameters
     ----------
     vertices : list of array_like
-        Square matrices of one size, in continuous time.
-    pieces : int
-        How many quadratic forms make up the Lyapunov function. More prove more, and cost more.
-    form : {"max", "min"}
-        Whether it is their maximum or their minimum.
+        Square matrices of one size, or state-space systems.
+    pieces : int, optional
+        How many quadratic forms make up a piecewise Lyapunov function; two by default. More prove
+        more, and cost more.
+    form : {"max", "min", "polynomial"}, optional
+        Their maximum, their minimum, or a homogeneous polynomial.
+    degree : int, optional
+        The polynomial's even degree. By default it rises for as long as size and time allow.
+    dt : float or True, optional
+        True or a sampling period for ``x+ = A(k) x``. Systems bring their own; matrices are
+        otherwise in continuous time.
     starts : int
-        How many local searches to try before the answer is "undecided".
+        How many local searches for a piecewise function to try.
     time_limit, seed, n_jobs, progress
         As in `hinfsyn`.
 
@@ -124,34 +77,46 @@ def lpv_stability(
     -------
     LpvResult
 
+    See Also
+    --------
+    lpv_margin, lpv_growth
+
     Examples
     --------
     >>> import ctrlbmi as cb
     >>> vertices = cb.examples.switched_oscillator(4.5)
     >>> cb.lpv_stability(vertices, pieces=1).stable, cb.lpv_stability(vertices, pieces=2).stable
     (None, True)
+    >>> result = cb.lpv_stability(cb.examples.switched_oscillator(6.9), form="polynomial")
+    >>> result.stable, result.polynomial.degree
+    (True, 30)
     """
     integer("starts", starts, 1)
+    asked = _asked(pieces, form, degree)
     with running("lpv_stability", time_limit, seed, n_jobs, progress) as run:
-        search = _search(vertices, pieces, form)
-        witness = find_witness(search.vertices, run.part(0.3))
-        proof = (
-            None
-            if witness
-            else search.quadratic(run) or search.restarted(range(starts), run.part(0.9))
-        )
+        matrices, dt = asked.read(vertices, dt)
+        proof: Proof | None = None
+        witness = find_witness(matrices, run.part(0.3), dt)
+        if asked.pieces and not witness:
+            search = LyapunovSearch(matrices, asked.pieces, asked.form, bool(dt))
+            proof = search.quadratic(run) or search.restarted(range(starts), run.part(0.9))
         if not (proof or witness):
-            witness = find_witness(search.vertices, run, thorough=True)
-        return _result(search, proof, witness, run, refuted=witness is not None)
+            share = 0.3 if asked.polynomials else 1.0
+            witness = find_witness(matrices, run.part(share), dt, thorough=True)
+        if asked.polynomials and not (proof or witness):
+            proof, witness = _by_polynomials(matrices, dt, asked.shapes(matrices), run)
+        return _result(asked, matrices, dt, proof, witness, run, refuted=witness is not None)
 
 
 @known_keywords
 def lpv_margin(
     family: Callable[[float], Any],
     interval: tuple[float, float],
-    pieces: int = 2,
-    form: str = "max",
+    pieces: int | None = None,
+    form: Form | None = None,
     *,
+    degree: int | None = None,
+    dt: float | None = None,
     starts: int = 8,
     time_limit: float | None = 60,
     seed: int = 0,
@@ -160,6 +125,9 @@ def lpv_margin(
 ) -> LpvResult:
     """Bracket the value of a parameter at which a time-varying system loses its stability.
 
+    With none of `pieces`, `form` and `degree`, polynomials go on from the value that the maximum
+    of two quadratic forms proves. The result's `form` says which proved the last value.
+
     Parameters
     ----------
     family : callable
@@ -167,7 +135,7 @@ def lpv_margin(
         the values on its side if the hull grows with the parameter.
     interval : (lower, upper)
         Where to look.
-    pieces, form, starts, time_limit, seed, n_jobs, progress
+    pieces, form, degree, dt, starts, time_limit, seed, n_jobs, progress
         As in `lpv_stability`.
 
     Returns
@@ -187,111 +155,136 @@ def lpv_margin(
             "lpv_margin needs a function that gives the vertices, and a finite interval"
         )
     integer("starts", starts, 1)
-    step = ACCURACY * (high - low)
+    asked, step = _asked(pieces, form, degree), ACCURACY * (high - low)
     with running("lpv_margin", time_limit, seed, n_jobs, progress) as run:
+        first, base = asked.read(family(low), dt)
 
-        def at(value: float) -> LyapunovSearch:
-            return first if value == low else _search(family(value), pieces, form)
+        @functools.cache
+        def at(value: float) -> Array:
+            matrices, own = (first, base) if value == low else asked.read(family(value), dt)
+            if bool(own) != bool(base):
+                raise InputError("the family mixes continuous and discrete time; give dt")
+            return matrices
 
-        first, seeking = _search(family(low), pieces, form), run.part(0.3)
-        top, witness = low, find_witness(first.vertices, seeking)
-        if witness is None:
-            top, witness = high, find_witness(at(high).vertices, seeking, thorough=True)
-        if witness is not None:
-            top, witness = _bisect(
-                lambda k, _: find_witness(at(k).vertices, seeking), top, witness, low, step, seeking
-            )
-            if top == low:
-                return _result(first, None, witness, run, None, low, refuted=True)
-        upper = top if witness else None
-        proof = first.quadratic(run) or first.restarted(range(starts), run)
-        if proof is None:
-            return _result(first, None, witness, run, None, upper)
-        value, proof = _bisect(lambda k, _: at(k).quadratic(run), low, proof, top, step, run)
-        stream, stride = 0, (top - value) / 4
-        while (
-            pieces > 1
-            and stride > max(step, 4e-3 * (top - low))
-            and value < top
-            and not run.expired
-        ):
-            trial, stream = min(value + stride, top), stream + starts
-            fresh = at(trial).restarted(range(stream - starts, stream), run)
-            if fresh is not None:
-                value, proof = _bisect(
-                    lambda k, known: at(k).continued(known, run), trial, fresh, top, 10 * step, run
-                )
-            stride = min(stride, (top - value) / 16) if fresh else stride / 4
-            run.record(stream, value, math.inf if upper is None else upper, "starts")
-        return _result(first, proof, witness, run, value, upper)
+        upper, witness = least_unstable(at, base, low, high, step, asked.polynomials, run.part(0.3))
+        if upper == low:
+            return _result(asked, first, base, None, witness, run, None, low, refuted=True)
+        span = low, high if upper is None else upper
+        value: float | None = None
+        proof: Proof | None = None
+        stages: dict[str, float] = {}
 
+        def keep(found: Iterable[tuple[float, Proof]]) -> None:
+            nonlocal value, proof
+            for value, proof in found:
+                stages[_name(proof, asked.form)] = value
+                run.record(len(stages), value, math.inf if upper is None else upper, "forms")
 
-def _bisect(
-    attempt: Callable[[float, Any], Any],
-    good: float,
-    evidence: Any,
-    bad: float,
-    step: float,
-    run: Run,
-) -> tuple[float, Any]:
-    """Move from `good` towards `bad` while there is evidence; `bad` itself is tried last."""
-    end = bad
-    while good != end and not run.expired:
-        close = abs(bad - good) <= step
-        if close and bad != end:
-            break
-        trial = end if close else (good + bad) / 2
-        found = attempt(trial, evidence)
-        if found is None and close:
-            break
-        good, evidence, bad = (good, evidence, trial) if found is None else (trial, found, bad)
-    return good, evidence
+        if asked.pieces:
+
+            def piecewise(value: float) -> LyapunovSearch:
+                return LyapunovSearch(at(value), asked.pieces, asked.form, bool(base))
+
+            part = run.part(0.5) if asked.polynomials else run
+            keep(piecewise_margin(piecewise, span, step, starts, part))
+        if asked.polynomials:
+            keep(polynomial_margin(at, base, asked.shapes(first), span, value, step, run))
+        vertices, reached = at(low if value is None else value), tuple(stages.items())
+        return _result(asked, vertices, base, proof, witness, run, value, upper, reached)
 
 
-def _search(vertices: Any, pieces: int, form: str) -> LyapunovSearch:
-    if not hasattr(vertices, "__len__") or len(vertices) == 0:
-        raise InputError("vertices must be a list of square matrices")
-    check_certain(uncertainties_of(list(vertices)), "a vertex")
-    if any(getattr(vertex, "dt", 0) for vertex in vertices):
-        raise InputError("vertices must be in continuous time")
-    matrices = [
-        real_array(f"vertex {k}", getattr(vertex, "A", vertex)) for k, vertex in enumerate(vertices)
-    ]
-    matrices = [matrix.reshape(1, 1) if matrix.ndim == 0 else matrix for matrix in matrices]
-    n = len(matrices[0])
-    for k, matrix in enumerate(matrices):
-        if matrix.shape != (n, n) or n == 0:
+@dataclass(frozen=True)
+class _Asked:
+    """The Lyapunov functions to try. There are no `pieces` if the form is "polynomial"."""
+
+    form: str
+    pieces: int
+    polynomials: bool
+    degree: int | None = None
+
+    def read(self, vertices: Any, dt: Any) -> tuple[Array, float]:
+        """The matrices and their time base, if their size allows the search."""
+        matrices, dt = read_vertices(vertices, dt)
+        count, n = matrices.shape[:2]
+        if not self.pieces:
+            check_size(count, n, self.degree or QUADRATIC.degree)
+        elif n > MOST_STATES or count * self.pieces**2 * (n**4 + 2000) > LARGEST_DATA:
             raise InputError(
-                f"vertex {k} has the shape {matrix.shape}; all must be square and of one size"
+                f"{count} vertices of {n} states with {self.pieces} pieces are too large; "
+                f"use fewer pieces, and at most {MOST_STATES} states"
             )
-    pieces = integer("pieces", pieces, 1)
-    if n > MOST_STATES or len(matrices) * pieces**2 * (n**4 + 2000) > LARGEST_DATA:
+        return matrices, dt
+
+    def shapes(self, vertices: Array) -> list[Shape]:
+        """The polynomials, in the order to try them."""
+        return [Shape(self.degree)] if self.degree else [QUADRATIC, *shapes(*vertices.shape[:2])]
+
+
+def _asked(pieces: int | None, form: str | None, degree: int | None) -> _Asked:
+    if form is not None:
+        choice("form", form, [*SIGNS, "polynomial"])
+    is_piecewise = pieces is not None or form in SIGNS
+    if form != "polynomial" and degree is None:
+        count = 2 if pieces is None else integer("pieces", pieces, 1)
+        return _Asked(form or "max", count, not is_piecewise)
+    if is_piecewise:
         raise InputError(
-            f"{len(matrices)} vertices of {n} states with {pieces} pieces are too large; "
-            f"use fewer pieces, and at most {MOST_STATES} states"
+            'pieces go with the forms "max" and "min", and degree with "polynomial"; '
+            "ask for one kind"
         )
-    return LyapunovSearch(np.array(matrices), pieces, choice("form", form, SIGNS))
+    if degree is not None and (degree := integer("degree", degree, 2)) % 2:
+        raise InputError(f"degree must be even, not {degree}: an odd polynomial changes its sign")
+    return _Asked("polynomial", 0, True, degree)
+
+
+def _by_polynomials(
+    vertices: Array, dt: float, kinds: list[Shape], run: Run
+) -> tuple[Proof | None, Witness | None]:
+    """Once the first kind has failed, a long cycle that diverges may save trying the others."""
+    search = PolynomialSearch(vertices, bool(dt))
+    for k, shape in enumerate(kinds):
+        if proof := search.stabilizing(shape, run):
+            return proof, None
+        if k == 0 and (witness := find_witness(vertices, run.part(0.3), dt, similar=search.scaled)):
+            return None, witness
+    return None, None
+
+
+def _name(proof: Proof, form: str) -> str:
+    if not isinstance(proof, Certificate):
+        return str(proof)
+    if (proof.pieces == proof.pieces[0]).all():
+        return "one quadratic form"
+    return f"the {form} of {len(proof.pieces)} quadratic forms"
 
 
 def _result(
-    search: LyapunovSearch,
-    proof: Certificate | None,
+    asked: _Asked,
+    vertices: Array,
+    dt: float,
+    proof: Proof | None,
     witness: Witness | None,
     run: Run,
     value: float | None = None,
     upper: float | None = None,
+    stages: Stages = (),
     *,
     refuted: bool = False,
 ) -> LpvResult:
-    """It is about the proof's vertices or else the search's, which the witness has `refuted`."""
+    """It is about these vertices, which the proof holds for or the witness has `refuted`."""
+    piecewise = proof if isinstance(proof, Certificate) else None
+    polynomial = None if isinstance(proof, Certificate) else proof
     return LpvResult(
         stable=True if proof else False if refuted else None,
-        lyapunov=tuple(proof.pieces) if proof else None,
-        multipliers=proof.multipliers if proof else None,
+        lyapunov=tuple(piecewise.pieces) if piecewise else None,
+        multipliers=piecewise.multipliers if piecewise else None,
         witness=witness,
         value=value,
         upper_bound=upper,
-        vertices=(proof or search).vertices,
-        form=search.form,
+        vertices=vertices,
+        form="polynomial" if polynomial else asked.form,
         seconds=run.seconds,
+        polynomial=polynomial,
+        dt=dt,
+        stages=stages,
     )
