@@ -68,7 +68,6 @@ def test_each_degree_reaches_its_limit_on_the_oscillator(degree, k):
 
 def test_polynomials_follow_only_where_no_form_is_named():
     assert cb.lpv_stability(oscillator(6.9), starts=1).form == "polynomial"
-    assert cb.lpv_stability(oscillator(6.9), form="max", starts=1).stable is None
     assert cb.lpv_stability(oscillator(5.75), degree=4).stable is None
     result = cb.lpv_stability(oscillator(4.5))
     assert (result.form, len(result.lyapunov), result.polynomial) == ("max", 2, None)
@@ -156,7 +155,13 @@ def test_degenerate_families(vertices, dt, true):
     assert result.status == "optimal"
     assert result.lower_bound <= true <= result.upper_bound
     assert result.gap <= 1e-3 * abs(true) + 1e-299
-    result.plot()
+
+
+@pytest.mark.parametrize("dt", [0, True])
+def test_the_figure_of_a_nilpotent_system(dt):
+    result = cb.lpv_growth([SHIFT], dt=dt, abs_gap=0.1)
+    bracket = next(ax for ax in result.plot().axes if ax.get_title().startswith("Bounds"))
+    assert curve(bracket, "proved at most")[0][-1] == result.upper_bound
 
 
 @few

@@ -134,8 +134,8 @@ class LpvGrowth(Summarized):
     >>> import ctrlbmi as cb
     >>> print(cb.lpv_growth(cb.examples.two_matrices(), dt=True))
     Joint spectral radius: optimal
-      at least ... 3.917384
-    ...
+      at least     3.917384
+      at most      3.92...
     """
 
     lower_bound: float
