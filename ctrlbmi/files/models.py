@@ -4,6 +4,7 @@ import math
 import uuid
 from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -52,7 +53,7 @@ def model_record(model: Any) -> dict[str, Any]:
         "outputs": list(network.outputs),
         "blocks": list(map(_block_record, network.blocks)),
         "wiring": wiring_record(network.wiring),
-    }
+    } | ({"frozen": sorted(network.frozen)} if network.frozen else {})
 
 
 def model_from(record: Any) -> Model:
@@ -70,6 +71,7 @@ def model_from(record: Any) -> Model:
         network = Network(
             blocks, wiring[:m, :p], wiring[:m, p:], wiring[m:, :p], inputs, outputs, dt
         )
+        network = replace(network, frozen=frozenset(map(str, record.get("frozen", ()))))
         check_blocks(network)
         if not any(map(is_improper, blocks)):
             check_well_posed(network)

@@ -152,6 +152,12 @@ def _check_blocks(network: Network) -> None:
             f"{listed(block.name for block in network.uncertainties)} is uncertain, but a "
             "scheduled controller measures its parameters; use cb.Parameter, or give it a value"
         )
+    if network.frozen:
+        raise InputError(
+            f"an improper factor or a division has merged blocks as if "
+            f"{listed(sorted(network.frozen))} were constant; make each improper factor proper "
+            "before it meets a varying block"
+        )
     if network.tunables:
         raise InputError(f"the plant has the tunable block {listed(network.tunables)}; fix it")
     if network.delays:

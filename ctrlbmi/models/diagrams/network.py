@@ -29,7 +29,8 @@ class Network:
     """Blocks with stacked inputs v and outputs y, and integer matrices that connect them.
 
     ``v = inner y + into u``, and the diagram's outputs are ``out y``. A label is None where an
-    input or output has no name, and `dt` is None where any time base will do.
+    input or output has no name, and `dt` is None where any time base will do. The `frozen`
+    parameters were taken to be constant, in order to merge blocks as transfer functions.
     """
 
     blocks: tuple[Leaf, ...]
@@ -39,6 +40,7 @@ class Network:
     inputs: Labels
     outputs: Labels
     dt: float | None
+    frozen: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, leaf: Leaf, dt: float | None = None) -> "Network":
@@ -137,6 +139,7 @@ def connected(parts: Sequence[Network], inner: Array | None, into: Array, out: A
         (None,) * into.shape[1],
         (None,) * len(out),
         dt,
+        frozenset().union(*(part.frozen for part in parts)),
     )
     check_blocks(network)
     return network
@@ -154,7 +157,8 @@ def with_blocks(network: Network, new: Mapping[int, Network]) -> Network:
     parts = [new.get(k) or Network.of(block, network.dt) for k, block in enumerate(network.blocks)]
     result = connected(parts, network.inner, network.into, network.out)
     dt = common_time_base([network, result])
-    return replace(result, inputs=network.inputs, outputs=network.outputs, dt=dt)
+    frozen = network.frozen | result.frozen
+    return replace(result, inputs=network.inputs, outputs=network.outputs, dt=dt, frozen=frozen)
 
 
 def common_time_base(parts: Sequence[Network]) -> float | None:

@@ -22,6 +22,7 @@ from ctrlbmi.models.diagrams.leaves import (
     Parametric,
     Signal,
     is_improper,
+    is_static,
     leaf_of,
     reached,
 )
@@ -38,8 +39,8 @@ EDGE = 1e-12  # within it, a computed pole is on the boundary
 
 def collapsed(network: Network) -> Network:
     """A SISO diagram of linear blocks as one transfer function."""
-    leaf = leaf_of(transfer_of(network), network.dt)
-    return replace(Network.of(leaf, network.dt), inputs=network.inputs, outputs=network.outputs)
+    whole = _in_place_of(network, transfer_of(network))
+    return replace(whole, inputs=network.inputs, outputs=network.outputs)
 
 
 def reciprocal(network: Network) -> Network:
@@ -47,7 +48,22 @@ def reciprocal(network: Network) -> Network:
     ratio = _response(network)[0][0]
     if not ratio:
         raise InputError("a model is divided by zero")
-    return Network.of(leaf_of(_transfer([[1 / ratio]]), network.dt), network.dt)
+    return _in_place_of(network, _transfer([[1 / ratio]]))
+
+
+def _in_place_of(network: Network, transfer: Transfer) -> Network:
+    frozen = network.frozen | _frozen_in(network.blocks)
+    return replace(Network.of(leaf_of(transfer, network.dt), network.dt), frozen=frozen)
+
+
+def _frozen_in(blocks: Sequence[Leaf]) -> frozenset[str]:
+    """The parameters that must be constant for these blocks to commute: none, among gains."""
+    if all(
+        isinstance(b, Signal) or (isinstance(b, Linear | Parametric) and is_static(b.source))
+        for b in blocks
+    ):
+        return frozenset()
+    return frozenset(p.name for b in blocks if isinstance(b, Parametric) for p in b.parameters)
 
 
 def transfer_of(network: Network) -> Transfer:
@@ -81,8 +97,10 @@ def absorbed(network: Network) -> Network:
             _warn_of_cancellation(own, factor, bool(network.dt))
             merged = leaf_of(_transfer([[own * factor]]), network.dt)
             blocks = list(network.blocks)
+            passed = [blocks[j] for j in (k, other, *between) if j < len(blocks)]
             blocks[k], blocks[other] = merged, Signal()
-            network = unnamed(replace(network, blocks=tuple(blocks)), between)
+            frozen = network.frozen | _frozen_in(passed)
+            network = unnamed(replace(network, blocks=tuple(blocks), frozen=frozen), between)
     return network
 
 

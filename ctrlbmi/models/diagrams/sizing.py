@@ -75,6 +75,7 @@ def widened(network: Network, outputs: int, inputs: int, *, inputs_first: bool =
         sum(map(numbered, network.inputs, sizes[u:]), ()),
         sum(map(numbered, network.outputs, sizes[m:]), ()),
         network.dt,
+        network.frozen,
     )
 
 

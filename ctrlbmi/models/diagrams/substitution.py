@@ -63,7 +63,7 @@ def substituted(network: Network, values: Mapping[str, Any]) -> Network:
     result = made_proper(with_blocks(network, new))
     if not any(map(is_improper, result.blocks)):
         check_well_posed(result)
-    return result
+    return replace(result, frozen=result.frozen - set(values))
 
 
 def _member(block: TunableBlock, value: Any, dt: float | None) -> Network:
