@@ -320,3 +320,44 @@ def test_the_figure_shows_the_loop_that_python_control_simulates(spring):
     inputs = [doublet, 4 + 8 * share]
     found = control.input_output_response(spring.closed_loop, times, inputs).y[0]
     assert abs(response.lines[0].get_ydata() - found).max() < 0.1 * abs(found).max()
+
+
+s, DIRECT = cb.tf([1, 0], [1]), cb.ss([], [], [], [[1, 1], [1, 1]])
+
+
+@pytest.mark.parametrize(
+    "merged",
+    [
+        lambda: s * (cb.feedback(cb.tf(1, [1, 0]), k) * cb.tf(1, [1, 1])),  # s passes the loop
+        lambda: (s + 1) * cb.ss(-1, 1, k, 0),  # k u, less a term in the rate of k
+        lambda: cb.ss(-k, 1, 1, 0) * cb.tf(1, [1, 1]) / cb.ss(-k, 1, 1, 0),
+    ],
+)
+def test_blocks_that_were_merged_for_constant_parameters_are_refused(merged):
+    with pytest.raises(cb.InputError, match="as if 'k' were constant"):
+        cb.lpvsyn(LAG + merged() * DIRECT, 1, 1)
+
+
+def mixed_sensitivity(w1, w2):
+    G = cb.ss([[0, 1], [-k, -1]], [0, 1], [1, 0], 0, inputs="u", outputs="y")
+    parts = [
+        G,
+        w1.named("e", "z1"),
+        w2.named("u", "z2"),
+        control.summing_junction(["r", "-y"], "e"),
+    ]
+    return cb.interconnect(parts, inputs=["r", "u"], outputs=["z1", "z2", "e"])
+
+
+@pytest.mark.parametrize(
+    ("w1", "w2", "most"),
+    [
+        (cb.tf([0.7, 1], [1, 1e-3]) ** 2, (s + 1) * cb.tf(1, [1e-3, 100]), 1.26),
+        (cb.tf([0.5, 1], [1, 1e-6]), cb.tf([1, 1], [1e-5, 100]), 1),
+    ],
+)
+def test_weights_with_poles_all_but_on_the_axis(w1, w2, most):
+    model = mixed_sensitivity(w1, w2)
+    design = cb.lpvsyn(model, 1, 1)
+    corner = max(cb.hinfsyn(model.at(k=end), 1, 1).lower_bound for end in (4, 12))
+    assert corner * 0.997 <= design.lower_bound <= design.value < most

@@ -9,8 +9,9 @@ import numpy as np
 from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.methods.scheduled.frozen import frozen_bound
 from ctrlbmi.methods.scheduled.preparation import Prepared, prepared
-from ctrlbmi.methods.scheduled.schedule import Schedule, frozen_norm, pole_radius
+from ctrlbmi.methods.scheduled.schedule import Schedule, frozen_norm, is_proved, pole_radius
 from ctrlbmi.methods.scheduled.search import Search
+from ctrlbmi.methods.scheduled.slowing import contraction
 from ctrlbmi.models.polytopic import Polytopic, read_polytopic
 from ctrlbmi.problem.incumbent import DROPPED
 from ctrlbmi.problem.optimality import DEFAULT_GAP, is_optimal
@@ -103,14 +104,14 @@ def lpvsyn(
             ready = prepared(whole, radius)
         except np.linalg.LinAlgError:
             raise InputError("the plant's entries overflow when it is scaled; rescale it") from None
-        may_fall_back = method == "auto" and len(whole.corners) == 1 and limit == math.inf
+        may_fall_back = method == "auto" and len(whole.corners) == 1
         search = Search(
             whole, ready, tol, bound, negligible, radius, run.part(0.6) if may_fall_back else run
         )
         search.solve()
         best, used, notes = search.best, "lmi", _filter_notes(ready)
         if may_fall_back and not (best and best.level <= bound * (1 + 2 * tol)):
-            fixed, better = _time_invariant(whole, tol, run)
+            fixed, better = _time_invariant(whole, tol, radius, run)
             if fixed and (best is None or fixed.level < best.level):
                 best, used, notes, search.cut_short = fixed, "riccati", (), False
             bound = max(bound, better)
@@ -158,14 +159,19 @@ def _check_size(plant: Polytopic) -> None:
         )
 
 
-def _time_invariant(plant: Polytopic, tol: float, run: Run) -> tuple[Schedule | None, float]:
+def _time_invariant(
+    plant: Polytopic, tol: float, radius: float, run: Run
+) -> tuple[Schedule | None, float]:
     """Where nothing varies, the L2 gain is the H-infinity norm. With it comes a lower bound."""
     with contextlib.suppress(DesignError):
         problem = read_problem("hinf", {"plant": plant.frozen([0]), "tol": tol})
         design = solve_problem(problem, "auto", run.part())
-        level = frozen_norm(plant, design._K)
-        found = Schedule((design._K,), level, None) if level < math.inf else None
-        return found, design.lower_bound or 0.0
+        K, Q = design._K, None
+        if radius < math.inf and K.order:
+            Q = contraction([K.A - bool(K.dt) * np.eye(K.order)], radius, run)
+        found = Schedule((K,), frozen_norm(plant, K), None, Q)
+        is_true = found.level < math.inf and is_proved(plant, found, radius)
+        return found if is_true else None, design.lower_bound or 0.0
     return None, 0.0
 
 

@@ -11,6 +11,8 @@ from ctrlbmi.problem.obstacles import check_plant_modes
 from ctrlbmi.problem.optimality import negligible_norm
 from ctrlbmi.runtime.run import Run
 
+LOOSE = 0.003  # a wider bracket is worth long numbers
+
 
 class Frozen(NamedTuple):
     """No controller has an L2 gain below `bound`. If that is zero, so is a `negligible` gain."""
@@ -35,8 +37,10 @@ def frozen_bound(plant: Polytopic, accuracy: float, run: Run) -> Frozen:
     for member in members.values():
         if not run.expired:
             optimum = Optimum.of(for_searches(member), "hinf", accuracy, run, negligible)
-            if optimum.proved * optimum.unit > bound:
+            if optimum.reached * optimum.unit > bound * (1 + accuracy):
                 optimum = optimum.confirmed(accuracy, run)
+                if optimum.reached > max(optimum.proved * (1 + LOOSE), optimum.least):
+                    optimum = optimum.extended(accuracy, run) or optimum
                 bound = max(bound, optimum.proved * optimum.unit)
     return Frozen(0.0, negligible) if bound <= NOISE * negligible else Frozen(bound, 0.0)
 

@@ -15,7 +15,7 @@ from ctrlbmi.models.system import System
 from ctrlbmi.proofs.rational import joined
 from ctrlbmi.runtime.arrays import Array, symmetric_part
 
-FILTER_SPEED = 10.0  # times the plant's
+FILTER_SPEED = 10.0  # times the rate at which a loop will work; the controller can make up for it
 FILTER_SHARE = 0.7  # of the limit on the controller's poles
 
 
@@ -71,8 +71,7 @@ def prepared(plant: Polytopic, radius: float) -> Prepared:
         replace(v, system=replace(v.system, A=v.system.A - bool(plant.dt) * np.eye(v.order), dt=0))
         for v in plant.vertices
     ]
-    speed = max(condition(_mean(vertices)).rate, *(spectral_radius(v.system.A) for v in vertices))
-    filtered = _filtered_signals(plant)
+    filtered, speed = _filtered_signals(plant), condition(_mean(vertices)).rate
     bandwidth = min(1.0 if plant.dt else FILTER_SPEED * speed, FILTER_SHARE * radius)
     if "u" in filtered:
         vertices = [replace(v, system=_lagged(v.system, v.ncon, bandwidth)) for v in vertices]

@@ -4,6 +4,7 @@ The inequalities are solved for ever shorter steps, which allow ever faster loop
 """
 
 import contextlib
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -27,6 +28,7 @@ SHORTER, MOST_STEPS = 4.0, 16  # each step is so much shorter than the one befor
 STEPS_NEAR_ZERO = 6  # where the optimum is zero, the loop gets about 1000 times the plant's speed
 NEAR_THE_LIMIT = (4.0, 2.02, 1.45, 1.05, 0.5)  # steps, over the shortest time that the limit allows
 FIRST_LEVELS = (1.0, 1e3, 1e-3, 1e6)  # from which a first point is sought
+MOST_DECADES = 15  # of the slowest poles, below the rate at which a loop works
 SEARCH_SHARE = 0.85  # of the time; the rest is for rebuilding and checking
 WIDE_GAP = 8.0  # between the speeds of two groups of poles
 LARGEST_ANALYSED = 24  # states of a loop
@@ -122,9 +124,21 @@ class Search:
                 return
 
     def _first_point(self, run: Run) -> Centre | None:
-        guess = Centre.guess(self.prepared.vertices[0].order, self.prepared.least_step)
+        """From a guess. Where poles are all but on the boundary, R or S is far from any guess; so
+        the poles are then moved inwards, and back in stages."""
+        vertices, step = self.prepared.vertices, self.prepared.least_step
+        guess = Centre.guess(vertices[0].order, step)
         for level in FIRST_LEVELS:
-            for point in centres(self.prepared.vertices, replace(guess, level=level), 1.0, run):
+            for point in centres(vertices, replace(guess, level=level), 1.0, run):
+                return point
+        here = guess
+        for decay in min(1.0, 0.1 / (step or 0.1)) * 0.1 ** np.arange(MOST_DECADES):
+            moved = [plant.shifted(-decay) for plant in vertices]
+            found = list(itertools.islice(centres(moved, replace(here, weight=0), 0.1, run), 3))
+            if not found:
+                return None
+            here = found[-1]
+            for point in centres(vertices, replace(here, weight=0), 1.0, run):
                 return point
         return None
 
