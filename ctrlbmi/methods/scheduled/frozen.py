@@ -2,13 +2,16 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ctrlbmi.methods.full_order import NOISE
-from ctrlbmi.methods.riccati.optimum import Optimum
+from ctrlbmi.methods.riccati.optimum import STIFF, Optimum
 from ctrlbmi.models.plant import for_searches
 from ctrlbmi.models.polytopic import Polytopic
 from ctrlbmi.problem.limits import channel_of
 from ctrlbmi.problem.obstacles import check_plant_modes
 from ctrlbmi.problem.optimality import negligible_norm
+from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.run import Run
 
 LOOSE = 0.003  # a wider bracket is worth long numbers
@@ -37,12 +40,19 @@ def frozen_bound(plant: Polytopic, accuracy: float, run: Run) -> Frozen:
     for member in members.values():
         if not run.expired:
             optimum = Optimum.of(for_searches(member), "hinf", accuracy, run, negligible)
-            if optimum.reached * optimum.unit > bound * (1 + accuracy):
+            is_stiff = _is_stiff(optimum.image.plant.system.A)
+            if is_stiff or optimum.reached * optimum.unit > bound * (1 + accuracy):
                 optimum = optimum.confirmed(accuracy, run)
-                if optimum.reached > max(optimum.proved * (1 + LOOSE), optimum.least):
+                if is_stiff or optimum.reached > max(optimum.proved * (1 + LOOSE), optimum.least):
                     optimum = optimum.extended(accuracy, run) or optimum
                 bound = max(bound, optimum.proved * optimum.unit)
     return Frozen(0.0, negligible) if bound <= NOISE * negligible else Frozen(bound, 0.0)
+
+
+def _is_stiff(A: Array) -> bool:
+    """Whether floating point may put the optimum far too low."""
+    speeds = abs(np.linalg.eigvals(A))
+    return bool(speeds[speeds > 0].min(initial=np.inf) < STIFF**2 * speeds.max())
 
 
 def _where(point: dict[str, float]) -> str:
