@@ -8,7 +8,7 @@ import ctrlbmi as cb
 PIECES = [(1, "max"), (2, "max"), (2, "min"), (3, "max"), (4, "max"), (6, "max")]
 CASES = {f"{form} of {count}": {"pieces": count, "form": form} for count, form in PIECES}
 CASES |= {f"degree {degree}": {"degree": degree} for degree in (4, 6, 10, 16, 20, 28)}
-CASES |= {"polynomial": {"form": "polynomial"}, "no form named": {}}
+CASES |= {"polynomial": {"form": "polynomial"}}
 
 oscillator = cb.examples.switched_oscillator
 results = {name: cb.lpv_margin(oscillator, (0, 10), **case) for name, case in CASES.items()}
@@ -34,7 +34,7 @@ figure, axes = plt.subplots(2, 3, figsize=(15, 9), layout="constrained")
 results["max of 2"].plot(axes[0, 0])
 results["max of 6"].plot(axes[0, 1])
 results["degree 10"].plot(axes[0, 2])
-results["no form named"].plot("signal", axes[1, 0])
-results["no form named"].plot("bracket", axes[1, 1])
+results["polynomial"].plot("signal", axes[1, 0])
+results["polynomial"].plot("bracket", axes[1, 1])
 radii[1e-3].plot("bracket", axes[1, 2])
 figure.savefig("oscillator.png")

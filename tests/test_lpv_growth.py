@@ -74,6 +74,7 @@ def test_polynomials_follow_only_where_no_form_is_named():
 
 
 def test_a_margin_with_no_form_and_its_bracket():
+    assert len(cb.lpv_margin(oscillator, (4, 4.5), starts=1).lyapunov) == 2  # pieces suffice
     result = cb.lpv_margin(oscillator, (6.8, 26.8), starts=1)
     assert 6.9 < result.value < 6.985 < result.upper_bound < 6.986
     assert np.array_equal(result.vertices, oscillator(result.value))

@@ -125,8 +125,8 @@ def lpv_margin(
 ) -> LpvResult:
     """Bracket the value of a parameter at which a time-varying system loses its stability.
 
-    With none of `pieces`, `form` and `degree`, polynomials go on from the value that the maximum
-    of two quadratic forms proves. The result's `form` says which proved the last value.
+    With none of `pieces`, `form` and `degree`, it gives what the maximum of two quadratic forms
+    proves, and tries polynomials only if that is nothing. ``form="polynomial"`` often proves more.
 
     Parameters
     ----------
@@ -185,10 +185,9 @@ def lpv_margin(
             def piecewise(value: float) -> LyapunovSearch:
                 return LyapunovSearch(at(value), asked.pieces, asked.form, bool(base))
 
-            part = run.part(0.5) if asked.polynomials else run
-            keep(piecewise_margin(piecewise, span, step, starts, part))
-        if asked.polynomials:
-            keep(polynomial_margin(at, base, asked.shapes(first), span, value, step, run))
+            keep(piecewise_margin(piecewise, span, step, starts, run))
+        if asked.polynomials and proof is None:
+            keep(polynomial_margin(at, base, asked.shapes(first), span, step, run))
         vertices, reached = at(low if value is None else value), tuple(stages.items())
         return _result(asked, vertices, base, proof, witness, run, value, upper, reached)
 

@@ -103,6 +103,8 @@ class LpvResult(Summarized):
         if self.stable is None:
             more = "a higher degree" if self.form == "polynomial" else "more pieces or starts"
             rows.append(("to try", f"{more}, another form, or lpv_growth"))
+        elif self.lyapunov and self.value is not None and self.upper_bound is not None:
+            rows.append(("to try", 'form="polynomial" may prove more'))
         titles = {True: "Stable", False: "Unstable", None: "Undecided"}
         return titles[self.stable], [*rows, ("time", f"{self.seconds:.2f} s")]
 

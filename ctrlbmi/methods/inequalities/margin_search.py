@@ -79,11 +79,11 @@ def polynomial_margin(
     dt: float,
     shapes: list[Shape],
     span: tuple[float, float],
-    value: float | None,
     step: float,
     run: Run,
 ) -> Iterator[tuple[float, LyapunovPolynomial]]:
-    """The same, beyond a `value` that may be proved already."""
+    """The same with polynomials of each shape in turn."""
+    value: float | None = None
     (low, top), best = span, None
     search = functools.cache(lambda k: PolynomialSearch(at(k), bool(dt)))
 
