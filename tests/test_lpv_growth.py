@@ -311,3 +311,16 @@ def system(dt):
 def test_bad_input(call, message):
     with pytest.raises(cb.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("slow", [1e-6, 1e-3])
+def test_a_slow_pole_beside_a_fast_one_is_not_taken_for_marginal(slow):
+    rate = cb.lpv_growth([np.diag([-slow, -1e9])], time_limit=2)
+    assert rate.lower_bound <= -slow <= rate.upper_bound
+    assert (rate.status == "optimal") == (rate.upper_bound - rate.lower_bound <= 1e-3 * slow)
+
+
+def test_a_printed_margin_keeps_each_bound_on_its_side():
+    result = cb.lpv_margin(lambda k: [[[k - 1000.0097]]], (1000, 1000.01), pieces=1)
+    stable, unstable = (float(x.split()[-1]) for x in str(result).splitlines() if "proved" in x)
+    assert 1000.0096 < stable < 1000.0097 < unstable < 1000.0098

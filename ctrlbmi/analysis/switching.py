@@ -63,6 +63,8 @@ class Witness:
         if self.dt:
             factor = f"1 + {self.growth - 1:.3g}" if 1 < self.growth < 1.0001 else None
             return f"{cause} multiplies the state by {factor or f'{self.growth:.9g}'} at each step"
+        if self.growth < 0:
+            return f"{cause} decays no faster than at the rate {-self.growth:.3g}"
         return f"{cause} grows at the rate {self.growth:.3g}"
 
 

@@ -10,10 +10,12 @@ from ctrlbmi.models.uncertainty import uncertainties_of
 from ctrlbmi.runtime.arrays import Array, real_array
 from ctrlbmi.runtime.errors import InputError
 
+LARGEST_ENTRY = 1e305  # sums of larger ones overflow
+
 
 def read_vertices(vertices: Any, dt: Any) -> tuple[Array, float]:
     """The stacked matrices, and the time base that they share with `dt`."""
-    if not hasattr(vertices, "__len__") or len(vertices) == 0:
+    if not hasattr(vertices, "__len__") or getattr(vertices, "ndim", 1) == 0 or len(vertices) == 0:
         raise InputError("vertices must be a list of square matrices")
     check_certain(uncertainties_of(list(vertices)), "a vertex")
     if any(getattr(vertex, "_delayed", None) is not None for vertex in vertices):
@@ -27,6 +29,10 @@ def read_vertices(vertices: Any, dt: Any) -> tuple[Array, float]:
         if matrix.shape != (n, n) or n == 0:
             raise InputError(
                 f"vertex {k} has the shape {matrix.shape}; all must be square and of one size"
+            )
+        if abs(matrix).max() > LARGEST_ENTRY:
+            raise InputError(
+                f"vertex {k} has entries over {LARGEST_ENTRY:g}; rescale the states or time"
             )
     return np.array(matrices), _time_base(vertices, dt)
 

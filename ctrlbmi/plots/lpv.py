@@ -15,7 +15,8 @@ from ctrlbmi.plots.style import GREY, colour, finish, label, legend, time_label,
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.runtime.run import running
-from ctrlbmi.synthesis.lpv_results import LpvGrowth, LpvResult, rounded_text
+from ctrlbmi.runtime.summary import as_bound
+from ctrlbmi.synthesis.lpv_results import LpvGrowth, LpvResult
 
 MOST_CURVES, POINTS = 8, 60  # the states that are shown, and the points in one dwell time
 SEARCH_SECONDS = 5
@@ -24,6 +25,7 @@ STEEP = 2  # the logarithm of a growth in one period that would hide the first p
 Result = LpvResult | LpvGrowth
 
 
+@np.errstate(all="ignore")
 def plot_lpv(result: Result, panel: Any, ax: Any) -> Any:
     """See `LpvResult.plot`."""
     if ax is None and not isinstance(panel, str | None):
@@ -125,8 +127,8 @@ def _draw_bracket(result: Result, ax: Any) -> None:
     if isinstance(result, LpvGrowth):
         title, limit = "Bounds on the growth", result.lower_bound
         quantity = "joint spectral radius" if result.dt else "Lyapunov exponent"
-        proved = f"proved at most {rounded_text(result.upper_bound, 7, up=True)}"
-        reached = f"a signal reaches {rounded_text(limit, 7, up=False)}"
+        proved = f"proved at most {as_bound(result.upper_bound, 7, up=True)}"
+        reached = f"a signal reaches {as_bound(limit, 7, up=False)}"
     else:
         title, quantity = "Bounds on the margin", "parameter"
         limit = math.inf if result.upper_bound is None else result.upper_bound

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from functools import cached_property, partial
 from typing import Any
 
@@ -35,6 +34,7 @@ from ctrlbmi.plots.style import (
 from ctrlbmi.plots.systems import FloatSystem
 from ctrlbmi.proofs.uncertain import Uncertainty
 from ctrlbmi.runtime.arrays import Array, largest_gain
+from ctrlbmi.runtime.summary import as_bound
 
 SAMPLES, STEPS = 20, 60
 PADE_ORDER = 8
@@ -95,7 +95,11 @@ def plot_worst_case(result: WorstCase, panel: str | None, ax: Any) -> Any:
     if result.stable is False:
         title = "A member of the set is not stable"
         return draw_panels(panels, ["poles", "step"], title, panel, ax)
-    proved = f"{_above(upper)} is a proved bound" if result.stable else "no bound is proved"
+    proved = (
+        f"{as_bound(upper, 4, up=True)} is a proved bound"
+        if result.stable
+        else "no bound is proved"
+    )
     title = f"Worst-case gain: {lower:.4g} is reached, and {proved}"
     return draw_panels(panels, ["gain", "step"], title, panel, ax)
 
@@ -112,18 +116,10 @@ def plot_stability_margin(result: StabilityMargin, panel: str | None, ax: Any) -
     }
     if upper == 0:
         return draw_panels(panels, ["poles"], "The nominal loop is not stable", panel, ax)
-    proved = f"proved stable to {_below(lower)}" if lower else "nothing is proved"
+    proved = f"proved stable to {as_bound(lower, 4, up=False)}" if lower else "nothing is proved"
     found = f"unstable at {upper:.4g}" if loops.point else "no unstable member was found"
     title = f"Stability margin, in multiples of the ranges: {proved}; {found}"
     return draw_panels(panels, list(panels) if loops.point else ["poles"], title, panel, ax)
-
-
-def _above(bound: float) -> str:
-    return f"{float(Context(4, ROUND_CEILING).plus(Decimal(bound))):.4g}"
-
-
-def _below(bound: float) -> str:
-    return f"{float(Context(4, ROUND_FLOOR).plus(Decimal(bound))):.4g}"
 
 
 def _poles(loop: FloatSystem) -> Array:
@@ -167,7 +163,7 @@ def _draw_gain(loops: Ensemble, lower: float, upper: float, frequency: float, ax
             color="black",
             linestyle="--",
             linewidth=1,
-            label=f"proved bound, {_above(upper)}",
+            label=f"proved bound, {as_bound(upper, 4, up=True)}",
         )
     if 0 < lower < math.inf:
         if is_inside:
@@ -217,7 +213,9 @@ def _draw_poles(loops: Ensemble, noun: str, with_locus: bool, ax: Any) -> None:
     mark(shown[0], "x", "nominal", color=colour(0), markeredgewidth=1.6, zorder=2.6)
     if loops.samples:
         shown.append(np.concatenate(list(map(_poles, loops.samples))))
-        within = f" within {_below(loops.radius)} times the ranges" * (loops.radius != 1)
+        within = f" within {as_bound(loops.radius, 4, up=False)} times the ranges" * (
+            loops.radius != 1
+        )
         mark(
             shown[-1],
             ".",
@@ -258,7 +256,7 @@ def _draw_growth(loops: Ensemble, lower: float, upper: float, ax: Any) -> None:
             )
         ax.set_xlim(0, 1.15 * upper)
     if 0 < lower < math.inf:
-        ax.axvspan(0, lower, label=f"proved stable to {_below(lower)}", **PROVED)
+        ax.axvspan(0, lower, label=f"proved stable to {as_bound(lower, 4, up=False)}", **PROVED)
     ax.axhline(edge, color="black", linewidth=1)
     finish(ax, "The least stable pole", "multiple of the ranges", measure, notes=_notes(loops))
 

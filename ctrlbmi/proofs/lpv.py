@@ -36,7 +36,8 @@ def is_certificate(
 
     In discrete time each ``tau[k, i]`` adds up to at most one, and weights a mean Q of the pieces
     in which P_i has the rest. The maximum needs ``A_k' P_i A_k < Q``, and the minimum
-    ``A_k' Q A_k < P_i``. Both are convex in A_k, so they hold on the hull.
+    ``A_k' Q A_k < P_i``. Either makes V fall at each vertex. That shows stability, since the
+    hull has the joint spectral radius of its vertices.
     """
     if not (np.isfinite(pieces).all() and np.isfinite(tau).all() and (tau >= 0).all()):
         return False

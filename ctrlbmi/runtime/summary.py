@@ -2,6 +2,7 @@
 
 import html
 import sys
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any
 
 
@@ -52,3 +53,9 @@ class Summarized:
             for label, text in rows
         )
         return f"<table><caption {left}>{html.escape(title)}</caption>{body}</table>"
+
+
+def as_bound(bound: float, digits: int = 6, *, up: bool) -> str:
+    """A number in so many digits, rounded so that it is still an upper or a lower bound."""
+    context = Context(digits, ROUND_CEILING if up else ROUND_FLOOR)
+    return f"{float(context.plus(Decimal(bound))):.{digits}g}"

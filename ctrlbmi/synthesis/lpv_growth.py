@@ -53,7 +53,7 @@ def lpv_growth(
         Stop when the bounds are this close; if only one is given, it alone counts. The default is
         0.1% of the radius, or of the larger of the exponent and the slowest pole. Under fast
         sampling, where the radius and a pole are within 1% of one, it is 0.1% of their larger
-        distance from one.
+        distance from one. For a system that is exactly marginal it is 1e-6 of the fastest rate.
     time_limit, seed, n_jobs, progress
         As in `hinfsyn`.
 
@@ -129,6 +129,8 @@ def _scale(vertices: Array, dt: float, growth: float) -> float:
     changes = balanced(vertices) - edge * np.eye(vertices.shape[1])
     scale = max(abs(growth - edge), float(np.abs(np.linalg.eigvals(changes)).min()))
     fastest = coupled_rate(changes) or float(np.abs(changes).max()) or 1.0
-    if abs(growth - edge) <= 1e-11 * (fastest + edge):
+    poles = np.linalg.eigvals(balanced(vertices))
+    is_on_edge = (abs(poles) if dt else poles.real).max() == edge
+    if is_on_edge and abs(growth - edge) <= 1e-11 * (fastest + edge):
         scale = max(scale, MARGINAL * fastest)
     return growth if dt and scale > FAST_SAMPLING else scale

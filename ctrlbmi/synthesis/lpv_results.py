@@ -1,7 +1,7 @@
 """The results of the analysis of time-varying systems."""
 
+import math
 from dataclasses import dataclass
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any
 
 from ctrlbmi.analysis.switching import Witness
@@ -9,7 +9,7 @@ from ctrlbmi.proofs.polynomial_lyapunov import LyapunovPolynomial
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.hooks import hook
 from ctrlbmi.runtime.status import Status
-from ctrlbmi.runtime.summary import Summarized
+from ctrlbmi.runtime.summary import Summarized, as_bound
 
 Stages = tuple[tuple[str, float], ...]
 
@@ -87,9 +87,12 @@ class LpvResult(Summarized):
         return hook("plot_lpv")(self, panel, ax)
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
-        rows = []
+        rows, digits = [], 6
+        if self.value and self.upper_bound:  # enough to tell the two apart
+            closeness = abs(self.value) / (self.upper_bound - self.value)
+            digits = min(max(digits, math.ceil(math.log10(closeness)) + 2), 15)
         if self.value is not None:
-            rows.append(("proved stable at", f"{self.value:.6g}"))
+            rows.append(("proved stable at", as_bound(self.value, digits, up=False)))
         if self.lyapunov is not None:
             rows.append(
                 ("Lyapunov function", f"the {self.form} of {len(self.lyapunov)} quadratic forms")
@@ -97,12 +100,12 @@ class LpvResult(Summarized):
         if self.polynomial is not None:
             rows.append(("Lyapunov function", str(self.polynomial)))
         if self.upper_bound is not None:
-            rows.append(("proved unstable at", f"{self.upper_bound:.6g}"))
+            rows.append(("proved unstable at", as_bound(self.upper_bound, digits, up=True)))
         if self.witness is not None:
             rows.append(("witness", str(self.witness)))
         if self.stable is None:
             more = "a higher degree" if self.form == "polynomial" else "more pieces or starts"
-            rows.append(("to try", f"{more}, another form, or lpv_growth"))
+            rows.append(("to try", f"more time, {more}, another form, or lpv_growth"))
         elif self.lyapunov and self.value is not None and self.upper_bound is not None:
             rows.append(("to try", 'form="polynomial" may prove more'))
         titles = {True: "Stable", False: "Unstable", None: "Undecided"}
@@ -174,8 +177,8 @@ class LpvGrowth(Summarized):
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         digits = 10 if self.dt and abs(self.lower_bound - 1) < 1e-2 else 7
         rows = [
-            ("at least", rounded_text(self.lower_bound, digits, up=False)),
-            ("at most", rounded_text(self.upper_bound, digits, up=True)),
+            ("at least", as_bound(self.lower_bound, digits, up=False)),
+            ("at most", as_bound(self.upper_bound, digits, up=True)),
         ]
         if self.witness is not None:
             rows.append(("witness", str(self.witness)))
@@ -183,9 +186,3 @@ class LpvGrowth(Summarized):
             rows.append(("certificate", self.stages[-1][0]))
         title = "Joint spectral radius" if self.dt else "Lyapunov exponent"
         return f"{title}: {self.status}", [*rows, ("time", f"{self.seconds:.2f} s")]
-
-
-def rounded_text(bound: float, digits: int, *, up: bool) -> str:
-    """A bound in so many digits, rounded outwards."""
-    context = Context(digits, ROUND_CEILING if up else ROUND_FLOOR)
-    return f"{float(context.plus(Decimal(bound))):.{digits}g}"

@@ -3,18 +3,17 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from decimal import ROUND_CEILING, ROUND_FLOOR
 from typing import Any
 
 from ctrlbmi.analysis.checked_loop import PROOFS
 from ctrlbmi.analysis.robust.bounds import Bounds, margin
-from ctrlbmi.analysis.robust.results import as_bound
 from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.methods.robust.scenarios import Scenario
 from ctrlbmi.models.diagrams.uncertain import nominal_point
 from ctrlbmi.models.uncertainty import uncertainties_of
 from ctrlbmi.proofs.uncertain import Uncertainty
 from ctrlbmi.runtime.run import Run
+from ctrlbmi.runtime.summary import as_bound
 from ctrlbmi.synthesis.design import Design, describe_numbers
 from ctrlbmi.synthesis.robust_design import RobustDesign
 from ctrlbmi.synthesis.uncertain_sets import PlantSet
@@ -46,9 +45,9 @@ class MuDesign(RobustDesign):
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         share = 1 / self.value if self.value else math.inf
-        mu, reached = as_bound(self.value, ROUND_CEILING), as_bound(self._reached, ROUND_FLOOR)
+        mu, reached = as_bound(self.value, up=True), as_bound(self._reached, up=False)
         proved = "proved at every frequency" if self._is_checked else "as the file says, unchecked"
-        extent = f"up to {as_bound(share, ROUND_FLOOR)} times the uncertainty"
+        extent = f"up to {as_bound(share, up=False)} times the uncertainty"
         rows = [
             ("mu", f"{mu}, {proved}; it is at least {reached}"),
             ("meaning", f"stable, with a norm of at most mu, {extent}"),

@@ -3,13 +3,11 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from decimal import ROUND_CEILING, ROUND_FLOOR
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ctrlbmi.analysis.poles import continuous_poles
-from ctrlbmi.analysis.robust.results import as_bound
 from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.methods.scheduled.schedule import Schedule
 from ctrlbmi.models.blocks import SYSTEM
@@ -18,7 +16,7 @@ from ctrlbmi.models.system import System, describe_time_base
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.hooks import hook
 from ctrlbmi.runtime.status import Status, Step
-from ctrlbmi.runtime.summary import Summarized
+from ctrlbmi.runtime.summary import Summarized, as_bound
 from ctrlbmi.synthesis.design import MEANINGS
 
 if TYPE_CHECKING:
@@ -201,11 +199,11 @@ class ScheduledDesign(Summarized):
         fastest = abs(continuous_poles(poles.astype(complex), dt)).max(initial=0)
         limit = f"; under {self.max_pole:g} everywhere" if self.max_pole else ""
         rows = [
-            ("L2 gain", f"at most {as_bound(self.value, ROUND_CEILING)}"),
+            ("L2 gain", f"at most {as_bound(self.value, up=True)}"),
             ("parameters", f"{ranges}, at any rate" if ranges else "none"),
             (
                 "lower bound",
-                f"{as_bound(self.lower_bound, ROUND_FLOOR)}"
+                f"{as_bound(self.lower_bound, up=False)}"
                 + (f" (gap {share:.1f}%)" if self.lower_bound else "")
                 + ", for any controller, from constant parameters",
             ),

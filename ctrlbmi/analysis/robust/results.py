@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from ctrlbmi.models.system import System
 from ctrlbmi.models.uncertainty import uncertain_form
 from ctrlbmi.runtime.hooks import hook
 from ctrlbmi.runtime.status import Status, Step
-from ctrlbmi.runtime.summary import Summarized
+from ctrlbmi.runtime.summary import Summarized, as_bound
 
 if TYPE_CHECKING:
     from ctrlbmi.models.diagrams.model import Model
@@ -125,7 +124,7 @@ class WorstCase(_Bracket):
         if self.stable is False:
             label = "ill-posed at" if self.omega == math.inf else "unstable at"
             return "A member of the set is NOT stable", self._rows(label)
-        proved = f"{as_bound(self.upper_bound, ROUND_CEILING)}, for the whole set"
+        proved = f"{as_bound(self.upper_bound, up=True)}, for the whole set"
         rows = [
             ("reached", f"{self.lower_bound:.6g}"),
             ("proved at most", proved if self.stable else "no bound, and stability is UNDECIDED"),
@@ -180,7 +179,7 @@ class StabilityMargin(_Bracket):
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         if self.upper_bound == 0:
             return "The nominal loop is NOT stable", self._rows("unstable at")
-        lower, upper = as_bound(self.lower_bound, ROUND_FLOOR), f"{self.upper_bound:.6g}"
+        lower, upper = as_bound(self.lower_bound, up=False), f"{self.upper_bound:.6g}"
         verdict = {True: "stable", False: "NOT stable", None: "UNDECIDED"}[self.stable]
         rows = [
             ("given ranges", verdict),
@@ -188,8 +187,3 @@ class StabilityMargin(_Bracket):
             ("destabilized", f"at {upper} times the ranges" if self._point else "nowhere found"),
         ]
         return f"Stability margin: {self.status}", rows + self._rows("at")
-
-
-def as_bound(bound: float, direction: str) -> str:
-    """Six digits that are still a bound."""
-    return f"{float(Context(6, direction).plus(Decimal(bound))):.6g}"
