@@ -27,7 +27,14 @@ BLOCK_LIKE = re.compile(r"[bcd]\d\d?")
 
 
 @known_keywords
-def load(path: str | os.PathLike[str], nmeas: int | None = None, ncon: int | None = None) -> Plant:
+def load(
+    path: str | os.PathLike[str],
+    nmeas: int | None = None,
+    ncon: int | None = None,
+    *,
+    name: str | None = None,
+    dt: float | None = None,
+) -> Plant:
     """Read a plant from a .mat, .npz or .json file, or a folder with a text file for each matrix.
 
     The matrices may be named A, B1, B2, C1, C2, D11, ...; or as in COMPleib, with B and C for B2
@@ -57,14 +64,16 @@ def load(path: str | os.PathLike[str], nmeas: int | None = None, ncon: int | Non
     >>> cb.load("plant.npz", nmeas=1, ncon=1)
     <Plant: 1 state, 1 disturbance, 1 control, 1 error, 1 measurement, continuous>
     """
-    return _interpreted(as_path(path), lambda contents: _plant(contents, nmeas, ncon))
+    return _interpreted(as_path(path), lambda c: _plant(_chosen(c, name, dt), nmeas, ncon))
 
 
-def load_controller(path: str | os.PathLike[str]) -> tuple[System, bool]:
+def load_controller(
+    path: str | os.PathLike[str], *, name: str | None = None, dt: float | None = None
+) -> tuple[System, bool]:
     """Read A, B, C, D or a gain K, and whether the file states a time base."""
 
     def controller(contents: Contents) -> tuple[System, bool]:
-        fields = _fields(contents.get("controller", contents), ("A", "D", "K"))
+        fields = _fields(_chosen(contents.get("controller", contents), name, dt), ("A", "D", "K"))
         given = {name: _matrix(name, fields[name]) for name in SYSTEM if name in fields}
         if "K" in fields and not given:
             given = {"D": _matrix("K", fields["K"])}
@@ -107,6 +116,14 @@ def _interpreted(path: Path, interpret: Callable[[Contents], T]) -> T:
         if not results:
             raise errors[0]
         return results[0]
+
+
+def _chosen(contents: Contents, name: str | None, dt: float | None) -> Contents:
+    if name is not None:
+        if not isinstance(contents.get(name), dict):
+            raise InputError(f"it has no model named {name}")
+        contents = contents[name]
+    return contents if dt is None else contents | {"dt": dt, "Ts": dt}
 
 
 def _key(name: str) -> str:
