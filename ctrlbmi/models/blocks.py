@@ -23,6 +23,7 @@ PLANT: Layout = {
 }
 SYSTEM: Layout = {"A": ("x", "x"), "B": ("x", "u"), "C": ("y", "x"), "D": ("y", "u")}
 LARGEST_SIDE = 5000
+MOST_SIGNALS = LARGEST_SIDE  # of each kind: disturbances, controls, errors and measurements
 
 
 def fit_blocks(given: Mapping[str, Array], layout: Layout) -> dict[str, Array]:
@@ -53,6 +54,9 @@ def fit_blocks(given: Mapping[str, Array], layout: Layout) -> dict[str, Array]:
             if size != expected:
                 raise InputError(f"{name} has {count(size, word)}, but {reason}")
         blocks[name] = block
+    for signal, (size, _) in sizes.items():
+        if signal != "x":
+            check_signals(signal, size)
     for name, signals in layout.items():
         blocks.setdefault(name, np.zeros([sizes.get(signal, (0,))[0] for signal in signals]))
     return {name: blocks[name] for name in layout}
@@ -70,6 +74,15 @@ def check_size(name: str, shape: tuple[int, ...]) -> None:
         raise InputError(
             f"{name} is {describe_shape(shape)}, too large: no method takes more than "
             f"{LARGEST_SIDE} states or signals; reduce the model first"
+        )
+
+
+def check_signals(name: str, number: int) -> None:
+    """Refuse too many signals of one kind, before the blocks between them are filled in."""
+    if number > MOST_SIGNALS:
+        raise InputError(
+            f"{name} has {number} signals, too many: no method takes more than {MOST_SIGNALS} "
+            "of one kind; keep those that matter, or combine them"
         )
 
 
