@@ -4,8 +4,6 @@ import io
 import json
 import math
 import os
-import secrets
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,6 +16,7 @@ from ctrlbmi.files.records import FORMAT_VERSION, from_record, to_record
 from ctrlbmi.files.robust_records import robust_from, robust_record
 from ctrlbmi.files.scheduled_records import scheduled_from, scheduled_record
 from ctrlbmi.files.tuned_records import OBJECTIVES, tuned_from, tuned_record
+from ctrlbmi.files.writing import checked_target, write_atomically
 from ctrlbmi.models.blocks import SYSTEM
 from ctrlbmi.runtime.arrays import real_array
 from ctrlbmi.runtime.errors import DesignError, InputError
@@ -35,7 +34,7 @@ SUFFIXES = (".mat", ".npz", ".json")
 def save_design(design: Design | ScheduledDesign, path: str | os.PathLike[str]) -> None:
     """See `Design.save`."""
     target = checked_target(path, SUFFIXES)
-    record = scheduled_record(design) if isinstance(design, ScheduledDesign) else _record(design)
+    record = scheduled_record(design) if isinstance(design, ScheduledDesign) else record_of(design)
     buffer = io.BytesIO()
     if target.suffix.lower() == ".json":
         buffer.write(json.dumps(record, allow_nan=False).encode() + b"\n")
@@ -54,7 +53,7 @@ def save_design(design: Design | ScheduledDesign, path: str | os.PathLike[str]) 
             np.savez_compressed(buffer, **variables)
         else:
             savemat(buffer, variables, do_compression=True)
-    _write_atomically(target, buffer.getvalue())
+    write_atomically(target, buffer.getvalue())
 
 
 def load_design(path: str | os.PathLike[str]) -> Design | ScheduledDesign:
@@ -123,11 +122,12 @@ def load_design(path: str | os.PathLike[str]) -> Design | ScheduledDesign:
             raise InputError(f"the saved design is damaged: {error!r}") from None
 
 
-def _record(design: Design) -> dict[str, Any]:
+def record_of(design: Design) -> dict[str, Any]:
+    """A design as plain JSON values."""
     if isinstance(design, MuDesign):
-        return mu_record(design, _record)
+        return mu_record(design, record_of)
     if isinstance(design, RobustDesign):
-        return robust_record(design, _record)
+        return robust_record(design, record_of)
     return tuned_record(design) if isinstance(design, TunedDesign) else to_record(design)
 
 
@@ -139,30 +139,3 @@ def _checked_design(record: dict[str, Any]) -> Design:
     if record["objective"] in OBJECTIVES:
         return tuning_checked_again(tuned_from(record))
     return checked_again(from_record(record))
-
-
-def checked_target(path: Any, suffixes: tuple[str, ...]) -> Path:
-    """Check that a file of one of these kinds could be written there."""
-    target = as_path(path)
-    if target.suffix.lower() not in suffixes:
-        raise InputError(f"{target}: the name must end in one of {', '.join(suffixes)}")
-    if target.is_dir() or not (target.parent.is_dir() and os.access(target.parent, os.W_OK)):
-        raise InputError(
-            f"{target} cannot be written: it is a folder, or its folder is missing or read-only"
-        )
-    return target
-
-
-def _write_atomically(target: Path, data: bytes) -> None:
-    target = target.resolve()
-    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.part")
-    try:
-        with draft.open("xb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, target)
-    except OSError as error:
-        raise InputError(f"{target} cannot be written: {error.strerror or error}") from None
-    finally:
-        draft.unlink(missing_ok=True)
