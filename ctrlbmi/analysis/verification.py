@@ -89,6 +89,7 @@ class Verification(Summarized):
         dt, is_delayed = self.closed_loop.dt or 0, is_model(self.closed_loop)
         rows.append(("poles", describe_poles(self.poles, dt, is_delayed)))
         rows += [self._margins_row] if self.stable else []
+        rows.append(("time base", describe_time_base(dt)))
         rows += [("proof", PROOFS[self.proof]), *(("note", note) for note in self._notes)]
         verdict = "stable" if self.stable else "NOT stable" if self._is_decided else "UNDECIDED"
         return f"The closed loop is {verdict}", rows

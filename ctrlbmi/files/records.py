@@ -32,7 +32,7 @@ from ctrlbmi.runtime.arguments import choice, integer, number
 from ctrlbmi.runtime.arrays import real_array
 from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.runtime.status import Status, Step
-from ctrlbmi.synthesis.design import Design
+from ctrlbmi.synthesis.design import BlockPlace, Design
 
 FORMAT_VERSION = 2
 KINDS = ("matrices", "transfer", "delay", "connection", "channels", "mixed", "loop-shaping")
@@ -75,19 +75,24 @@ def history_from(record: list[list[Any]]) -> tuple[Step, ...]:
 
 def to_record(design: Design) -> dict[str, Any]:
     """A design for generalized plants."""
-    return search_record(design) | {
-        "shaped_controller": design._Ks and system_record(design._Ks),
-        "formula": design._formula,
-        "gaps": design._gap and [design._gap.absolute, design._gap.relative],
-        "bound_covers": design._scope,
-        "constraints": [
-            check._asdict() | {"value": finite_or_none(check.value)} for check in design.constraints
-        ],
-        "limited_channels": [asdict(norm.channel) for norm in design._requirements.norms],
-        "channel": design._channel and asdict(design._channel),
-        "weights": [weight and system_record(weight) for weight in design._weights],
-        "plants": list(map(_plant_record, design.plants)),
-    }
+    return (
+        search_record(design)
+        | {
+            "shaped_controller": design._Ks and system_record(design._Ks),
+            "formula": design._formula,
+            "gaps": design._gap and [design._gap.absolute, design._gap.relative],
+            "bound_covers": design._scope,
+            "constraints": [
+                check._asdict() | {"value": finite_or_none(check.value)}
+                for check in design.constraints
+            ],
+            "limited_channels": [asdict(norm.channel) for norm in design._requirements.norms],
+            "channel": design._channel and asdict(design._channel),
+            "weights": [weight and system_record(weight) for weight in design._weights],
+            "plants": list(map(_plant_record, design.plants)),
+        }
+        | ({"blocks": design._blocks} if design._blocks else {})
+    )
 
 
 def finite_or_none(value: float) -> float | None:
@@ -240,6 +245,7 @@ def from_record(record: dict[str, Any]) -> Design:
         _requirements=Requirements.behind(checks, list(map(_channel, record["limited_channels"]))),
         _gap=gaps and Gap.asked(gaps[0], gaps[1], Gap()),
         _weights=tuple(weight and system_from(weight) for weight in record["weights"]),
+        _blocks=tuple(BlockPlace(*place) for place in record.get("blocks", ())),
         **search_fields(record),
     )
 

@@ -4,7 +4,7 @@ import functools
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from ctrlbmi.analysis.verification import describe_poles, named_loop
 from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.models.plant import Plant, named_controller
 from ctrlbmi.models.rounding import ALL_DIGITS
-from ctrlbmi.models.system import System
+from ctrlbmi.models.system import System, describe_time_base
 from ctrlbmi.models.weighted import feedback_plant, unity_feedback
 from ctrlbmi.problem.criteria.criterion import Check
 from ctrlbmi.problem.criteria.requirements import Requirements
@@ -39,6 +39,19 @@ MEANINGS = {
     Status.LOCAL: "the search settled here, which proves no optimum; another design may be better",
     Status.LIMIT: "the search was cut short, and this is its best so far; more time may improve it",
 }
+UNPACKING = (
+    "a design is not a tuple. Write design = cb.hinfsyn(...), and then\n"
+    "    K, CL, gamma = design.controller, design.closed_loop, design.value"
+)
+
+
+class BlockPlace(NamedTuple):
+    """One of the blocks that lie side by side in a controller: its name and its sizes."""
+
+    name: str
+    states: int
+    outputs: int
+    inputs: int
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -122,6 +135,7 @@ class Design(Summarized):
     _is_checked: bool = True  # likewise, of the controller
     _weights: tuple[System | None, ...] = ()  # w1, w2 and w3 of a mixed-sensitivity design
     _Ks: System | None = None  # the controller of `plants`, where those are shaped ones
+    _blocks: tuple[BlockPlace, ...] = ()  # of a tuned diagram that was then sampled
 
     @property
     def value(self) -> float:
@@ -141,6 +155,21 @@ class Design(Summarized):
         if self._K.D.shape != (plant.ncon, plant.nmeas):  # a weight of `ncfsyn` is not square
             return self._K.to_control()
         return named_controller(plant, self._K)
+
+    @property
+    def blocks(self) -> "dict[str, control.StateSpace]":
+        if not self._blocks:
+            raise AttributeError("only a design of tune or pidtune has blocks; see controller")
+        K, starts = self.controller, np.zeros(3, int)
+        found: dict[str, control.StateSpace] = {}
+        for name, *sizes in self._blocks:
+            x, u, y = (
+                slice(first, first + size) for first, size in zip(starts, sizes, strict=True)
+            )
+            block = System(K.A[x, x], K.B[x, y], K.C[u, x], K.D[u, y], K.dt)
+            found.setdefault(name, block.to_control(K.input_labels[y], K.output_labels[u]))
+            starts += sizes
+        return found
 
     @property
     def closed_loops(self) -> "tuple[control.StateSpace | Model, ...]":
@@ -232,6 +261,47 @@ class Design(Summarized):
         """
         return hook("plot_design")(self, panel, ax)
 
+    def discretize(self, dt: float, method: str = "tustin") -> "Design":
+        """Sample a continuous controller, and verify it again on the plant behind a hold.
+
+        Parameters
+        ----------
+        dt : float
+            The sampling period.
+        method : {"tustin", "backward", "zoh"}
+            How the controller is sampled. The plant always gets a zero-order hold, with its true
+            delays.
+
+        Returns
+        -------
+        Design
+            In discrete time. Its notes say what was verified.
+
+        Raises
+        ------
+        NotFoundError
+            If the sampled loop is not stable.
+
+        Warns
+        -----
+        RuntimeWarning
+            If the period is too long: the norm or the decay rate changes by over 10%, the disk
+            margin falls by over 20%, or a constraint is no longer met.
+
+        Examples
+        --------
+        >>> import ctrlbmi as cb
+        >>> cb.hinfsyn(cb.examples.two_mass(), tol=0.05).discretize(0.01).controller.dt
+        0.01
+        """
+        from ctrlbmi.synthesis.sampling import discretized
+
+        return discretized(self, dt, method)
+
+    def __getitem__(self, index: Any) -> NoReturn:
+        """Unpacking asks for item 0. Without ``__iter__``, a design still is no `Iterable`."""
+        raise TypeError(UNPACKING)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the design to a .mat, .npz or .json file, which `load_design` reads.
 
@@ -299,7 +369,10 @@ class Design(Summarized):
         return f"{bound:.6g} for {self._scope}, too far below to judge this design by{source}"
 
     def _last_rows(self) -> list[tuple[str, str]]:
-        rows = [("method", f"{self.method}, {self.seconds:.2f} s, iterations: {self.iterations}")]
+        rows = [
+            ("time base", describe_time_base(self._K.dt)),
+            ("method", f"{self.method}, {self.seconds:.2f} s, iterations: {self.iterations}"),
+        ]
         rows += [(str(self.status), MEANINGS[self.status])] if self.status in MEANINGS else []
         return rows + [("note", note) for note in self.notes]
 

@@ -75,7 +75,7 @@ def mixsyn(
         raise InputError("mixsyn needs at least one of the weights w1, w2 and w3")
     if uncertainties_of([G, w1, w2, w3]):
         return _robust_mixsyn(G, (w1, w2, w3), dict(options))
-    plants, weights = _weighted_plants(G, w1, w2, w3)
+    plants, weights = weighted_plants(G, w1, w2, w3)
     return _with_weights(synthesize("hinf", {"plant": plants, **options}), weights)
 
 
@@ -85,7 +85,7 @@ def _robust_mixsyn(G: Any, given: tuple[Any, Any, Any], options: dict[str, Any])
     check_method(choice("method", options["method"], METHODS))
     with running("mixsyn", *(options[name] for name in OF_A_RUN)) as run:
         listed = listed_plants(G)
-        weights = _weighted_plants([getattr(each, "nominal", each) for each in listed], *given)[1]
+        weights = weighted_plants([getattr(each, "nominal", each) for each in listed], *given)[1]
         if weights[2] and weights[2].powers:
             raise InputError("with an uncertain G, w3 must be proper; add fast poles to it")
         exact = [  # a static weight as it was read: a vector is a diagonal
@@ -94,7 +94,7 @@ def _robust_mixsyn(G: Any, given: tuple[Any, Any, Any], options: dict[str, Any])
         ]
         models = tuple(mixed_model(each, exact) for each in listed)
         designer = PlantDesigner(
-            "hinf", listed, options, lambda members: _weighted_plants(members, *given)[0]
+            "hinf", listed, options, lambda members: weighted_plants(members, *given)[0]
         )
         whole = PlantSet(models, True)
         chosen = best_suited(designer, whole, run)
@@ -110,7 +110,8 @@ def _with_weights(design: Design, weights: list[Weight | None]) -> Design:
     return replace(design, _weights=tuple(w.system if w else None for w in weights))
 
 
-def _weighted_plants(G: Any, w1: Any, w2: Any, w3: Any) -> tuple[list[Plant], list[Weight | None]]:
+def weighted_plants(G: Any, w1: Any, w2: Any, w3: Any) -> tuple[list[Plant], list[Weight | None]]:
+    """The generalized plant of each G, and the weights as they were read."""
     models = read_models(G, *(w for w in (w1, w2, w3) if not is_absent(w)))
     first = models[0][0].approximation
     sizes = (*first.D.shape, len(first.D))

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.hooks import hook
 from ctrlbmi.runtime.status import Status, Step
 from ctrlbmi.runtime.summary import Summarized, as_bound
-from ctrlbmi.synthesis.design import MEANINGS
+from ctrlbmi.synthesis.design import MEANINGS, UNPACKING
 
 if TYPE_CHECKING:
     import control
@@ -165,6 +165,9 @@ class ScheduledDesign(Summarized):
         >>> cb.lpvsyn(plant).save("scheduled.json")
         """
         hook("save_design")(self, path)
+
+    def __getitem__(self, index: Any) -> NoReturn:
+        raise TypeError(UNPACKING.replace("hinfsyn", "lpvsyn"))
 
     def _varying(
         self, corners: Sequence[System], inputs: Sequence[str], outputs: Sequence[str]
