@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import control
 import numpy as np
 import pytest
 from systems import BLOCKS
@@ -56,6 +57,9 @@ def test_verify_takes_a_gain_and_fails_an_unstable_loop(capsys):
         ("hinf plant.npz --order -1", 2, "order must be"),
         ("hinf plant.npz --out nowhere/k.mat", 2, "cannot be written"),
         ("hinf plant.npz --out plant.npz", 2, "the plant's own file"),
+        ("mixsyn pendulum.npz", 2, "at least one weight"),
+        ("mixsyn pendulum.npz --w1 1 2", 2, "LOW CROSSOVER HIGH"),
+        ("pid pendulum.npz --type pid", 2, "--tf or --mks"),
     ],
 )
 def test_exit_codes(line, code, message, capsys):
@@ -95,3 +99,68 @@ print(design.status, len(design.plot().axes))"""
         [sys.executable, "-c", program], capture_output=True, text=True, check=True
     )
     assert result.stdout.split() == ["optimal", "6"]
+
+
+@pytest.fixture
+def lags():
+    np.savez("lags.npz", A=[[0, 1], [-1, -2]], B=[0, 1], C=[1, 0], D=0)
+    return control.tf(1, [1, 2, 1])
+
+
+def test_pid_then_margins(lags, capsys):
+    code, result, _ = run(capsys, "pid lags.npz --delay 0.5 --tf 0.1 --ms 1.6 --out k.json --json")
+    kp, ki, kd, tf = (result["parameters"][name] for name in ("kp", "ki", "kd", "tf"))
+    s = 1j * np.geomspace(1e-2, 1e2, 200001)
+    L = lags(s) * np.exp(-0.5 * s) * (kp + ki / s + kd * s / (tf * s + 1))
+    assert (code, tf) == (0, 0.1) and 1.59 < abs(1 / (1 + L)).max() <= 1.6
+    code, found, _ = run(capsys, "margins lags.npz k.json --delay 0.5 --json")
+    phase = np.degrees(np.angle(-L[abs(abs(L) - 1).argmin()]))
+    assert (code, found["phase_deg"]) == (0, pytest.approx(phase, abs=0.01))
+
+
+def test_mixsyn_takes_gains_crossovers_and_files(lags, capsys):
+    np.savez("w3.npz", A=-100, B=1, C=-100, D=1)
+    code, result, _ = run(
+        capsys, "mixsyn lags.npz --w1 100 1 0.5 --w2 0.1 --w3 w3.npz --json --out k.mat"
+    )
+    design = cb.mixsyn(lags, cb.makeweight(100, 1, 0.5), 0.1, control.tf([1, 0], [1, 100]))
+    assert (code, result["value"]) == (0, pytest.approx(design.value, rel=0.005))
+    assert run(capsys, "verify lags.npz k.mat")[0] == 0
+
+
+def test_margins_of_a_loop_gain(capsys):
+    np.savez("loop.npz", A=1, B=1, C=2, D=0)
+    code, found, _ = run(capsys, "margins loop.npz --json")
+    assert (code, found["gain_db"], found["phase_deg"]) == (
+        0,
+        [pytest.approx(-6.0206, abs=1e-3), None],
+        pytest.approx(60, abs=1e-3),
+    )
+    assert run(capsys, "margins loop.npz --delay 1")[0] == 1  # the delay margin is 0.6
+    assert run(capsys, "margins loop.npz --dt 0.1 --json")[1]["status"] == "unstable"  # z = -1
+
+
+@pytest.mark.parametrize("name", ["k.json", "k.png"])
+def test_an_old_file_keeps_its_permissions_or_is_left_alone(name, capsys):
+    old, line = (
+        Path(name),
+        f"hinf plant.npz --order 0 --{'out' if 'json' in name else 'plot'} {name}",
+    )
+    old.write_text("old")
+    old.chmod(0o444)
+    code, _, errors = run(capsys, line)
+    assert (code, old.read_text(), "read-only" in errors) == (2, "old", True)
+    old.chmod(0o640)
+    assert run(capsys, line)[0] == 0
+    assert old.stat().st_size > 100 and old.stat().st_mode & 0o777 == 0o640
+
+
+def test_a_figure_that_fails_leaves_the_old_picture(capsys, monkeypatch):
+    def fail(figure, file, **_):
+        file.write(b"half")
+        raise KeyboardInterrupt
+
+    Path("k.png").write_text("old")
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", fail)
+    assert run(capsys, "hinf plant.npz --order 0 --plot k.png")[0] == 130
+    assert Path("k.png").read_text() == "old" and not list(Path().glob(".*.part"))
