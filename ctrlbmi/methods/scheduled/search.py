@@ -65,7 +65,7 @@ class Search:
         else:
             for _ in self._settled(self._steps(), searching):
                 pass
-        self.cut_short, stride = searching.expired, 1.0
+        self.cut_short, stride = self.cut_short or searching.expired, 1.0
         while self._points:
             with contextlib.suppress(np.linalg.LinAlgError):
                 point = self._with_a_step(self._points[-1])
@@ -114,9 +114,9 @@ class Search:
             if best.level <= self._enough:
                 return
             if shortest is None:
-                ends = (
-                    self._descent(starts, least_step, run.part(0.5)) if step > least_step else found
-                )
+                part = run.part(0.5)
+                ends = self._descent(starts, least_step, part) if step > least_step else found
+                self.cut_short = part.expired
                 shortest = ends[-1].level if ends else 0.0
             if best.level <= shortest * (1 + self.tol / 2):
                 return
