@@ -428,7 +428,9 @@ def defer_to_models() -> None:
     for kind in (control.TransferFunction, control.StateSpace):
         for side, word in itertools.product(("", "r"), ("add", "sub", "mul", "truediv")):
             name = f"__{side}{word}__"
-            setattr(kind, name, deferring(name, getattr(kind, name)))
+            # python-control 0.10.1 has no StateSpace.__rtruediv__
+            method = getattr(kind, name, lambda self, other: NotImplemented)
+            setattr(kind, name, deferring(name, method))
 
     construct = control.NonlinearIOSystem.__init__
 
