@@ -33,11 +33,23 @@ def test_a_page(page):
 
 def test_every_public_name_is_in_the_reference_and_has_an_example():
     reference = (ROOT / "docs" / "reference.md").read_text()
-    for module in (cb, cb.builders, cb.examples):
+    for module in (cb, cb.builders, cb.examples, cb.goals):
         for name in module.__all__:
             assert re.search(rf"`(\w+\.)?{name}\b", reference), name
             member = getattr(module, name)
             assert inspect.ismodule(member) or ">>>" in member.__doc__, name
+
+
+def test_the_readme_links_to_every_page():
+    readme = PAGES[0].read_text()
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == ["index.md"]
+
+
+def test_the_gallery_has_a_small_picture_of_each_study_that_draws():
+    gallery = (ROOT / "docs" / "gallery.md").read_text()
+    drawing = [s.stem for s in (ROOT / "case_studies").glob("*.py") if "savefig" in s.read_text()]
+    assert sorted(re.findall(r"\(pictures/(\w+)\.png\)", gallery)) == sorted(drawing)
+    assert max(path.stat().st_size for path in (ROOT / "docs" / "pictures").iterdir()) < 60_000
 
 
 @pytest.mark.parametrize(
