@@ -16,6 +16,7 @@ __all__ = [
     "switched_oscillator",
     "three_by_three",
     "two_mass",
+    "two_matrices",
 ]
 
 

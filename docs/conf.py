@@ -13,7 +13,7 @@ html_theme = "furo"
 html_title = f"ctrlbmi {release}"
 html_show_copyright = html_copy_source = False
 myst_heading_anchors = 3
-smartquotes = False  # it would turn the prime of A' into a quotation mark
+smartquotes_action = "D"  # dashes only: the prime of A' is no quotation mark
 
 default_role = "py:obj"  # `Design` in a docstring is a link
 add_module_names = False
@@ -24,14 +24,20 @@ napoleon_use_ivar = True
 napoleon_use_rtype = False
 
 
-def show_scripts(app, name, source):
-    """Put each script of the gallery below its link."""
-    source[0] = re.sub(
-        r"^Script: \[.*\]\((.*)\)$",
-        r"\g<0>\n\n```{literalinclude} \1\n```",
-        source[0],
-        flags=re.MULTILINE,
-    )
+def expand_gallery(app, name, source):
+    """Put each script below its link, and let a click on a picture enlarge it."""
+    if name == "gallery":
+        script = r"\g<0>\n\n```{literalinclude} \1\n```"
+        source[0] = re.sub(r"Script: \[.*\]\((.*)\)", script, source[0])
+        picture = r"```{image} \2\n:alt: \1\n:width: 100%\n```"
+        source[0] = re.sub(r"!\[(.*)\]\((.*)\)", picture, source[0])
+
+
+def hide_private_constructor(app, what, name, obj, options, signature, returns):
+    """A class with private fields is made by the package, so its arguments are not shown."""
+    if what == "class" and re.search(r"[( ]_\w", signature or ""):
+        return "", None
+    return None
 
 
 def drop_package_docstring(app, what, name, obj, options, lines):
@@ -57,7 +63,8 @@ def check_reference(app, env):
 
 
 def setup(app):
-    app.connect("source-read", show_scripts)
+    app.connect("source-read", expand_gallery)
+    app.connect("autodoc-process-signature", hide_private_constructor)
     app.connect("autodoc-process-docstring", drop_package_docstring)
     app.connect("autodoc-skip-member", skip_foreign)
     app.connect("env-check-consistency", check_reference)

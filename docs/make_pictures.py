@@ -59,7 +59,8 @@ def shrink(source: Path, target: Path) -> None:
 
 
 if __name__ == "__main__":
-    drawn = sorted(path.stem for path in STUDIES.glob("*.py") if "savefig" in path.read_text())
+    studies = set(STUDIES.glob("*.py")) - set(STUDIES.glob("benchmark_*.py"))
+    drawn = sorted(path.stem for path in studies if "savefig" in path.read_text())
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"by default all: {', '.join(drawn)}, tuned")
     RESULTS.mkdir(exist_ok=True)

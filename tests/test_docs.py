@@ -47,7 +47,8 @@ def test_the_readme_links_to_every_page():
 
 def test_the_gallery_has_a_small_picture_of_each_study_that_draws():
     gallery = (ROOT / "docs" / "gallery.md").read_text()
-    drawing = [s.stem for s in (ROOT / "case_studies").glob("*.py") if "savefig" in s.read_text()]
+    studies = [s for s in (ROOT / "case_studies").glob("*.py") if "benchmark_" not in s.stem]
+    drawing = [s.stem for s in studies if "savefig" in s.read_text()]
     assert sorted(re.findall(r"\(pictures/(\w+)\.png\)", gallery)) == sorted(drawing)
     assert max(path.stat().st_size for path in (ROOT / "docs" / "pictures").iterdir()) < 60_000
 
