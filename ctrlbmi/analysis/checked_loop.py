@@ -89,6 +89,8 @@ class CheckedLoop:
         self._surplus = sum(map(surplus_of, given))
         self._order = balanced.order + self._surplus  # of the exact loop
         is_small = self._order <= ALWAYS_EXACT and balanced.D.size <= MOST_ENTRIES
+        self._closing_seconds = 5e-9 * sum(parts[1].D.shape) ** 3  # for u and y, exactly
+        is_small &= self._closing_seconds < 0.2
         self._always = is_small if exact is None else exact
         self._seconds = math.inf if self._always else seconds
         self.deadline = math.inf  # on the monotonic clock, for a large loop's H-infinity norm
@@ -226,9 +228,8 @@ class CheckedLoop:
         self.proof, self.is_merged = "floating-point", self.is_merged or self._surplus > 0
 
     def _affords(self, side: int, entries: int = 0) -> bool:
-        return self._always or (
-            exact_seconds(side) <= self._seconds and entries <= 10 * MOST_ENTRIES
-        )
+        seconds = exact_seconds(side) + self._closing_seconds
+        return self._always or (seconds <= self._seconds and entries <= 10 * MOST_ENTRIES)
 
     @functools.cached_property
     def _floats(self) -> FloatLoop:

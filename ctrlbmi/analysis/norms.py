@@ -11,6 +11,7 @@ from ctrlbmi.analysis.peaks import gain_of, local_maxima, refine
 from ctrlbmi.analysis.poles import is_stable
 from ctrlbmi.analysis.response import DIRECT_ORDER, Response, half_plane_poles
 from ctrlbmi.models.balancing import scale_states
+from ctrlbmi.models.compression import compressed
 from ctrlbmi.models.system import System, bilinear, to_half_plane
 from ctrlbmi.runtime.arrays import Array, largest_gain
 
@@ -25,6 +26,7 @@ def peak_gain(system: System) -> tuple[float, float]:
     is climbed before the next Hamiltonian test, so one test is usually enough. A large system
     with well-conditioned modes needs none: its residues enclose the peak.
     """
+    system = compressed(system)
     if system.order > DIRECT_ORDER and not system.former_size and system.D.size <= 400:
         with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             if found := enclosed_peak(

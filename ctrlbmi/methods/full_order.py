@@ -32,10 +32,14 @@ def bound_by_full_order(incumbent: Incumbent, accuracy: float, run: Run) -> list
     problem = incumbent.problem
     if problem.channel is None:
         return []
-    negligible = negligible_norm(problem.plants, problem.channel)
+    each = [negligible_norm([plant], problem.channel) for plant in run.in_time(problem.plants)]
+    if len(each) < len(problem.plants):
+        _note_bound(incumbent, 0.0, 0.0)
+        return []
+    negligible = min(each)
     optima = [
         Optimum.of(plant, problem.channel.norm, accuracy, run, negligible).confirmed(accuracy, run)
-        for plant in problem.objective_plants
+        for plant in run.in_time(problem.objective_plants)
     ]
     _note_bound(incumbent, max(optimum.proved * optimum.unit for optimum in optima), negligible)
     return optima

@@ -18,6 +18,7 @@ from ctrlbmi.methods.inequalities.reciprocal_search import by_reciprocal
 from ctrlbmi.methods.nonsmooth.descent import by_descent
 from ctrlbmi.methods.riccati.optimum import Optimum
 from ctrlbmi.methods.selection import Selection, choose_realization
+from ctrlbmi.models.compression import MANY_SIGNALS
 from ctrlbmi.problem import obstacles
 from ctrlbmi.problem.design_problem import MOST_PARAMETERS, DesignProblem
 from ctrlbmi.problem.incumbent import Incumbent, Verified
@@ -45,8 +46,10 @@ def solve(
             prove_if_small(incumbent, _descent(problem), run)
         return incumbent, used
     check_method(problem, method)
-    obstacles.check_modes(problem)
-    if problem.starts is None and obstacles.weak_modes_hint(problem, obstacles.ROUNDING):
+    obstacles.check_modes(problem, run)
+    if problem.starts is None and obstacles.weak_modes_hint(
+        problem, run.part(0.1), obstacles.ROUNDING
+    ):
         problem = replace(problem, starts=1)  # a long search would only put off the error
     incumbent = Incumbent(with_finite_h2(problem), run)
     with np.errstate(all="ignore"):
@@ -119,6 +122,8 @@ def _by_other_means(incumbent: Incumbent, optima: list[Optimum], run: Run) -> st
     problem, used, cause = incumbent.problem, "riccati", incumbent.cause
     for method in ("lmi", "nonsmooth"):
         if not optima or incumbent.closed or incumbent.is_zero or problem.order > LARGEST_RETRIED:
+            break
+        if run.expired and max(problem.generalized[0].system.D.shape) > MANY_SIGNALS:
             break
         before = incumbent.best
         if method == "lmi":
@@ -211,7 +216,7 @@ def _failure(incumbent: Incumbent, method: str) -> str:
         + (
             ""
             if run.expired and problem.generalized[0].order > 100
-            else obstacles.weak_modes_hint(problem)
+            else obstacles.weak_modes_hint(problem, Run(run.deadline + 0.5))
         )
         + f" Try {'; '.join(advice) or 'a better scaled or smaller model'}."
     )

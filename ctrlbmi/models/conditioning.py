@@ -13,6 +13,7 @@ from ctrlbmi.models.system import System, to_disc, to_half_plane
 from ctrlbmi.runtime.arrays import Array, largest_gain
 
 WIDEST = 4.0**11  # times the poles' rate; at a higher one, slow poles would be lost in rounding
+LARGEST_SVD = 700
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +101,7 @@ def condition(plant: GeneralizedPlant, *, continuous: bool = False) -> Condition
     rows, columns = np.ones(len(s.D)), np.ones(s.D.shape[1])
     for _ in range(2):
         reach = _magnitudes(s)
-        size = largest_gain(reach[:z, :w]) or 1.0
+        size = _rough_gain(reach[:z, :w]) or 1.0
         left, right = np.ones_like(rows), np.ones_like(columns)
         left[:z] = right[:w] = _power_of_two(size**-0.5)
         reach = reach * left[:, None] * right
@@ -158,6 +159,11 @@ def working_rate(plant: GeneralizedPlant) -> float:
     while crossover < WIDEST * rate and worth(4 * crossover) > 1:
         crossover *= 4
     return max(rate, crossover / 64)  # poles within two decades of it are as good a guide
+
+
+def _rough_gain(M: Array) -> float:
+    """The largest singular value; of a very large matrix, the Frobenius norm."""
+    return largest_gain(M) if min(M.shape) <= LARGEST_SVD else float(np.linalg.norm(M))
 
 
 def _power_of_two(value: Array | float) -> Array:

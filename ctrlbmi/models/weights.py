@@ -76,7 +76,7 @@ def read_weight(name: str, value: Any, size: int, G: System, *, improper: bool =
     )
 
 
-def check_signals(name: str, noun: str, has: int, size: int) -> None:
+def check_weight_size(name: str, noun: str, has: int, size: int) -> None:
     """Refuse a weight with the wrong number of inputs or outputs."""
     if has != size:
         raise InputError(f"{name} has {count(has, noun)}, but weights {count(size, 'signal')}")

@@ -18,16 +18,17 @@ from ctrlbmi.proofs.obstacles import fixed_polynomials, too_slow
 from ctrlbmi.proofs.polynomials import roots
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InfeasibleError
+from ctrlbmi.runtime.run import Run
 
 ROUNDING, NEARLY = 1e-12, 1e-7  # how weakly a mode may be coupled, to be all but fixed
 CAUSES = ("cannot be reached from the control inputs", "cannot be seen in the measurements")
 PROPERTIES = ("stabilizable", "detectable")
 
 
-def check_modes(problem: DesignProblem) -> None:
+def check_modes(problem: DesignProblem, run: Run | None = None) -> None:
     """Raise if it is proved that a mode that no controller moves is unstable, or too slow."""
     decay = problem.requirements.decay
-    for index, plant in enumerate(problem.plants):
+    for index, plant in enumerate((run or Run()).in_time(problem.plants)):
         name = f"plant {index}" if len(problem.plants) > 1 else "this plant"
         check_internal_model(plant, [problem.channel] if problem.channel else [], problem.order)
         check_plant_modes(plant, name, decay)
@@ -53,9 +54,9 @@ def check_plant_modes(plant: Plant, name: str, decay: float = 0.0) -> None:
             )
 
 
-def weak_modes_hint(problem: DesignProblem, tolerance: float = NEARLY) -> str:
+def weak_modes_hint(problem: DesignProblem, run: Run, tolerance: float = NEARLY) -> str:
     """A sentence on unstable or slow modes that are all but fixed, if there are any."""
-    for plant in problem.feedback_plants or problem.generalized:
+    for plant in run.in_time(problem.feedback_plants or problem.generalized):
         for modes, cause in zip(
             _weak_modes(plant, problem.requirements.decay, tolerance), CAUSES, strict=True
         ):

@@ -8,6 +8,7 @@ from ctrlbmi.analysis.channels import Channel
 from ctrlbmi.analysis.poles import continuous_poles
 from ctrlbmi.analysis.response import largest_singular_values
 from ctrlbmi.core.branch_and_bound import Gap
+from ctrlbmi.models.compression import compressed
 from ctrlbmi.models.plant import Plant, for_searches
 
 DEFAULT_GAP = 0.01
@@ -29,7 +30,7 @@ def negligible_norm(plants: Sequence[Plant], channel: Channel) -> float:
 
 
 def _least_gain(plant: Plant, channel: Channel) -> float:
-    system, dt = channel.of(for_searches(plant).system), plant.dt
+    system, dt = compressed(channel.of(for_searches(plant).system)), plant.dt
     speeds = abs(continuous_poles(np.linalg.eigvals(system.A), dt))
     speeds = np.quantile(speeds, [0, 0.5, 1]) if len(speeds) else speeds
     size = np.linalg.norm(plant.A - bool(dt) * np.eye(plant.nstates)) / (dt or 1)

@@ -18,6 +18,7 @@ from ctrlbmi.analysis.poles import (
     slowest_decay,
 )
 from ctrlbmi.analysis.response import Response
+from ctrlbmi.models.compression import compressed
 from ctrlbmi.models.generalized import GeneralizedPlant
 from ctrlbmi.models.system import System
 from ctrlbmi.problem.criteria.criterion import Evidence, known
@@ -128,7 +129,7 @@ def _is_steady(
             rates = np.abs(continuous_poles(own, 1 if K.dt else 0))
             omega = np.geomspace(rates.min(), rates.max(), 4)
             omega = omega if problem.internal_models else np.append(0, omega)  # a weight's pole
-            first, second = (Response(channel.of(each)).gains(omega) for each in pair)
+            first, second = (Response(compressed(channel.of(each))).gains(omega) for each in pair)
             change = np.abs(first - second).max()
         if not change <= allowed:
             return False

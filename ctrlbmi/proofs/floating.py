@@ -33,11 +33,12 @@ class FloatLoop:
             M[rows:, :columns],
             M[rows:, columns:],
         )
-        around = np.linalg.inv(np.eye(len(inner)) - inner)
-        spread = (
-            abs(around)
-            + abs(around) @ abs(inner) @ abs(around) * plant.D[rows - n :, columns - n :].any()
-        )
+        if plant.D[rows - n :, columns - n :].any():
+            around = np.linalg.inv(np.eye(len(inner)) - inner)
+            spread = abs(around) + abs(around) @ abs(inner) @ abs(around)
+        else:  # without D22, the square of `inner` is zero
+            around = np.eye(len(inner)) + inner
+            spread = abs(around)
         matrix, sizes = outer + out @ around @ into, abs(outer) + abs(out) @ spread @ abs(into)
         d = lapack.dgebal(sizes[:n, :n] * (1 - np.eye(n)), scale=1, permute=0)[3] if n else []
         scales = np.outer(1 / np.r_[d, np.ones(rows - n)], np.r_[d, np.ones(columns - n)])
@@ -77,6 +78,9 @@ class FloatLoop:
         """A channel's gain and its error. In discrete time the point is (1 + jw) / (1 - jw)."""
         (A, B, C, D), sizes = self._channel(inputs, outputs)
         if not self._discrete and np.isinf(omega):
+            if _is_wide(D, len(A)):
+                gain, _, _, rest = _top_singular_triple(D, len(A))
+                return gain, rest + ROUNDING * float(np.linalg.norm(sizes[3]))
             return float(np.linalg.norm(D, 2)), ROUNDING * float(np.linalg.norm(sizes[3], 2))
         s = 1j * min(omega, 1e100)
         point = (1 + s) / (1 - s) if self._discrete else s
@@ -84,14 +88,13 @@ class FloatLoop:
         inverse = np.linalg.inv(pencil)
         X = inverse @ B
         X += inverse @ (B - pencil @ X)
-        U, gains, Vh = np.linalg.svd(C @ X + D, full_matrices=False)
-        u, v = U[:, 0].conj(), Vh[0].conj()
+        gain, u, v, rest = _top_singular_triple(C @ X + D, len(A))
         x, y = X @ v, u @ C @ inverse
         terms = (
             np.r_[abs(y), abs(u)] @ np.block([[*sizes[:2]], [*sizes[2:]]]) @ np.r_[abs(x), abs(v)]
         )
         error = abs(y @ (B @ v - pencil @ x)) + ROUNDING * (terms + abs(point) * abs(y) @ abs(x))
-        return float(gains[0]), float(error)
+        return gain, float(error) + rest
 
     def h2_norm(self, inputs: Sequence[int], outputs: Sequence[int]) -> tuple[float, float]:
         """A channel's H2 norm and its error, without the feedthrough in continuous time."""
@@ -140,6 +143,25 @@ class FloatLoop:
             [M[np.ix_(i, j)] for i in (states, rows) for j in (states, columns)]
             for M in (self._matrix, self._sizes)
         ]
+
+
+def _is_wide(T: Array, order: int) -> bool:
+    return min(T.shape) > max(100, 4 * order)
+
+
+def _top_singular_triple(T: Array, order: int) -> tuple[float, Array, Array, float]:
+    """The largest gain ``u @ T @ v``, with u, v and a bound on what was left out of T.
+
+    With far more signals than states, T is projected on a few columns if they span its range.
+    """
+    if _is_wide(T, order):
+        Q = np.linalg.qr(T @ np.random.default_rng(0).normal(size=(T.shape[1], order + 16)))[0]
+        inside = Q.conj().T @ T
+        if (rest := float(np.linalg.norm(T - Q @ inside))) <= 1e-12 * np.linalg.norm(inside):
+            U, gains, Vh = np.linalg.svd(inside, full_matrices=False)
+            return float(gains[0]), (Q @ U[:, 0]).conj(), Vh[0].conj(), rest
+    U, gains, Vh = np.linalg.svd(T, full_matrices=False)
+    return float(gains[0]), U[:, 0].conj(), Vh[0].conj(), 0.0
 
 
 def _gramian(A: Array, R: Array, discrete: bool) -> Array:

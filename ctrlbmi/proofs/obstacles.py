@@ -6,7 +6,7 @@ import numpy as np
 from flint import acb, arb, fmpq_mat, fmpq_poly
 
 from ctrlbmi.proofs.arithmetic import LEAST_BITS, identity, precision, rational
-from ctrlbmi.proofs.given import Channels, Given, delayed, exactly
+from ctrlbmi.proofs.given import Channels, Given, Matrices, delayed, exactly
 from ctrlbmi.proofs.polynomials import is_hurwitz, onto_half_plane, roots
 from ctrlbmi.proofs.rational import Rational, joined, selection, unreachable_polynomial
 from ctrlbmi.runtime.arrays import Array
@@ -21,6 +21,9 @@ def fixed_polynomials(given: Given, nmeas: int, ncon: int, dt: float = 0) -> lis
     On a larger plant than `LARGEST`, only the states that no chain of entries joins to the
     signals are found. Each delay counts as one more control and one more measurement.
     """
+    if isinstance(given, Matrices):  # w and z may be many, and play no part
+        u, y = slice(given.D.shape[1] - ncon, None), slice(len(given.D) - nmeas, None)
+        given = given._replace(B=given.B[:, u], C=given.C[y], D=given.D[y, u])
     plant, delays, _ = delayed(given, dt)
     rows, columns = plant.D.nrows(), plant.D.ncols()
     path = plant.channel(range(columns - ncon, columns), range(rows - nmeas, rows))

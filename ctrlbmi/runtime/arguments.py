@@ -14,7 +14,7 @@ R = TypeVar("R")
 
 
 def known_keywords(function: Callable[P, R]) -> Callable[P, R]:
-    """Make an unknown keyword an error that lists the valid ones."""
+    """Make an unknown keyword an error that lists the valid ones, and lack of memory another."""
     valid = [name for name in inspect.signature(function).parameters if name != "self"]
     caller = function.__qualname__.removesuffix(".__init__")
 
@@ -25,7 +25,13 @@ def known_keywords(function: Callable[P, R]) -> Callable[P, R]:
                 raise KeywordError(
                     f"{caller} has no keyword {name!r}; the valid ones are {', '.join(valid)}"
                 )
-        return function(*args, **kwargs)
+        try:
+            return function(*args, **kwargs)
+        except MemoryError:
+            pass  # raising here would keep the arrays alive, through the traceback
+        raise InputError(
+            f"{caller} ran out of memory; reduce the numbers of states, signals or plants"
+        )
 
     return checked
 

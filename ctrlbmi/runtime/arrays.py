@@ -80,7 +80,7 @@ def triangular_factor(M: Array) -> Array:
 
 def largest_gain(M: Array) -> float:
     """The largest singular value; zero for an empty matrix."""
-    return float(np.linalg.svd(M, compute_uv=False)[0]) if M.size else 0.0
+    return float(np.linalg.svd(M, compute_uv=False)[0]) if M.any() else 0.0
 
 
 def _preview(value: object) -> str:

@@ -9,8 +9,9 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from ctrlbmi.runtime.blas import one_blas_thread
 from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.runtime.progress import ProgressLine
 from ctrlbmi.runtime.status import Step
+
+Item = TypeVar("Item")
 
 
 @dataclass
@@ -70,6 +73,13 @@ class Run:
     def rng(self, *stream: int) -> np.random.Generator:
         """A generator that depends only on the seed and `stream`, whichever worker asks."""
         return np.random.default_rng([self.seed, *stream])
+
+    def in_time(self, items: Iterable[Item]) -> Iterator[Item]:
+        """The first of the items, and the others for as long as there is time."""
+        for item in items:
+            yield item
+            if self.expired:
+                return
 
     def part(self, share: float = 1.0) -> "Run":
         """A run for a subproblem, with a share of the time left and a history of its own."""

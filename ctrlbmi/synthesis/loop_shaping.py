@@ -17,7 +17,7 @@ from ctrlbmi.models.plant import Plant, for_searches, made_from
 from ctrlbmi.models.realization import DelaySystem
 from ctrlbmi.models.system import System
 from ctrlbmi.models.weighted import four_block, has_boundary_poles, inverse, series, system_of
-from ctrlbmi.models.weights import Weight, check_signals, diagonal, is_absent, read_weight
+from ctrlbmi.models.weights import Weight, check_weight_size, diagonal, is_absent, read_weight
 from ctrlbmi.problem.claims import Claims, claims_of
 from ctrlbmi.problem.criteria.criterion import Unproved
 from ctrlbmi.problem.design_problem import DesignProblem
@@ -156,8 +156,8 @@ def _weights(w1: Any, w2: Any, G: System) -> tuple[Weight, Weight]:
     p, m = G.D.shape
     before = read_weight("w1", 1.0 if is_absent(w1) else w1, m, G)
     after = read_weight("w2", 1.0 if is_absent(w2) else w2, p, G)
-    check_signals("w1", "output", len(before.system.D), m)
-    check_signals("w2", "input", after.system.D.shape[1], p)
+    check_weight_size("w1", "output", len(before.system.D), m)
+    check_weight_size("w2", "input", after.system.D.shape[1], p)
     return before, after
 
 

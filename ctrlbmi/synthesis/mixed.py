@@ -18,7 +18,7 @@ from ctrlbmi.models.realization import (
 from ctrlbmi.models.system import System, bilinear, sampling_period
 from ctrlbmi.models.uncertainty import uncertainties_of
 from ctrlbmi.models.weighted import mixed_sensitivity, series
-from ctrlbmi.models.weights import Weight, check_signals, is_absent, read_weight
+from ctrlbmi.models.weights import Weight, check_weight_size, is_absent, read_weight
 from ctrlbmi.proofs.given import MixedSensitivity, delayed, differentiated
 from ctrlbmi.runtime.arguments import choice, integer, known_keywords, number
 from ctrlbmi.runtime.errors import InputError
@@ -229,5 +229,5 @@ def _weight(name: str, value: Any, size: int, G: System) -> Weight | None:
             "controller can move a weight's poles; they must be stable or, in a SISO or diagonal "
             "weight, on the stability boundary"
         )
-    check_signals(name, "input", weight.system.D.shape[1], size)
+    check_weight_size(name, "input", weight.system.D.shape[1], size)
     return weight

@@ -24,8 +24,7 @@ from ctrlbmi.runtime.arguments import choice, integer, number
 from ctrlbmi.runtime.arrays import Array, real_array
 from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.synthesis.keywords import DEFAULTS
-
-LARGEST_PLANT = 600  # states, the controller's included
+from ctrlbmi.synthesis.sizes import LARGEST_PLANT, check_channel, check_count, check_plants
 
 
 def read_problem(objective: str, given: Mapping[str, Any]) -> DesignProblem:
@@ -37,6 +36,7 @@ def read_problem(objective: str, given: Mapping[str, Any]) -> DesignProblem:
     channel = None
     if objective != "stabilize":
         channel = channel_of(first, objective, given.get("inputs"), given.get("outputs"))
+        check_channel(plants, channel)
     decay = given.get("decay", 0.0)
     fastest = (
         objective == "stabilize"
@@ -91,6 +91,7 @@ def listed_plants(value: Any) -> list[Any]:
     """The entries of a list of plants, or the one plant."""
     is_matrices = isinstance(value, tuple) and not any(hasattr(item, "dt") for item in value)
     several = isinstance(value, list | tuple) and not is_matrices
+    check_count(len(value) if several else 1, "plants")
     return list(value) if several else [value]
 
 
@@ -100,13 +101,9 @@ def _plants(value: Any, nmeas: int | None, ncon: int | None, *, plain: bool) -> 
     plants = tuple(as_plant(item, nmeas, ncon, plain=plain, dt=dt) for item in items)
     if not plants:
         raise InputError("the list of plants is empty")
+    check_plants(plants)
     first = plants[0]
     for index, plant in enumerate(plants):
-        if plant.nstates > LARGEST_PLANT:
-            raise InputError(
-                f"the plant has {plant.nstates} states, and no method takes more than "
-                f"{LARGEST_PLANT}; reduce the model first"
-            )
         if not same_time_base(plant.dt, first.dt):
             raise InputError(
                 f"plant {index} is {describe_time_base(plant.dt)}, "

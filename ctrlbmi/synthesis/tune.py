@@ -36,8 +36,8 @@ from ctrlbmi.runtime.errors import InputError, NotFoundError
 from ctrlbmi.runtime.run import Run, running
 from ctrlbmi.synthesis.design import Design
 from ctrlbmi.synthesis.keywords import DEFAULTS, OF_A_RUN, SearchKeywords, with_keywords
-from ctrlbmi.synthesis.reading import LARGEST_PLANT
 from ctrlbmi.synthesis.robust import member, robustly
+from ctrlbmi.synthesis.sizes import LARGEST_PLANT, check_count
 from ctrlbmi.synthesis.tuned_design import TunedDesign, goal_values, tuned_design
 from ctrlbmi.synthesis.uncertain_sets import DiagramSet, spread_over
 
@@ -107,6 +107,7 @@ def tune(
         models = list(model) if isinstance(model, list | tuple) else [model]
         if not models:
             raise InputError("the list of models is empty")
+        check_count(len(models), "models")
         return tuned_models(models, *goals, "tune", given, run)
 
 

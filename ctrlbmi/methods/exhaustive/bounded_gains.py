@@ -28,6 +28,7 @@ from ctrlbmi.runtime.parallel import start_workers
 from ctrlbmi.runtime.run import Run
 
 SMALL_GAINS, SMALL_STATES = 3, 24  # of what "auto" tries to prove
+SMALL_PAIRS = 5000  # of its inputs and outputs
 FEW_SPLITS = 4000  # that it may make, over the number of gains; and with one descent at most
 MOST_DESCENTS = 8  # later points are only checked as they are
 
@@ -99,6 +100,7 @@ def prove_if_small(incumbent: Incumbent, descend: Descent, run: Run) -> None:
         or len(problem.alternatives) > 1
         or not 0 < len(problem.alternatives[0].lower) <= SMALL_GAINS
         or max(plant.order for plant in problem.generalized) > SMALL_STATES
+        or problem.generalized[0].system.D.size > SMALL_PAIRS
         or not objectives(wanted)
         or wanted.hard.beyond_decay.on_poles  # only "global" takes damping and max_pole
         or not all(is_covered(each, wanted) for each in (*wanted.soft, *wanted.hard))

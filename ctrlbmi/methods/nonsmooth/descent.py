@@ -136,7 +136,7 @@ def _with_internal_models(problem: DesignProblem) -> Sequence[Parametrization]:
 
 def verification_seconds(problem: DesignProblem) -> float:
     """A generous estimate of what the last verification takes, to be kept back from the search."""
-    total = 0.0
+    total = 0.02 * max(len(problem.plants) - 20, 0)  # in a long list, even small loops add up
     for plant in problem.objective_plants:
         n, signals = plant.order + problem.order, min(plant.nw, plant.nz)
         total += 6e-8 * n**3 + 1e-7 * signals * (n * n + n * max(plant.nw, plant.nz) + signals**2)

@@ -33,6 +33,8 @@ def batches(
 
     `screen` takes the points that are of no use out of a batch, so that they cannot end the search.
     """
+    if run.expired:
+        return
     wanted = search.target.specification
     stacks = [stacked(wanted, tunable, search.scales) for tunable in search.alternatives]
     period = 3 if count is None and all(stacks) else 2  # batches for each fresh one

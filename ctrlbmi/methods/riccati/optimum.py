@@ -23,11 +23,18 @@ from ctrlbmi.runtime.run import Run
 from ctrlbmi.runtime.watchdog import on_time
 
 WATCHED = 200  # states, from which one Riccati equation takes a good part of a second
+WATCHED_SIGNALS = 400
 LARGEST_EXTENDED = 30  # states; there one extended Riccati equation takes about a second
+MOST_EXTENDED_ENTRIES = 100_000  # of D
 LARGEST_CONFIRMED, STIFF = 12, 1e-3
 DISTURBANCE = 4e-15  # relative, of the entries of a copy that gives a second opinion
 LOWEST = 1e-24  # of the levels that are searched, on a conditioned plant
 DEEPEST, EXTENDED_DEEPEST = 13.0, 36.0  # decades by which regularizing weights may fall
+
+
+def _is_large(plant: GeneralizedPlant) -> bool:
+    """Whether one step may take so long that it must be watched."""
+    return plant.order > WATCHED or max(plant.system.D.shape) > WATCHED_SIGNALS
 
 
 @dataclass(frozen=True)
@@ -55,7 +62,7 @@ class Optimum:
         least = float(np.clip(negligible / image.norm_unit(norm), LOWEST, NEGLIGIBLE))
         unknown = cls(image, norm, least=least)
         work = functools.partial(unknown._found, accuracy, run)
-        return on_time(work, unknown, run) if plant.order > WATCHED else work()
+        return on_time(work, unknown, run) if _is_large(plant) else work()
 
     @property
     def unit(self) -> float:
@@ -83,7 +90,9 @@ class Optimum:
 
     def lengthened(self) -> "Optimum | None":
         """The same with its plant in long numbers, if it is small enough and not so already."""
-        if not self.is_extended and self.image.plant.order <= LARGEST_EXTENDED:
+        system = self.image.plant.system
+        is_small = system.order <= LARGEST_EXTENDED and system.D.size <= MOST_EXTENDED_ENTRIES
+        if is_small and not self.is_extended:
             with extended_precision(), contextlib.suppress(np.linalg.LinAlgError):
                 return replace(
                     self, image=self.image.in_extended_precision(), _in_floats=self.image
@@ -176,13 +185,14 @@ class Optimum:
 
     def controllers(self, tol: float, run: Run) -> Iterator[System]:
         """Candidates for the user's plant within about `tol` of the optimum, the slowest first."""
-        plants = (
-            regularized(self.image.plant, weights)
-            for pattern in patterns(self.rounded_plant)[: 1 if self.is_dear else None]
-            for weights in self.heaviest_weights(pattern, tol, run)
-        )
-        level = self.level_within(tol)
-        return self.stepwise((self._controller(plant, level) for plant in plants), run)
+
+        def candidates() -> Iterator[System | None]:
+            for pattern in patterns(self.rounded_plant)[: 1 if self.is_dear else None]:
+                for weights in self.heaviest_weights(pattern, tol, run):
+                    plant = regularized(self.image.plant, weights)
+                    yield self._controller(plant, self.level_within(tol))
+
+        return self.stepwise(candidates(), run)
 
     def descents(self, tol: float, run: Run) -> Iterator[Iterator[System]]:
         """Series of candidates that owe nothing to the bound: the optima of ever less regularized
@@ -241,7 +251,7 @@ class Optimum:
                             return self.image.restore(K)
             return None
 
-        is_large = self.image.plant.order > WATCHED
+        is_large = _is_large(self.image.plant)
         while not run.expired and (K := on_time(step, None, run) if is_large else step()):
             with contextlib.suppress(np.linalg.LinAlgError):
                 if self.is_extended:

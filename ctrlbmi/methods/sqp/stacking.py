@@ -9,6 +9,7 @@ from ctrlbmi.analysis.response import Response
 from ctrlbmi.methods.sqp.coordinates import AffineGain, Coordinates, FreeGain
 from ctrlbmi.methods.sqp.descent import Setting
 from ctrlbmi.methods.sqp.loops import Plants
+from ctrlbmi.models.compression import compressed_plant
 from ctrlbmi.models.generalized import GeneralizedPlant
 from ctrlbmi.models.system import to_half_plane
 from ctrlbmi.problem.blocks.parametrization import FreeEntries, Parametrization
@@ -19,6 +20,7 @@ from ctrlbmi.runtime.arrays import Array
 
 # Beyond these, forming whole responses and Hessians costs more than it saves.
 MOST_SIGNALS, MOST_ENTRIES = 32, 256
+MOST_WORK = 2e7  # the summed cubes of several plants' orders: a step of three descents takes 1 s
 STRONGEST = 10  # the directions that are kept of more signals
 
 
@@ -48,7 +50,10 @@ def stacked(wanted: Specification, tunable: Parametrization, scales: Scales) -> 
         return None
     if not 0 < len(tunable.lower) <= tunable.free.size <= MOST_ENTRIES:
         return None
+    if len(views) > 1 and sum(view.plant.order**3 for view in views) > MOST_WORK:
+        return None
     plants = [_without_idle(view.plant.channel(channel.inputs, channel.outputs)) for view in views]
+    plants = list(map(compressed_plant, plants))
     is_rough = min(_most_signals(plants)) > MOST_SIGNALS
     if is_rough and channel.norm == "hinf":
         plants = [_strongest(plant, scales) for plant in plants]
