@@ -57,6 +57,7 @@ def test_verify_takes_a_gain_and_fails_an_unstable_loop(capsys):
         ("hinf plant.npz --order -1", 2, "order must be"),
         ("hinf plant.npz --out nowhere/k.mat", 2, "cannot be written"),
         ("hinf plant.npz --out plant.npz", 2, "the plant's own file"),
+        ("mixsyn pendulum.npz --w1 plant.npz --out plant.npz", 2, "a weight's file"),
         ("mixsyn pendulum.npz", 2, "at least one weight"),
         ("mixsyn pendulum.npz --w1 1 2", 2, "LOW CROSSOVER HIGH"),
         ("pid pendulum.npz --type pid", 2, "--tf or --mks"),

@@ -2,7 +2,9 @@
 
 import io
 import json
+import os
 import sys
+import warnings
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
@@ -129,8 +131,14 @@ def _verified(system: Any, plant: Plant, path: str) -> verification.Verification
     K, has_period = load_controller(path)
     if K.order == 0 and K.D.shape == (1, plant.ncon) and plant.nmeas == 1:  # a flattened column
         K = System.from_matrix(K.D.T, 0, K.dt)
-    if system is not plant and _acts_on_error(path):
+    if (on_error := _acts_on_error(path)) and system is not plant:
         K = replace(K, C=-K.C, D=-K.D)
+    elif on_error:
+        warnings.warn(
+            "this design acts on the error, but is connected as u = +K y, so y must be the error; "
+            "the command margins puts it in negative feedback",
+            stacklevel=1,
+        )
     split = (None, None) if system is plant else K.D.shape[::-1]
     return verification.verify(system, K if has_period else replace(K, dt=plant.dt), *split)
 
@@ -158,11 +166,15 @@ def run(options: Namespace) -> bool:
 
 def _check_outputs(options: Namespace) -> None:
     """Before the work, so that none is lost to a mistyped name."""
+    weights = [word for name in ("w1", "w2", "w3") for word in getattr(options, name, None) or ()]
+    sources = {os.path.realpath(word): "a weight's" for word in weights}
+    sources |= {os.path.realpath(options.file): "the plant's own"} if "file" in options else {}
     for path, suffixes in ((options.out, SUFFIXES), (options.plot, PICTURES)):
-        if path is not None:
-            target, source = checked_target(path, suffixes), getattr(options, "file", None)
-            if source is not None and target.resolve() == Path(source).resolve():
-                raise InputError(f"{target} is the plant's own file; choose another name")
+        if (
+            path is not None
+            and (target := os.path.realpath(checked_target(path, suffixes))) in sources
+        ):
+            raise InputError(f"{path} is {sources[target]} file; choose another name")
 
 
 def _report(found: Design, options: Namespace) -> bool:

@@ -18,7 +18,7 @@ def checked_target(path: Any, suffixes: tuple[str, ...]) -> Path:
     try:
         real = Path(os.path.realpath(target))
         is_open = not real.is_dir() and real.parent.is_dir() and os.access(real.parent, os.W_OK)
-        mode = real.stat().st_mode if real.exists() else None
+        mode = real.stat().st_mode if os.path.lexists(real) else None
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", error)
         raise InputError(f"{target} cannot be written: {cause}") from None
