@@ -68,7 +68,10 @@ def test_a_pid_with_a_delay_that_is_no_whole_number_of_samples():
             y = solve_ivp(lambda t, y, u=u: u - y, (0, span), [y], rtol=1e-10, atol=1e-12).y[0, -1]
     points = np.array([1.5, 2j])  # the transform of the step response of S
     transform = np.array(errors) @ points ** -np.arange(30.0)[:, None]
-    assert np.allclose(sampled.closed_loop(points) * points / (points - 1), transform, atol=1e-5)
+    assert (K.input_labels, K.output_labels) == (["e"], ["u"])
+    assert np.allclose(
+        sampled.closed_loop[0, 0](points) * points / (points - 1), transform, atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("w3", [None, s / 10])
@@ -89,7 +92,7 @@ def test_an_h2_norm_and_its_limit_scale_with_the_period():
 
 def test_a_constraint_that_is_lost_is_named_and_not_claimed():
     design = cb.stabilize(1 / (s * s - 1), decay=1)
-    with pytest.warns(RuntimeWarning, match="misses a constraint, with decay rate"):
+    with pytest.warns(RuntimeWarning, match="too long.*it has decay rate 0.7"):
         assert design.discretize(0.3).constraints == ()
 
 
@@ -128,3 +131,49 @@ def test_unpacking_shows_the_right_line(two_mass):
         _, _, _, _ = two_mass
     assert not isinstance(two_mass, collections.abc.Iterable)
     assert np.array([two_mass, two_mass]).shape == (2,)
+
+
+@pytest.mark.filterwarnings("ignore:the period")
+@pytest.mark.parametrize("dt", [0.2, 0.3])
+def test_tustins_rule_keeps_an_integrator_exact(dt):
+    sampled = cb.mixsyn(LAGS, (s / 2 + 1) / s, [], s**2 / 100).discretize(dt)
+    z = np.exp(1j * np.geomspace(1e-5, np.pi, 4000))
+    L, w = control.ss(LAGS).sample(dt)(z) * sampled.controller(z), 2 / dt * (z - 1) / (z + 1)
+    peak = (np.hypot(abs(0.5 + 1 / w), abs((1 - 1 / z) ** 2 / dt**2 / 100 * L)) / abs(1 + L)).max()
+    assert sampled.value == pytest.approx(peak, rel=1e-3)
+
+
+def tuned_loop(G, *others, outputs="y"):
+    C = cb.Tunable("C", cb.PI((0.5, 0.6), (0.4, 0.5)), inputs="e", outputs="u")
+    parts = [G.named("u", "y"), C, control.summing_junction(["r", "-y"], "e"), *others]
+    loop = cb.interconnect(parts, inputs="r", outputs=outputs)
+    return cb.tune(loop, [goals.LoopShape("y", 0.5)], starts=1)
+
+
+def test_an_integrating_weight_outside_the_loop_does_not_count():
+    design = tuned_loop(
+        cb.tf(1, [1, 2, 1]), cb.tf(1, [1, 0], inputs="e", outputs="z"), outputs=["y", "z"]
+    )
+    loop = control.feedback(
+        control.ss(LAGS).sample(0.01) * design.controller.sample(0.01, "tustin")
+    )
+    assert design.discretize(0.01).value == pytest.approx(abs(loop.poles()).max(), 1e-9)
+
+
+def test_a_tuned_parameter_that_stays_continuous_is_named():
+    design = tuned_loop(cb.tf(1, [1, cb.Parameter("damping", 1, 2), 1]))
+    with pytest.warns(RuntimeWarning, match="'damping' stay continuous"):
+        design.discretize(0.01)
+
+
+def test_a_resonance_that_the_samples_hide_is_named():
+    omega = 20 * np.pi
+    design = cb.ncfsyn(omega**2 / (s * s + 0.02 * omega * s + omega**2) / (s + 1), 1 + 1 / s)
+    with pytest.warns(RuntimeWarning, match="rings at omega = 62.8"):
+        design.discretize(0.1)
+
+
+def test_the_limits_of_a_pid_are_checked_again():
+    design = cb.pidtune(cb.tf(1, [1, 3, 3, 1]), cb.PID(), Mks=10, starts=1)
+    with pytest.warns(RuntimeWarning, match=r"norm of K S 1[12]\.\d+, at most 10"):
+        design.discretize(0.1, "zoh")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ctrlbmi.models.diagrams.model import model_of
-from ctrlbmi.models.extended import extended, extended_precision, floats, solve
+from ctrlbmi.models.extended import EXTENDED_ZERO, extended, extended_precision, floats, solve
 from ctrlbmi.models.realization import read_system
 from ctrlbmi.models.system import System
 
@@ -34,5 +34,5 @@ def emulated(system: System, dt: float, method: str = "tustin") -> System:
         implicit = I - ahead * A
         slopes, seen = solve(implicit, np.hstack([A, B])), solve(implicit.T, C.T).T
         parts = I + dt * slopes[:, :n], dt * slopes[:, n:], seen, D + ahead * seen @ B
-        A, B, C, D = map(floats, parts)
+        A, B, C, D = (np.where(abs(M) > EXTENDED_ZERO, M, 0.0) for M in map(floats, parts))
     return System(A, B, C, D, dt)

@@ -285,8 +285,8 @@ class Design(Summarized):
         Warns
         -----
         RuntimeWarning
-            If the period is too long: the norm or the decay rate changes by over 10%, the disk
-            margin falls by over 20%, or a constraint is no longer met.
+            If the period is too long: the norm, the decay rate or a constraint is off by over 10%,
+            the disk margin falls by over 20%, or the plant rings faster than the samples follow.
 
         Examples
         --------

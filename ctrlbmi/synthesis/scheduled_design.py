@@ -14,6 +14,7 @@ from ctrlbmi.models.blocks import SYSTEM
 from ctrlbmi.models.polytopic import Polytopic
 from ctrlbmi.models.system import System, describe_time_base
 from ctrlbmi.runtime.arrays import Array
+from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.runtime.hooks import hook
 from ctrlbmi.runtime.status import Status, Step
 from ctrlbmi.runtime.summary import Summarized, as_bound
@@ -165,6 +166,13 @@ class ScheduledDesign(Summarized):
         >>> cb.lpvsyn(plant).save("scheduled.json")
         """
         hook("save_design")(self, path)
+
+    def discretize(self, dt: float, method: str = "tustin") -> NoReturn:
+        """Refuse: the sampled loop is not affine in the parameters, so nothing would be proved."""
+        raise InputError(
+            "a gain-scheduled design cannot be sampled and verified; give lpvsyn a plant in "
+            "discrete time, such as the one with A = I + dt A and B = dt B"
+        )
 
     def __getitem__(self, index: Any) -> NoReturn:
         raise TypeError(UNPACKING.replace("hinfsyn", "lpvsyn"))
