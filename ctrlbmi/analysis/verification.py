@@ -15,7 +15,14 @@ from ctrlbmi.analysis.margins import Margins
 from ctrlbmi.analysis.poles import abscissa_or_radius, damping_ratios
 from ctrlbmi.models.blocks import count
 from ctrlbmi.models.generalized import GeneralizedPlant, IllPosed
-from ctrlbmi.models.plant import Plant, as_given, as_plant, delay_system_of, generalized_plant
+from ctrlbmi.models.plant import (
+    Plant,
+    as_given,
+    as_plant,
+    delay_system_of,
+    generalized_plant,
+    loop_labels,
+)
 from ctrlbmi.models.realization import (
     is_model,
     matrices_of,
@@ -317,7 +324,7 @@ def read_controller(
 
 def named_loop(plant: Plant, K: System, given: Given | None = None) -> "control.StateSpace | Model":
     """The loop in the user's coordinates, with the names of w and z. `given` has K's delays."""
-    names = plant.inputs[: -plant.ncon], plant.outputs[: -plant.nmeas]
+    names = loop_labels(plant)
     if not (plant._delayed or has_delay(given)):
         return generalized_plant(plant).close(K).to_control(*names)
     from ctrlbmi.models.diagrams.closing import realized

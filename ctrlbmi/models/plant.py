@@ -1,9 +1,10 @@
 """The generalized plant, which remembers how its signals are split."""
 
 import copy
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -21,7 +22,7 @@ from ctrlbmi.models.realization import (
     read_delay_system,
     signal_names,
 )
-from ctrlbmi.models.system import System, describe_time_base, sampling_period
+from ctrlbmi.models.system import System, control_labels, describe_time_base, sampling_period
 from ctrlbmi.models.triangular import with_resolved_poles
 from ctrlbmi.proofs.given import Channels, Given, Matrices
 from ctrlbmi.proofs.uncertain import Uncertainty
@@ -55,7 +56,8 @@ class Plant:
     dt : float or True
         0 for continuous time, the sampling period, or True for discrete time with no period.
     inputs, outputs, states : sequence of str, optional
-        The names of w then u, of z then y, and of x.
+        The names of w then u, of z then y, and of x. python-control takes no dot, so in the
+        systems that are made from the plant "tank.level" is labelled "tank_level".
 
     Examples
     --------
@@ -168,7 +170,7 @@ class Plant:
         if self._delayed:
             from ctrlbmi.models.diagrams.model import model_of
 
-            return model_of(*self._delayed[:2], self.inputs, self.outputs)
+            return model_of(*self._delayed[:2], *control_labels(self.inputs, self.outputs))
         system = generalized_plant(self).system.to_control(self.inputs, self.outputs)
         system.set_states(list(self.states))
         return system
@@ -294,7 +296,32 @@ def generalized_plant(plant: Plant) -> GeneralizedPlant:
 def named_controller(plant: Plant, K: System) -> "control.StateSpace":
     """A controller for python-control, with the plant's time base and its names of y and u."""
     K = System(K.A, K.B, K.C, K.D, plant.dt)
-    return K.to_control(plant.outputs[-plant.nmeas :], plant.inputs[-plant.ncon :])
+    return K.to_control(*controller_labels(plant))
+
+
+class Named(Protocol):
+    """A plant's names, and how they are split."""
+
+    @property
+    def inputs(self) -> tuple[str, ...]: ...
+    @property
+    def outputs(self) -> tuple[str, ...]: ...
+    @property
+    def nmeas(self) -> int: ...
+    @property
+    def ncon(self) -> int: ...
+
+
+def controller_labels(plant: Named) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The labels of y and of u, the same as in the plant's own system."""
+    inputs, outputs = control_labels(plant.inputs, plant.outputs)
+    return outputs[-plant.nmeas :], inputs[-plant.ncon :]
+
+
+def loop_labels(plant: Named) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Likewise those of w and of z."""
+    inputs, outputs = control_labels(plant.inputs, plant.outputs)
+    return inputs[: -plant.ncon], outputs[: -plant.nmeas]
 
 
 _balanced: "WeakKeyDictionary[Plant, GeneralizedPlant]" = WeakKeyDictionary()
@@ -444,7 +471,7 @@ def _names(argument: str, given: Sequence[str] | None, **sizes: int) -> tuple[st
             f"{argument} must be {count(len(defaults), 'name')}, "
             f"for {' then '.join(sizes)}, not {given!r}"
         )
-    for name in names:
-        if names.count(name) > 1 or not name or ("." in name and argument != "states"):
-            raise InputError(f"{argument} has {name!r}; names must differ and hold no dot")
+    for name, times in Counter(names).items():
+        if times > 1 or not name:
+            raise InputError(f"{argument} has {name!r}; names must differ, and not be empty")
     return names

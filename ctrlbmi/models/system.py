@@ -63,13 +63,29 @@ class System:
         """The same system for python-control, with the given signal names."""
         import control
 
-        names = {"inputs": inputs, "outputs": outputs}
+        names = dict(zip(("inputs", "outputs"), control_labels(inputs, outputs), strict=True))
         return control.StateSpace(
             *(np.array(block) for block in (self.A, self.B, self.C, self.D)),
             self.dt,
             remove_useless_states=False,
             **{kind: list(labels) for kind, labels in names.items() if labels},
         )
+
+
+def control_labels(*groups: Sequence[str] | None) -> tuple[tuple[str, ...], ...]:
+    """Groups of names as python-control takes them, which is without dots.
+
+    A dot becomes an underscore, and further ones follow until the label is no other name's.
+    """
+    labels = {name: name for group in groups for name in group or ()}
+    taken = set(labels)
+    for name in sorted(name for name in labels if "." in name):
+        label = name.replace(".", "_")
+        while label in taken:
+            label += "_"
+        taken.add(label)
+        labels[name] = label
+    return tuple(tuple(labels[name] for name in group or ()) for group in groups)
 
 
 def sampling_period(dt: Any, joined: float = 0) -> float:

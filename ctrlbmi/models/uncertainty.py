@@ -17,7 +17,7 @@ from ctrlbmi.models.fractional import Fractional, reduction
 from ctrlbmi.models.generalized import GeneralizedPlant
 from ctrlbmi.models.plant import Plant, delay_system_of
 from ctrlbmi.models.realization import DelaySystem, is_model, read_delay_system
-from ctrlbmi.models.system import System
+from ctrlbmi.models.system import System, control_labels
 from ctrlbmi.proofs.arithmetic import fraction_array, nearest_floats
 from ctrlbmi.proofs.given import Connection, Matrices, delayed
 from ctrlbmi.proofs.rational import Rational, joined, selection
@@ -107,7 +107,8 @@ def model_of(plant: Plant) -> Model:
         blocks = {name: getattr(plant, name) for name in PLANT}
         system = GeneralizedPlant.from_blocks(**blocks, dt=plant.dt).system
         network = Network.of(leaf_of(system, plant.dt), plant.dt)
-    return Model(replace(network, inputs=plant.inputs, outputs=plant.outputs))
+    inputs, outputs = control_labels(plant.inputs, plant.outputs)
+    return Model(replace(network, inputs=inputs, outputs=outputs))
 
 
 def fewest_copies(form: UncertainForm) -> UncertainForm:

@@ -86,7 +86,8 @@ def legend(stack: Sequence[Any], keys: Sequence[Any] = (), notes: Sequence[str] 
     entries = {each.get_label(): each for each in (*handles, *keys)}
     if not entries:
         return
-    labels = [textwrap.fill(text, LONGEST_LABEL, max_lines=2) for text in entries]
+    plain = (text.replace(r"\$", "$") for text in entries)  # a line must not end inside an escape
+    labels = [literal(textwrap.fill(text, LONGEST_LABEL, max_lines=2)) for text in plain]
     size, is_first = ax.xaxis.label.get_fontsize(), ax.get_legend() is None
     ax.apply_aspect()
     ticks = ax.xaxis.get_tightbbox()  # with the axis's label

@@ -11,6 +11,7 @@ from ctrlbmi.analysis.poles import continuous_poles
 from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.methods.scheduled.schedule import Schedule
 from ctrlbmi.models.blocks import SYSTEM
+from ctrlbmi.models.plant import controller_labels, loop_labels
 from ctrlbmi.models.polytopic import Polytopic
 from ctrlbmi.models.system import System, describe_time_base
 from ctrlbmi.runtime.arrays import Array
@@ -102,16 +103,11 @@ class ScheduledDesign(Summarized):
 
     @property
     def controller(self) -> "control.NonlinearIOSystem":
-        plant = self._plant
-        y, u = plant.outputs[-plant.nmeas :], plant.inputs[-plant.ncon :]
-        return self._varying(self._schedule.controllers, y, u)
+        return self._varying(self._schedule.controllers, *controller_labels(self._plant))
 
     @property
     def closed_loop(self) -> "control.NonlinearIOSystem":
-        plant = self._plant
-        return self._varying(
-            self._loops, plant.inputs[: -plant.ncon], plant.outputs[: -plant.nmeas]
-        )
+        return self._varying(self._loops, *loop_labels(self._plant))
 
     @property
     def _loops(self) -> list[System]:
@@ -135,7 +131,7 @@ class ScheduledDesign(Summarized):
         """
         plant = self._plant
         K = interpolated(self._schedule.controllers, plant.weights(plant.point(values)))
-        return K.to_control(plant.outputs[-plant.nmeas :], plant.inputs[-plant.ncon :])
+        return K.to_control(*controller_labels(plant))
 
     def plot(self, panel: str | None = None, ax: Any = None) -> Any:
         """Draw the loop's response while its parameters move, and return the matplotlib figure.
