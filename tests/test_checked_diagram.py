@@ -31,7 +31,8 @@ from ctrlbmi.analysis.checked_diagram import CheckedDiagram
 from ctrlbmi.proofs.arithmetic import precision
 from ctrlbmi.proofs.delayed import Magnitude
 from ctrlbmi.proofs.frequency.axis import Interval, on_axis
-from ctrlbmi.proofs.frequency.channels import gain_bound, is_stable_transfer
+from ctrlbmi.proofs.frequency.channels import Channel
+from ctrlbmi.proofs.frequency.peaks import CRUDE
 
 INF = math.inf
 SIDES = st.sampled_from([-1e-6, 1e-6, -0.3, 0.5, 20])
@@ -107,12 +108,11 @@ def test_hidden_and_uncounted_modes():
 @pytest.mark.parametrize(("dt", "n", "pole"), [(0, 3.0, 0), (1e-4, 4000, 1)])
 def test_a_moving_sum_has_no_pole(dt, n, pole):
     loop = series(added(gain([[1]], dt), tf([-1], [1], n, dt)), tf([1], [1, -pole], dt=dt))
-    assert is_stable_transfer(loop) and not is_stable_transfer(
-        series(loop, tf([1], [1, -pole], dt=dt))
-    )
+    assert Channel(loop, INF).stable
+    assert Channel(series(loop, tf([1], [1, -pole], dt=dt)), INF).stable is False
     assert_encloses(peak(loop), n)
     assert_encloses(h2_norm(loop), math.sqrt(n))
-    assert n <= gain_bound(loop) <= 1.3 * n
+    assert n <= Channel(loop, INF).peak(tolerances=CRUDE).upper <= 1.3 * n
 
 
 def test_a_smith_predictor_has_the_poles_of_its_loop_without_the_delay():

@@ -42,6 +42,13 @@ def real(lower, upper, nominal, copies=1, name="p"):
     return Uncertainty(name, copies, None, lower, upper, nominal)
 
 
+def least_level(bound, lower, upper, rel_gap=1e-3, deadline=math.inf):
+    stable = bound(lower, upper, math.inf, 1.0, None, deadline)
+    if not stable.proved:
+        return stable
+    return bound.least(lambda level: Box(lower, upper, level, 1.0), rel_gap, 0.0, None, deadline)[1]
+
+
 def ranges(loop):
     ends = [(b.lower, b.upper) for b in loop.blocks if b.shape is None]
     return tuple(np.array(ends, float).reshape(-1, 2).T)
@@ -51,7 +58,7 @@ def assert_tight(loop, worst, **options):
     """The level 0.1% above the worst gain is proved, and the level just under it is not."""
     bound = ScaledBound(loop, **options)
     assert not bound(*ranges(loop), worst * (1 - 1e-7)).proved
-    assert worst <= bound.least_level(*ranges(loop), 1e-3).level <= worst * 1.0011
+    assert worst <= least_level(bound, *ranges(loop), 1e-3).level <= worst * 1.0011
 
 
 def oscillator(rate, damping):
@@ -244,7 +251,7 @@ def test_delays_and_limits(dt, sensitivity, limit, band):
 def test_a_limit_that_vanishes_with_the_channel_at_zero_frequency():
     limit = Magnitude((1.0, 0.0), (1.0, 1.0), 0)
     assert_tight(delayed_integrator(0.01, sensitivity=True), 1 / 0.8, limit=limit)
-    assert ScaledBound(delayed_integrator(0.01), limit).least_level([1], [1]).level == math.inf
+    assert least_level(ScaledBound(delayed_integrator(0.01), limit), [1], [1]).level == math.inf
 
 
 def test_stability_counts_outside_the_band():
@@ -267,7 +274,7 @@ def test_no_sampled_member_is_above_a_proved_level(seed):
     loop, matrices, rates = random_loop(seed)
     bound, worst = ScaledBound(loop), sampled_gain(loop, matrices, rates, seed)
     assert not bound(*ranges(loop), worst).proved
-    assert worst < bound.least_level(*ranges(loop), 0.01).level < 1.5 * worst
+    assert worst < least_level(bound, *ranges(loop), 0.01).level < 1.5 * worst
 
 
 @pytest.mark.parametrize("fault", ["kept", "negative", "dense", "skew", "huge", "nan"])
@@ -377,7 +384,7 @@ def test_only_parts_of_a_box_inherit_its_intervals():
 def test_nothing_is_proved_after_the_deadline():
     bound = ScaledBound(oscillator(1, 0.01))
     assert bound([1], [1], 100).proved
-    assert bound.least_level([1], [1], deadline=time.monotonic() - 1).level == math.inf
+    assert least_level(bound, [1], [1], deadline=time.monotonic() - 1).level == math.inf
 
 
 def test_a_limit_of_zero_is_refused():

@@ -114,25 +114,6 @@ class ScaledBound:
         scores = np.bincount(blocks[kinds == REAL], blame, len(box.lower)) * (box.upper > box.lower)
         return Verdict(False, math.inf, scores, failures[0][1] / self._period, state)
 
-    def least_level(
-        self,
-        lower: Array,
-        upper: Array,
-        rel_gap: float = 1e-3,
-        radius: float = 1.0,
-        inherited: State | None = None,
-        deadline: float = math.inf,
-        start: float = 0.0,
-    ) -> Verdict:
-        """The least level that scalings prove, to within `rel_gap`, and no less than `start`."""
-        stable = self(lower, upper, math.inf, radius, inherited, deadline)
-        if not stable.proved:
-            return stable
-        if not self._has_channel:
-            return stable._replace(level=0.0)
-        path = lambda level: Box(lower, upper, level, radius)  # noqa: E731
-        return self.least(path, rel_gap, start, inherited, deadline)[1]
-
     def least(
         self,
         path: Callable[[float], Box],

@@ -1,6 +1,5 @@
 """A channel's stability and norms, judged on its transfer matrix in lowest terms."""
 
-import contextlib
 import functools
 import math
 from collections.abc import Sequence
@@ -8,10 +7,10 @@ from collections.abc import Sequence
 from flint import fmpq
 
 from ctrlbmi.proofs.delayed import Delayed, Magnitude
-from ctrlbmi.proofs.frequency.budget import Budget, Undecided
+from ctrlbmi.proofs.frequency.budget import Budget
 from ctrlbmi.proofs.frequency.expansion import Fraction
 from ctrlbmi.proofs.frequency.mu import mu_peak
-from ctrlbmi.proofs.frequency.peaks import CRUDE, TOLERANCES, peak
+from ctrlbmi.proofs.frequency.peaks import TOLERANCES, peak
 from ctrlbmi.proofs.frequency.quadrature import h2_norm
 from ctrlbmi.proofs.frequency.response import (
     Response,
@@ -110,17 +109,3 @@ class Channel:
     def omega(self, nu: float) -> float:
         """The frequency at a point of the mapped axis."""
         return 2 * math.atan(nu) / self.dt if self.dt else nu
-
-
-def is_stable_transfer(system: Delayed, deadline: float = math.inf) -> bool | None:
-    """Whether a transfer matrix is stable in lowest terms; if neutral, strongly so."""
-    with contextlib.suppress(Undecided):
-        return Channel(system, deadline).stable
-    return None
-
-
-def gain_bound(system: Delayed, deadline: float = math.inf) -> float | None:
-    """A quick, proved bound on the H-infinity norm, usually within 25%. Infinite if unstable."""
-    with contextlib.suppress(Undecided):
-        return Channel(system, deadline).peak(tolerances=CRUDE).upper
-    return None

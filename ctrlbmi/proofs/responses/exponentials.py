@@ -157,7 +157,7 @@ class _Level:
         numbers, longest = numbers if in_balls else floats, max(*lengths, TERMS + 1)
         self._level, self._roundoff = level, 0.0 if in_balls else 16 * EPS * longest
         self._sum_roundoff = 0.0 if in_balls else 2 * EPS * sum(lengths)
-        self._owner = owner = np.repeat(np.arange(len(modes)), lengths)
+        owner = np.repeat(np.arange(len(modes)), lengths)
         self._power = j = np.concatenate([np.arange(length) for length in lengths])
         slow = (abs(floats[:, 0]) <= SLOW)[owner]
 
