@@ -72,7 +72,7 @@ def _come_near(selection: Selection, optimum: Optimum, run: Run) -> None:
         _approach(selection, optimum, run)
     selection.settle()
     if incumbent.best is None and incumbent.nearest.kind != UNMET:
-        _stabilize(selection, optimum, run)
+        _stabilize(selection, run)
 
 
 def by_lmi(incumbent: Incumbent, optimum: Optimum, run: Run) -> None:
@@ -175,7 +175,7 @@ def _can_be_built(found: Candidate, incumbent: Incumbent, optimum: Optimum) -> b
     return found.survives and bool(plant.dt or abs(loop).max(initial=0) <= FASTEST * speed)
 
 
-def _stabilize(selection: Selection, optimum: Optimum, run: Run) -> None:
+def _stabilize(selection: Selection, run: Run) -> None:
     """Take any controller that stabilizes: none at all, or one that weights every state."""
     plant = selection.incumbent.problem.generalized[0]
     nothing = System.from_matrix(np.zeros((plant.ncon, plant.nmeas)), 0, plant.dt)

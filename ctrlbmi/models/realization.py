@@ -31,11 +31,6 @@ class DelaySystem(NamedTuple):
         return approximated(self.system, self.delays, FIRST_ORDER)
 
 
-def as_system(value: Any, name: str, *, gains: bool = False, dt: float = 0) -> System:
-    """The matrices of `read_system`."""
-    return read_system(value, name, gains=gains, dt=dt)[0]
-
-
 def read_system(
     value: Any, name: str, *, gains: bool = False, dt: float = 0
 ) -> tuple[System, Given]:

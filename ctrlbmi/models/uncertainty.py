@@ -78,22 +78,22 @@ def uncertainties_of(value: Any) -> tuple[Uncertainty, ...]:
     return value._network.uncertainties if is_model(value) else ()
 
 
-def uncertain_form(value: Any, name: str = "the model", dt: float = 0) -> UncertainForm:
+def uncertain_form(value: Any, name: str = "the model") -> UncertainForm:
     """The form of a model, a plant or a system that has no tunable part.
 
-    Its blocks are sorted by name. `dt` is the time base that it joins, as in `read_system`.
+    Its blocks are sorted by name.
     """
     if isinstance(value, Plant):
         if not value._uncertainties:
             return UncertainForm(delay_system_of(value), ())
         value = model_of(value)
     if not (is_model(value) and value._network.uncertainties):
-        return UncertainForm(read_delay_system(value, name, dt=dt), ())
+        return UncertainForm(read_delay_system(value, name), ())
     check_tuned(value._network, name)
     check_proper(value._network, name)
     network = expanded(value._network)
     return fewest_copies(
-        UncertainForm(read_network(pulled_out(network), name, dt), counted(network))
+        UncertainForm(read_network(pulled_out(network), name, 0), counted(network))
     )
 
 

@@ -128,7 +128,7 @@ class Members(NamedTuple):
         return [self.nominal, *np.where(high, upper, lower), *within]
 
     def ascended(
-        self, function: Callable[[Array], tuple[float, Array]], start: Array, steps: int = 25
+        self, function: Callable[[Array], tuple[float, Array]], start: Array
     ) -> tuple[float, Array]:
         """A local maximum in the box of a function that comes with its gradient."""
         lower, upper = self.box
@@ -146,7 +146,7 @@ class Members(NamedTuple):
             return (value - found) / scale, -slope * widths / scale
 
         first = (start - lower) / np.where(widths > 0, widths, 1)
-        options = {"maxfun": steps, "maxls": 8, "ftol": 1e-10, "gtol": 1e-7}
+        options = {"maxfun": 25, "maxls": 8, "ftol": 1e-10, "gtol": 1e-7}
         try:
             minimize(negative, first, jac=True, bounds=[(0, 1)] * len(first), options=options)
         except StopIteration:

@@ -128,16 +128,10 @@ def stability_margin(
         return _result(StabilityMargin, model, bounds, status, run.seconds, run.history)
 
 
-def worst_case_of(
-    model: Model,
-    bounds: Bounds,
-    gap: Gap = DEFAULT_GAP,
-    seconds: float = 0.0,
-    history: Sequence[Step] = (),
-) -> WorstCase:
+def worst_case_of(model: Model, bounds: Bounds) -> WorstCase:
     """The result for a closed loop whose `worst_gain` is known."""
-    status = _status(bounds.lower, bounds.upper, bounds.lower, gap, Run())
-    return _result(WorstCase, model, bounds, status, seconds, history)
+    status = _status(bounds.lower, bounds.upper, bounds.lower, DEFAULT_GAP, Run())
+    return _result(WorstCase, model, bounds, status, 0.0, ())
 
 
 def closed_model(plant: Any, K: Any, on_error: bool = False) -> Model:

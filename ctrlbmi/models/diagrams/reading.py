@@ -27,7 +27,7 @@ from ctrlbmi.models.diagrams.repeated_modes import (
     with_samples_as_poles,
 )
 from ctrlbmi.models.plant import read_block
-from ctrlbmi.models.realization import as_system, coefficients_of, is_model
+from ctrlbmi.models.realization import coefficients_of, is_model, read_system
 from ctrlbmi.models.system import System, sampling_period
 from ctrlbmi.proofs.given import Transfer
 from ctrlbmi.runtime.arrays import Array, holds_symbols, real_array
@@ -55,7 +55,7 @@ def network_of(value: Any, name: str) -> Network:
     if _is_system(value) and hasattr(value, "den"):
         source = coefficients_of(value, name, proper=False)
     else:
-        source = as_system(value, name)
+        source = read_system(value, name)[0]
     dt = time_base(value.dt if hasattr(value, "dt") else (*value, 0)[4])
     network = Network.of(leaf_of(source, dt), dt)
     if 0 in network.shape:

@@ -287,8 +287,9 @@ def as_array(matrix: acb_mat) -> Array:
     return np.array([complex(x) for x in matrix.entries()]).reshape(matrix.nrows(), -1)
 
 
-def _local_peak(gains: Callable[[Array], Array], t: float, step: float = 1 / 16) -> float:
+def _local_peak(gains: Callable[[Array], Array], t: float) -> float:
     """Close in on a peak near t, within -1 and 1."""
+    step = 1 / 16
     while step > 1e-16:
         points = np.clip(t + step * WINDOW, -1, 1)
         values = gains(points)
