@@ -1,4 +1,4 @@
-"""Poles, and stability that does not hang on rounding."""
+"""Poles, and stability that survives rounding."""
 
 import numpy as np
 from scipy.linalg import eig

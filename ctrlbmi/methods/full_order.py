@@ -53,13 +53,13 @@ def _note_bound(incumbent: Incumbent, bound: float, negligible: float) -> None:
 
 def by_riccati(incumbent: Incumbent, optimum: Optimum, run: Run) -> None:
     """Aim at the bound; failing that, come as near as regularized plants allow."""
-    if optimum.is_dear:
+    if optimum.is_expensive:
         selection = Selection(incumbent, run)
         if not selection.pick(optimum.in_floats.controllers(_tolerance(incumbent), run)):
             _come_near(selection, optimum.in_floats, run)
     if not incumbent.closed:
         selection, optimum = _aim(incumbent, optimum, Optimum.controllers, run)
-        if not optimum.is_dear:
+        if not optimum.is_expensive:
             _come_near(selection, optimum, run)
         selection.settle()
     _explain(incumbent, optimum, run)

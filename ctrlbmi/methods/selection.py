@@ -72,7 +72,7 @@ class Selection:
         self.spare.clear()
 
     def offer(self, found: Candidate) -> bool:
-        """Whether the checker takes a candidate, which must not hang on a float's last digits."""
+        """Whether the checker takes a candidate, which must not depend on a float's last digits."""
         if not found.survives:
             short = self._judged(rounded(found.K, ALL_DIGITS - 3))
             if short is None or short.value > found.value + RISE * abs(found.value):

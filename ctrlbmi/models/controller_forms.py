@@ -48,7 +48,7 @@ def loop_balanced(plant: GeneralizedPlant, K: System) -> tuple[System, Array]:
 
 
 def triangular(K: System) -> System:
-    """K in real Schur form, so that slow poles do not hang on fast ones' digits."""
+    """K in real Schur form, so that slow poles do not depend on fast ones' digits."""
     T, Z = schur(K.A - bool(K.dt) * np.eye(K.order))
     turned = _in_states(K, Z)
     return replace(turned, A=np.where(np.tril(T == 0, -1), 0, turned.A))

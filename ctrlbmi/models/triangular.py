@@ -1,4 +1,4 @@
-"""Nearly triangular coordinates, for a sampled model whose poles hang on its entries' last digits.
+"""Nearly triangular coordinates, for a sampled model whose poles are sensitive to rounding.
 
 A companion form that is sampled quickly is one. No change of coordinates in floating point can
 mend it, since that rounds the poles away; so the change is made in ball arithmetic.

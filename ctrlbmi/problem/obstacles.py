@@ -73,7 +73,7 @@ def fixed_abscissa_or_radius(plants: Sequence[Plant]) -> float | None:
 
 
 def _fixed(plant: Plant, decay: float) -> list[fmpq_poly]:
-    """A plant's exact `fixed_polynomials`; none where they would be dear and seem to be one."""
+    """A plant's exact `fixed_polynomials`; none where they would be slow and seem to be one."""
     plant = feedback_plant(plant)
     given = as_given(plant)
     is_small = plant.nstates <= ALWAYS_EXACT

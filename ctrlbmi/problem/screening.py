@@ -69,7 +69,7 @@ class FloatingLoop:
 def screened(
     problem: DesignProblem, K: System, steady_below: float = -math.inf, negligible: float = 0.0
 ) -> float | Failure:
-    """The value in floating point. One below `steady_below` must not hang on rounding."""
+    """The value in floating point. One below `steady_below` must survive rounding."""
     specification = problem.specification
 
     @functools.cache

@@ -61,7 +61,7 @@ class Product:
 
 @dataclass(frozen=True)
 class Power:
-    """The user's `node`, a whole power whose meaning or curvature hangs on the sign of `base`."""
+    """The user's `node`, a whole power whose meaning or curvature rests on the sign of `base`."""
 
     node: Any
     base: Any

@@ -74,7 +74,7 @@ class Optimum:
         return is_extended(self.image.plant.system.A)
 
     @property
-    def is_dear(self) -> bool:
+    def is_expensive(self) -> bool:
         """Whether its equations take so long that only the likeliest candidates are worth it."""
         return self.is_extended and self.image.plant.order > LARGEST_CONFIRMED
 
@@ -187,7 +187,7 @@ class Optimum:
         """Candidates for the user's plant within about `tol` of the optimum, the slowest first."""
 
         def candidates() -> Iterator[System | None]:
-            for pattern in patterns(self.rounded_plant)[: 1 if self.is_dear else None]:
+            for pattern in patterns(self.rounded_plant)[: 1 if self.is_expensive else None]:
                 for weights in self.heaviest_weights(pattern, tol, run):
                     plant = regularized(self.image.plant, weights)
                     yield self._controller(plant, self.level_within(tol))
