@@ -35,7 +35,7 @@ def two_masses():
     )
 
 
-def aircraft():
+def airframe():
     """Ferreres' transport aircraft, with 14 stability derivatives to within 10%."""
     Yb, Yp, Yr, Ydp, Ydr, Lb, Lp, Lr, Ldp, Ldr, Nb, Np, Nr, Ndr = (
         around(name, value, 0.1) for name, value in AIRCRAFT.items()
@@ -50,13 +50,17 @@ def aircraft():
     ]
     B = [[Ydp, Ydr], [Ldp, Ldr], [0, Ndr], [0, 0]]
     C = [[c * Yb, c * Yp, c * Yr, 0], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]]
-    airframe = cb.ss(A, B, C, [[c * Ydp, c * Ydr], [0, 0], [0, 0], [0, 0]])
+    return cb.ss(A, B, C, [[c * Ydp, c * Ydr], [0, 0], [0, 0], [0, 0]])
+
+
+def aircraft():
+    """The airframe with its actuators, under a static gain."""
     actuators = cb.tf(
         [[[-1.77, 399], [0]], [[0], [2.6, -1185, 27350]]],
         [[[1, 48.2, 399], [1]], [[1], [1, 77.7, 3331, 27350]]],
     )
     K = np.array([[-629.8858, 11.5254, 3.311, 9.4278], [285.9496, 0.3693, -2.6301, -0.5489]])
-    return cb.feedback(airframe * actuators, K)
+    return cb.feedback(airframe() * actuators, K)
 
 
 def chain(count, share=0.2, damping=0.1):

@@ -1,7 +1,6 @@
 """Uncertain models, and their linear fractional forms against exact substitution."""
 
 import json
-import math
 import pickle
 from fractions import Fraction
 
@@ -11,6 +10,7 @@ import pytest
 import sympy
 from flint import fmpq, fmpq_mat
 from hypothesis import given, settings, strategies as st
+from uncertain_loops import airframe
 
 import ctrlbmi as cb
 from ctrlbmi.files.models import model_from, model_record
@@ -86,43 +86,8 @@ def chain(n):
     return cb.Plant(A=A, B1=B1, B2=B2, C1=A[-1], D11=1 / ms[-1], C2=np.eye(2 * n)[0])
 
 
-def aircraft():
-    values = {
-        "Yb": -0.082,
-        "Yp": 0.010827,
-        "Yr": 0.060268,
-        "Ydp": 0.002,
-        "Ydr": 0.0118,
-        "Lb": -0.84,
-        "Lp": -0.76,
-    }
-    values |= {
-        "Lr": 0.74,
-        "Ldp": 0.095,
-        "Ldr": 0.06,
-        "Nb": 0.092,
-        "Np": -0.23,
-        "Nr": -0.114,
-        "Ndr": -0.151,
-    }
-    Yb, Yp, Yr, Ydp, Ydr, Lb, Lp, Lr, Ldp, Ldr, Nb, Np, Nr, Ndr = (
-        cb.Uncertain(name, *sorted([0.9 * x, 1.1 * x])) for name, x in values.items()
-    )
-    g, a = 0.146418, math.radians(8)
-    c = -math.radians(1) / g
-    A = [
-        [Yb, Yp + math.sin(a), Yr - math.cos(a), g],
-        [Lb, Lp, Lr, 0],
-        [Nb, Np, Nr, 0],
-        [0, 1, 0.14, 0],
-    ]
-    B = [[Ydp, Ydr], [Ldp, Ldr], [0, Ndr], [0, 0]]
-    C = [[c * Yb, c * Yp, c * Yr, 0], *np.eye(4)[1:].tolist()]
-    return cb.ss(A, B, C, [[c * Ydp, c * Ydr], [0, 0], [0, 0], [0, 0]])
-
-
 @pytest.mark.parametrize(
-    ("make", "count"), [(lambda: chain(2), 6), (lambda: chain(5), 15), (aircraft, 14)]
+    ("make", "count"), [(lambda: chain(2), 6), (lambda: chain(5), 15), (airframe, 14)]
 )
 def test_physical_parameters_have_one_copy_each(make, count):
     assert list(copies(make()).values()) == [1] * count
