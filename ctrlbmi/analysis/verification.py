@@ -15,14 +15,9 @@ from ctrlbmi.analysis.margins import Margins
 from ctrlbmi.analysis.poles import abscissa_or_radius, damping_ratios
 from ctrlbmi.models.blocks import count
 from ctrlbmi.models.generalized import GeneralizedPlant, IllPosed
-from ctrlbmi.models.plant import (
-    Plant,
-    as_given,
-    as_plant,
-    delay_system_of,
-    generalized_plant,
-    loop_labels,
-)
+from ctrlbmi.models.names import loop_labels
+from ctrlbmi.models.plant import Plant, as_given, delay_system_of, generalized_plant
+from ctrlbmi.models.plant_argument import as_plant
 from ctrlbmi.models.realization import (
     is_model,
     matrices_of,

@@ -14,7 +14,8 @@ from ctrlbmi.core.bmi.reciprocal import coupling
 from ctrlbmi.core.modeling.expressions import Model, positive_semidefinite
 from ctrlbmi.models.conditioning import Conditioned, in_continuous_time
 from ctrlbmi.models.generalized import GeneralizedPlant, around_feedthrough, shift
-from ctrlbmi.models.plant import Plant, as_plant, generalized_plant, named_controller
+from ctrlbmi.models.plant import Plant, generalized_plant, named_controller
+from ctrlbmi.models.plant_argument import as_plant
 from ctrlbmi.models.system import System
 from ctrlbmi.runtime.arguments import choice, integer, known_keywords, number
 from ctrlbmi.runtime.arrays import Array, real_array, real_bounds

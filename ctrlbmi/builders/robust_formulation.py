@@ -8,7 +8,8 @@ from ctrlbmi.builders.formulation import LARGEST_LOOP, Formulation, from_gain, p
 from ctrlbmi.builders.robust import DEPENDENCES, Blocks, robust_problem
 from ctrlbmi.core.bmi.public import BMI
 from ctrlbmi.models.generalized import GeneralizedPlant
-from ctrlbmi.models.plant import Plant, as_plant
+from ctrlbmi.models.plant import Plant
+from ctrlbmi.models.plant_argument import as_plant
 from ctrlbmi.models.uncertainty import uncertain_form, uncertainties_of
 from ctrlbmi.runtime.arguments import choice, integer, known_keywords, number
 from ctrlbmi.runtime.arrays import real_bounds

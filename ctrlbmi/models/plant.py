@@ -1,30 +1,26 @@
 """The generalized plant, which remembers how its signals are split."""
 
-import copy
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
-
-import numpy as np
 
 from ctrlbmi.models.blocks import PLANT, check_size, count, fit_blocks
 from ctrlbmi.models.diagrams.approximation import without_delays
 from ctrlbmi.models.diagrams.pade import approximated
 from ctrlbmi.models.generalized import GeneralizedPlant
+from ctrlbmi.models.names import checked_names, control_labels, controller_labels, default_names
 from ctrlbmi.models.realization import (
     DelaySystem,
     check_certain,
-    distinct,
     is_model,
     matrices_of,
     read_delay_system,
     signal_names,
 )
-from ctrlbmi.models.system import System, control_labels, describe_time_base, sampling_period
+from ctrlbmi.models.system import System, describe_time_base, sampling_period
 from ctrlbmi.models.triangular import with_resolved_poles
-from ctrlbmi.proofs.given import Channels, Given, Matrices
+from ctrlbmi.proofs.given import Given, Matrices
 from ctrlbmi.proofs.uncertain import Uncertainty
 from ctrlbmi.runtime.arguments import integer, known_keywords
 from ctrlbmi.runtime.arrays import Array, holds_symbols, real_array
@@ -113,9 +109,9 @@ class Plant:
         self.__dict__.update(
             blocks,
             dt=sampling_period(dt),
-            inputs=_names("inputs", inputs, w=nw, u=nu),
-            outputs=_names("outputs", outputs, z=nz, y=ny),
-            states=_names("states", states, x=len(blocks["A"])),
+            inputs=checked_names("inputs", inputs, w=nw, u=nu),
+            outputs=checked_names("outputs", outputs, z=nz, y=ny),
+            states=checked_names("states", states, x=len(blocks["A"])),
         )
         if self._uncertainties:  # two parameters with one name are an error here
             from ctrlbmi.models.rational import check_denominators
@@ -147,8 +143,8 @@ class Plant:
         array([[1.]])
         """
         if not (is_model(sys) and sys._network.uncertainties):
-            return _split(sys, read_delay_system(sys, "sys"), nmeas, ncon)
-        plant = _split(sys, read_delay_system(sys.nominal, "sys"), nmeas, ncon)
+            return split_system(sys, read_delay_system(sys, "sys"), nmeas, ncon)
+        plant = split_system(sys, read_delay_system(sys.nominal, "sys"), nmeas, ncon)
         plant.__dict__["_model"] = sys
         return plant
 
@@ -299,31 +295,6 @@ def named_controller(plant: Plant, K: System) -> "control.StateSpace":
     return K.to_control(*controller_labels(plant))
 
 
-class Named(Protocol):
-    """A plant's names, and how they are split."""
-
-    @property
-    def inputs(self) -> tuple[str, ...]: ...
-    @property
-    def outputs(self) -> tuple[str, ...]: ...
-    @property
-    def nmeas(self) -> int: ...
-    @property
-    def ncon(self) -> int: ...
-
-
-def controller_labels(plant: Named) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The labels of y and of u, the same as in the plant's own system."""
-    inputs, outputs = control_labels(plant.inputs, plant.outputs)
-    return outputs[-plant.nmeas :], inputs[-plant.ncon :]
-
-
-def loop_labels(plant: Named) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Likewise those of w and of z."""
-    inputs, outputs = control_labels(plant.inputs, plant.outputs)
-    return inputs[: -plant.ncon], outputs[: -plant.nmeas]
-
-
 _balanced: "WeakKeyDictionary[Plant, GeneralizedPlant]" = WeakKeyDictionary()
 
 
@@ -353,11 +324,12 @@ def approximation_of(plant: Plant, order: int) -> Plant:
     if not plant._delayed:
         return plant
     system, delays, given = plant._delayed
-    rational = _with_system(plant, approximated(system, delays, order))
+    rational = with_system(plant, approximated(system, delays, order))
     return made_from(without_delays(given, order, plant.dt), rational)
 
 
-def _with_system(plant: Plant, system: System) -> Plant:
+def with_system(plant: Plant, system: System) -> Plant:
+    """A plant with the same signals and other numbers."""
     blocks: dict[str, Any] = GeneralizedPlant(system, plant.nmeas, plant.ncon).blocks
     return Plant(**blocks, dt=plant.dt, inputs=plant.inputs, outputs=plant.outputs)
 
@@ -370,52 +342,15 @@ def made_from(given: Given | None, plant: Plant, delays: Sequence[float] = ()) -
     if given is not None and any(delays):
         padded = (*delays, *[0.0] * (plant.nstates - len(delays)))
         true = DelaySystem(generalized_plant(plant).system, padded, given)
-        plant = _with_system(plant, true.approximation)
+        plant = with_system(plant, true.approximation)
         plant.__dict__["_delayed"] = true
     is_itself = isinstance(given, Matrices) and not given.rounded
     plant.__dict__["_given"] = None if is_itself else given
     return plant
 
 
-def as_plant(
-    value: Any, nmeas: int | None, ncon: int | None, *, plain: bool = False, dt: float = 0
-) -> Plant:
-    """Take a `Plant`, or a system with `nmeas` and `ncon`. `dt` is as in `read_system`.
-
-    With `plain`, a plant or system that has only u and y is given a disturbance at its input and
-    its output as the error, so that its closed loop is ``control.feedback(G, K, sign=1)``.
-    """
-    if isinstance(value, Plant):
-        for name, given, own in (("nmeas", nmeas, value.nmeas), ("ncon", ncon, value.ncon)):
-            if given is not None and given != own:
-                raise InputError(f"{name} is {given!r}, but the plant has {name} = {own}")
-        plant = value
-        if plant.dt is True and dt and dt is not True:
-            if plant._delayed:
-                raise InputError(
-                    f"the plant has delays and no sampling period; give it dt = {dt:g}"
-                )
-            plant = copy.copy(plant)
-            plant.__dict__["dt"] = dt
-    elif nmeas is not None and ncon is not None:
-        plant = _split(value, read_delay_system(value, "sys", dt=dt), nmeas, ncon)
-    elif plain and nmeas is None and ncon is None:
-        reading = read_delay_system(value, "plant", dt=dt)
-        plant = _split(value, reading, *reading[0].D.shape)
-    else:
-        read_delay_system(value, "plant, unless it is a cb.Plant,")
-        raise InputError("a system needs both nmeas and ncon, to say which signals are y and u")
-    if plant.D11.size:
-        return plant
-    if not plain:
-        raise InputError(
-            "the plant has no disturbance w or no error z, so there is no norm to minimize; "
-            "give B1 and C1, or use mixsyn or stabilize"
-        )
-    return _with_plain_channel(plant)
-
-
-def _split(value: Any, reading: DelaySystem, nmeas: int, ncon: int) -> Plant:
+def split_system(value: Any, reading: DelaySystem, nmeas: int, ncon: int) -> Plant:
+    """The plant of a system that has been read, with the names that `value` has."""
     system, delays, given = reading
     outputs, inputs = system.D.shape
     if integer("nmeas", nmeas, 1) > outputs:
@@ -425,26 +360,11 @@ def _split(value: Any, reading: DelaySystem, nmeas: int, ncon: int) -> Plant:
     plant = Plant(
         **GeneralizedPlant(system, nmeas, ncon).blocks,
         dt=system.dt,
-        inputs=signal_names(value, "input", _numbered(w=inputs - ncon, u=ncon)),
-        outputs=signal_names(value, "output", _numbered(z=outputs - nmeas, y=nmeas)),
-        states=signal_names(value, "state", _numbered(x=system.order)),
+        inputs=signal_names(value, "input", default_names(w=inputs - ncon, u=ncon)),
+        outputs=signal_names(value, "output", default_names(z=outputs - nmeas, y=nmeas)),
+        states=signal_names(value, "state", default_names(x=system.order)),
     )
     return made_from(given, plant, delays)
-
-
-def _with_plain_channel(plant: Plant) -> Plant:
-    given, (system, delays, _) = plant._given, delay_system_of(plant)
-    plant = _with_system(plant, system) if any(delays) else plant
-    B, C, D, p, m = plant.B2, plant.C2, plant.D22, plant.nmeas, plant.ncon
-    inputs = distinct([*[None] * m, *plant.inputs[-m:]], _numbered(w=m, u=m))
-    outputs = distinct([*[None] * p, *plant.outputs[-p:]], _numbered(z=p, y=p))
-    blocks = (plant.A, B, B, C, C, D, D, D, D)
-    u, y = (list(range(len(names)))[-k:] for names, k in ((plant.inputs, m), (plant.outputs, p)))
-    return made_from(
-        given and Channels(given, 2 * u, 2 * y),
-        Plant(*blocks, plant.dt, inputs=inputs, outputs=outputs, states=plant.states),
-        delays,
-    )
 
 
 def read_block(name: str, value: Any) -> Array:
@@ -455,23 +375,3 @@ def read_block(name: str, value: Any) -> Array:
 
         return symbolic_array(name, value)
     return real_array(name, value)
-
-
-def _numbered(**sizes: int) -> tuple[str, ...]:
-    return tuple(f"{letter}[{i}]" for letter, size in sizes.items() for i in range(size))
-
-
-def _names(argument: str, given: Sequence[str] | None, **sizes: int) -> tuple[str, ...]:
-    defaults = _numbered(**sizes)
-    if given is None:
-        return defaults
-    names = (given,) if isinstance(given, str) else tuple(np.atleast_1d(given).tolist())
-    if len(names) != len(defaults) or not all(isinstance(name, str) for name in names):
-        raise InputError(
-            f"{argument} must be {count(len(defaults), 'name')}, "
-            f"for {' then '.join(sizes)}, not {given!r}"
-        )
-    for name, times in Counter(names).items():
-        if times > 1 or not name:
-            raise InputError(f"{argument} has {name!r}; names must differ, and not be empty")
-    return names

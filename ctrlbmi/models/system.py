@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ctrlbmi.models.extended import extended, is_extended, solve
+from ctrlbmi.models.names import control_labels
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InputError
 
@@ -70,22 +71,6 @@ class System:
             remove_useless_states=False,
             **{kind: list(labels) for kind, labels in names.items() if labels},
         )
-
-
-def control_labels(*groups: Sequence[str] | None) -> tuple[tuple[str, ...], ...]:
-    """Groups of names as python-control takes them, which is without dots.
-
-    A dot becomes an underscore, and further ones follow until the label is no other name's.
-    """
-    labels = {name: name for group in groups for name in group or ()}
-    taken = set(labels)
-    for name in sorted(name for name in labels if "." in name):
-        label = name.replace(".", "_")
-        while label in taken:
-            label += "_"
-        taken.add(label)
-        labels[name] = label
-    return tuple(tuple(labels[name] for name in group or ()) for group in groups)
 
 
 def sampling_period(dt: Any, joined: float = 0) -> float:

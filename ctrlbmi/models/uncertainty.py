@@ -15,9 +15,10 @@ from ctrlbmi.models.diagrams.network import Network, distinct_uncertainties, eye
 from ctrlbmi.models.diagrams.uncertain import counted, expanded, pulled_out
 from ctrlbmi.models.fractional import Fractional, reduction
 from ctrlbmi.models.generalized import GeneralizedPlant
+from ctrlbmi.models.names import control_labels
 from ctrlbmi.models.plant import Plant, delay_system_of
 from ctrlbmi.models.realization import DelaySystem, is_model, read_delay_system
-from ctrlbmi.models.system import System, control_labels
+from ctrlbmi.models.system import System
 from ctrlbmi.proofs.arithmetic import fraction_array, nearest_floats
 from ctrlbmi.proofs.given import Connection, Matrices, delayed
 from ctrlbmi.proofs.rational import Rational, joined, selection

@@ -14,7 +14,8 @@ from ctrlbmi.methods.exhaustive.parametric import (
 )
 from ctrlbmi.methods.robust.scenarios import Scenario
 from ctrlbmi.models.family import Family
-from ctrlbmi.models.plant import Plant, as_plant
+from ctrlbmi.models.plant import Plant
+from ctrlbmi.models.plant_argument import as_plant
 from ctrlbmi.models.uncertainty import model_of, uncertainties_of
 from ctrlbmi.problem.design_problem import DesignProblem
 from ctrlbmi.problem.optimality import DEFAULT_GAP

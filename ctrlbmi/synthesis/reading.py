@@ -10,7 +10,8 @@ from ctrlbmi.analysis.channels import Channel
 from ctrlbmi.analysis.verification import read_controller
 from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.models.blocks import describe_shape
-from ctrlbmi.models.plant import Plant, as_plant
+from ctrlbmi.models.plant import Plant
+from ctrlbmi.models.plant_argument import as_plant
 from ctrlbmi.models.realization import shared_time_base
 from ctrlbmi.models.system import describe_time_base, same_time_base
 from ctrlbmi.problem.blocks.structures import FixedOrder, Socket, Structure, parametrizations_of

@@ -11,7 +11,7 @@ from ctrlbmi.analysis.poles import continuous_poles
 from ctrlbmi.core.branch_and_bound import Gap
 from ctrlbmi.methods.scheduled.schedule import Schedule
 from ctrlbmi.models.blocks import SYSTEM
-from ctrlbmi.models.plant import controller_labels, loop_labels
+from ctrlbmi.models.names import controller_labels, loop_labels
 from ctrlbmi.models.polytopic import Polytopic
 from ctrlbmi.models.system import System, describe_time_base
 from ctrlbmi.runtime.arrays import Array
