@@ -14,6 +14,10 @@ from .core.modeling.cvxpy_method import strict as strict
 from .core.modeling.solve import solve as solve
 from .files.designs import load_design as load_design
 from .files.plants import load as load
+from .models.diagrams.free_blocks import (
+    Tunable as Tunable,
+    UncertainDynamics as UncertainDynamics,
+)
 from .models.diagrams.functions import (
     delay as delay,
     feedback as feedback,
@@ -21,11 +25,7 @@ from .models.diagrams.functions import (
     ss as ss,
     tf as tf,
 )
-from .models.diagrams.model import (
-    Model as Model,
-    Tunable as Tunable,
-    UncertainDynamics as UncertainDynamics,
-)
+from .models.diagrams.model import Model as Model
 from .models.parameters import Parameter as Parameter, Uncertain as Uncertain
 from .models.plant import Plant as Plant
 from .problem.blocks.structures import (

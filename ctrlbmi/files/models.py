@@ -12,6 +12,7 @@ import numpy as np
 from ctrlbmi.files.expressions import array_from, array_record, entry_from, entry_record
 from ctrlbmi.models.blocks import SYSTEM, check_size, fit_system
 from ctrlbmi.models.diagrams.closing import check_well_posed
+from ctrlbmi.models.diagrams.free_blocks import UncertainDynamics
 from ctrlbmi.models.diagrams.leaves import (
     Leaf,
     Signal,
@@ -21,7 +22,7 @@ from ctrlbmi.models.diagrams.leaves import (
     is_improper,
     leaf_of,
 )
-from ctrlbmi.models.diagrams.model import Model, UncertainDynamics
+from ctrlbmi.models.diagrams.model import Model
 from ctrlbmi.models.diagrams.naming import name_list
 from ctrlbmi.models.diagrams.network import Network, check_blocks
 from ctrlbmi.models.diagrams.reading import network_of, time_base

@@ -13,8 +13,9 @@ import numpy as np
 from ctrlbmi.goals import Gain, Sensitivity
 from ctrlbmi.goals.integral_action import FilterTime, IntegralAction
 from ctrlbmi.models.diagrams.closing import check_proper, check_tuned
+from ctrlbmi.models.diagrams.free_blocks import Tunable
 from ctrlbmi.models.diagrams.functions import feedback
-from ctrlbmi.models.diagrams.model import Model, Tunable
+from ctrlbmi.models.diagrams.model import Model
 from ctrlbmi.models.diagrams.naming import unnamed
 from ctrlbmi.models.diagrams.reading import network_of
 from ctrlbmi.problem.blocks.formulas import PidFormula
