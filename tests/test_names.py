@@ -71,3 +71,11 @@ def test_a_dot_is_kept_and_labels_still_connect(tmp_path):
     assert loop(1j) == pytest.approx(design.closed_loop(1j), abs=1e-12)
     design.save(tmp_path / "design.json")
     assert cb.load_design(tmp_path / "design.json").plants[0].outputs == tank.outputs
+
+
+def test_python_control_connects_models_but_does_not_rename_them():
+    G, H = cb.delay(1), control.tf(1, [1, 2])
+    assert control.series(G, H)(1j) == pytest.approx(G(1j) * H(1j))
+    assert control.parallel(H, control.negate(G))(1j) == pytest.approx(H(1j) - G(1j))
+    with pytest.raises(cb.InputError, match="named"):
+        control.series(G, G, inputs="u")

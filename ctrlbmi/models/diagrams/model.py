@@ -134,6 +134,23 @@ class Model:
             network = widened(network, max(p, 1), max(m, 1))
         return Model(renamed(network, inputs, outputs))
 
+    def update_names(self, **names: Any) -> None:
+        """Refuse new names, since a model is immutable; use `named`.
+
+        python-control's ``series``, ``parallel`` and ``negate`` call this on their result.
+
+        Examples
+        --------
+        >>> import control, ctrlbmi as cb
+        >>> control.series(cb.delay(1), cb.tf(1, [1, 1]))
+        <Model from u[0] to y[0]: 1 state, 1 delay, continuous>
+        """
+        if names:
+            raise InputError(
+                f"a model is immutable, and takes no {next(iter(names))}= from python-control; "
+                "model.named(inputs=..., outputs=...) gives one with other names"
+            )
+
     @property
     def nominal(self) -> "control.StateSpace | Model":
         """The model with its uncertain parameters at their nominal values, and zero dynamics.
