@@ -79,3 +79,9 @@ def test_python_control_connects_models_but_does_not_rename_them():
     assert control.parallel(H, control.negate(G))(1j) == pytest.approx(H(1j) - G(1j))
     with pytest.raises(cb.InputError, match="named"):
         control.series(G, G, inputs="u")
+
+
+def test_an_error_names_the_member_and_not_its_place_among_the_scenarios():
+    unreachable = cb.Plant(A=1, B2=cb.Uncertain("b", 0, 1), C2=1)
+    with pytest.raises(cb.InfeasibleError, match="stabilizes the plant at b = 0:"):
+        cb.stabilize(unreachable, order=0)

@@ -5,6 +5,7 @@ also proved for the whole set.
 """
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple, Protocol
 from ctrlbmi.analysis.robust.members import Point
 from ctrlbmi.problem.uncertain.points import describe_point, is_same
 from ctrlbmi.problem.uncertain.worst import Question, Worst
-from ctrlbmi.runtime.errors import NotFoundError
+from ctrlbmi.runtime.errors import InfeasibleError, InputError, NotFoundError
 from ctrlbmi.runtime.run import Run
 
 MOST_ROUNDS = 40
@@ -124,6 +125,20 @@ class _Search:
         return proved
 
 
+def _naming_members(message: str, scenarios: Sequence[Scenario]) -> str:
+    """A message on a list of scenarios, with each one's member in place of its number."""
+    several = any(model for model, _ in scenarios)
+
+    def named(match: re.Match[str]) -> str:
+        if int(match[2]) >= len(scenarios):
+            return match[0]
+        model, point = scenarios[int(match[2])]
+        whole = f"{match[1]} {model}" if several else f"the {match[1]}"
+        return f"{whole} at {describe_point(point)}" if point else whole
+
+    return re.sub(r"\b(model|plant) (\d+)\b", named, message)
+
+
 def by_scenarios(
     designer: Designer, whole: UncertainSet, first: Sequence[Scenario], gap: float, run: Run
 ) -> tuple[Candidate, bool]:
@@ -138,6 +153,9 @@ def by_scenarios(
             design = designer(
                 search.scenarios, design, room, thorough, designing.part(0.7 if thorough else 0.4)
             )
+        except (InfeasibleError, InputError) as error:
+            error.args = (_naming_members(str(error), search.scenarios),)
+            raise
         except NotFoundError as error:
             if not (thorough or designing.expired or room == LEAST_ROOM):
                 thorough = True
