@@ -89,10 +89,12 @@ def test_the_split_as_arguments_and_a_struct():
     ("fields", "dt"),
     [({"Ts": -1}, True), ({"dt": True}, True), ({"TS": 0.1}, 0.1), ({"dt": None}, 0)],
 )
+@pytest.mark.filterwarnings("ignore:.*looks continuous")
 def test_sampling_periods(fields, dt):
     assert repr(cb.load(write("p.json", NAMED | fields)).dt) == repr(dt)
 
 
+@pytest.mark.filterwarnings("ignore:.*looks sampled")
 @given(seeds, st.lists(st.integers(1, 3), min_size=5, max_size=5))
 def test_what_jsonencode_flattens(seed, sizes):
     plant = random_plant(np.random.default_rng(seed), *sizes, zero=())
@@ -184,12 +186,15 @@ def test_commas_that_fit_both_ways_are_an_error():
     ("contents", "message"),
     [
         ({"B": 1}, "no matrix named A"),
-        ({"A": 1, "B": 1}, "no C or C2"),
+        ({"A": 1, "C": 1}, "no B or B2"),
         ({"one": NAMED, "two": NAMED}, "several systems, in one, two"),
         (NAMED | {"dt": 0.1, "Ts": 0.2}, "dt and Ts differ"),
         (NAMED | {"nmeas": 2}, "nmeas is 2"),
         (NAMED | {"B": [[1], [1]]}, "unclear which is meant"),
-        (NAMED | {"E": 2 * np.eye(2)}, "descriptor"),
+        (JOINED | {"C": [[1, 2, 3]]}, "C has 3 columns"),
+        (JOINED | {"B": [[1], [2], [3]]}, "B has 3 rows"),
+        (JOINED | {"Ts": [[1], [1, 2]]}, "Ts has rows of different lengths"),
+        (JOINED | {"A": [[10**400, 0], [0, 1]]}, "infinite"),
         (NAMED | {"A": [[0, None], [1, 1]]}, "A has NaN"),
         (NAMED | {"A": "__import__('os')"}, "A must hold real numbers"),
         ([1, 2], "one JSON object"),
@@ -200,7 +205,7 @@ def test_contents_that_are_no_plant(contents, message):
         cb.load(write("p.json", contents))
 
 
-def test_a_matlab_object_gets_the_line_that_exports_it():
+def test_an_unknown_object_gets_the_line_that_exports_it():
     savemat("p.mat", {"sys": MatlabObject(np.array([(1.0,)], [("a", object)]), "ss")})
     with pytest.raises(cb.InputError, match=r"\[A, B, C, D\] = ssdata\(sys\)"):
         cb.load("p.mat")

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from ctrlbmi.analysis.channels import NORM_NAMES, Channel
 from ctrlbmi.core.branch_and_bound import Gap
+from ctrlbmi.files.expressions import entry_from, entry_record
 from ctrlbmi.files.models import transfer_from, transfer_record, wiring_from, wiring_record
 from ctrlbmi.models.blocks import PLANT, SYSTEM, fit_system
 from ctrlbmi.models.generalized import GeneralizedPlant
@@ -35,7 +37,16 @@ from ctrlbmi.runtime.status import Status, Step
 from ctrlbmi.synthesis.design import BlockPlace, Design
 
 FORMAT_VERSION = 2
-KINDS = ("matrices", "transfer", "delay", "connection", "channels", "mixed", "loop-shaping")
+KINDS = (
+    "matrices",
+    "fractions",
+    "transfer",
+    "delay",
+    "connection",
+    "channels",
+    "mixed",
+    "loop-shaping",
+)
 STATUSES = (Status.OPTIMAL, Status.LOCAL, Status.FEASIBLE, Status.LIMIT)
 
 
@@ -112,6 +123,10 @@ def system_from(record: dict[str, Any]) -> System:
 
 
 def _given_record(given: Given | None) -> dict[str, Any] | None:
+    if isinstance(given, Matrices) and given.D.dtype.hasobject:
+        rows = np.block([[given.A, given.B], [given.C, given.D]])
+        entries = [list(map(entry_record, row)) for row in rows]
+        return {"kind": "fractions", "order": len(given.A), "matrix": entries}
     if isinstance(given, Matrices):
         blocks = {name: block.tolist() for name, block in zip(SYSTEM, given[:4], strict=True)}
         return {"kind": "matrices", **blocks, "rounded": given.rounded}
@@ -142,6 +157,10 @@ def _given(record: dict[str, Any] | None) -> Any:
         return matrices_of(system_from(record | {"dt": 0}))._replace(
             rounded=bool(record["rounded"])
         )
+    if kind == "fractions":
+        entries = [[Fraction(entry_from(x)) for x in row] for row in record["matrix"]]
+        order = integer("order", record["order"], 0)
+        return matrices_of(System.from_matrix(np.array(entries, object), order, 0))
     if kind == "transfer":
         return transfer_from(record)._replace(surplus=integer("surplus", record["surplus"], 0))
     if kind == "delay":

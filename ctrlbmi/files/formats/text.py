@@ -1,6 +1,7 @@
 """Matrices in text files, as people and spreadsheets save them."""
 
 import codecs
+import contextlib
 import csv
 import re
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ctrlbmi.models.blocks import LARGEST_SIDE, check_size
 from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InputError
 
@@ -28,6 +30,15 @@ MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 SPELLINGS = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": None, "\x1a": None}
 )
+LARGEST_TEXT = 200e6  # bytes
+LONG_TEXT = 1 << 20  # bytes; a longer table is measured before it is read
+MOST_CELLS = 4e6  # of a table that numpy cannot read, and so is read cell by cell
+
+
+def check_length(path: Path) -> None:
+    """Refuse a file that is too long to be read as a whole."""
+    if path.stat().st_size > LARGEST_TEXT:
+        raise InputError(f"{path.name} has over {LARGEST_TEXT / 1e6:.0f} MB, too large for a plant")
 
 
 def decode(data: bytes) -> str:
@@ -56,11 +67,22 @@ class Table:
 
 def read_table(path: Path) -> Table:
     """Read one matrix. A title, a header and row labels are passed over; nothing else is."""
+    shape = measure(path)
+    check_size(path.name, shape or ())
+    check_length(path)
     lines = _content_lines(decode(path.read_bytes()))
+    if shape and (matrix := _plain_numbers(lines)) is not None:
+        return Table(matrix, None, "point")
+    if shape and shape[0] * shape[1] > MOST_CELLS:
+        raise InputError(
+            f"{path.name} is too large to be read with labels, quotes or decimal commas; "
+            "save the numbers alone, or as a .npy file"
+        )
     numeric = [line for _, line in lines if NOT_A_WORD.match(line)]
     body = "\n".join(numeric or [line for _, line in lines[-1:]])
     delimiter = _delimiter(body)
     cells = _cells(path.name, lines, delimiter)
+    check_size(path.name, (max(len(cells) - 1, 0), len(cells[-1][1]) if cells else 0))
     flat = [cell for _, row in cells for cell in row]
     joined = [(number, [",".join(row)]) for number, row in cells]
     if (
@@ -78,6 +100,48 @@ def read_table(path: Path) -> Table:
     if any("." in cell for cell in flat) or (delimiter == "," and not has_commas):
         return Table(matrix, None, "point")
     return Table(matrix, None, "comma" if delimiter == ";" or has_commas else "")
+
+
+def measure(path: Path) -> tuple[int, int] | None:
+    """A long file's rows and columns, near enough to refuse it. None for a short one."""
+    length = path.stat().st_size
+    if length <= LONG_TEXT:
+        return None
+    with path.open("rb") as file:
+        head = file.read(LONG_TEXT)
+        lines = [line for line in decode(head).splitlines() if line.strip(' \t,;"')]
+        rows = [line for line in lines if re.search(r"\d", line)][:20] or [""]
+        row = rows[max(len(rows) - 2, 0)]  # past any title, and not cut short
+        delimiter = _delimiter(row[:1000])
+        columns = len(row.split() if delimiter == " " else row.strip(delimiter).split(delimiter))
+        end = b"\n" if b"\n" in head else b"\r"
+        ends = head.count(end)
+        if length > LARGEST_TEXT:
+            return max(round(len(lines) * length / LONG_TEXT), 1), columns
+        filled = len(lines) / (ends + 1)  # the share of lines that are not blank
+        ends += sum(chunk.count(end) for chunk in iter(lambda: file.read(LONG_TEXT), b""))
+    is_headed = len(rows) > 1 and not NOT_A_WORD.match(lines[0]) and ends > LARGEST_SIDE
+    return max(round(ends * (1 if filled > 0.75 else filled)) - is_headed, 1), columns
+
+
+def matrix_of_rows(name: str, rows: list[tuple[int, list[str]]]) -> Array:
+    """The matrix in a sheet's numbered rows, which may have a title, a header and labels."""
+    return _numbers(name, _without_labels(rows), "\t")
+
+
+def _plain_numbers(lines: list[tuple[int, str]]) -> Array | None:
+    """A table of nothing but numbers with decimal points, under any heading, quickly."""
+    texts = [line for _, line in lines]
+    while len(texts) > 1 and _is_heading(
+        *(re.split(r"[,;|\s]+", texts[k].strip()) for k in (0, -1))
+    ):
+        if not texts.pop(0)[0].isalpha():  # a corner over an index
+            return None
+    delimiter = _delimiter("\n".join(texts[:20]))
+    with contextlib.suppress(ValueError):
+        matrix = np.loadtxt(texts, delimiter=delimiter.strip(" ") or None, comments=None, ndmin=2)
+        return matrix if np.isfinite(matrix).all() else None
+    return None
 
 
 def _delimiter(body: str) -> str:
@@ -120,12 +184,15 @@ def _cells(name: str, lines: list[tuple[int, str]], delimiter: str) -> list[tupl
             )
         except csv.Error as error:
             raise InputError(f"{name} is not a table of numbers: {error}") from None
-        row = [cell.strip().strip("\"'") for cell in row]
+        return [cell.strip().strip("\"'") for cell in row]
+
+    return _without_labels([(number, split(line)) for number, line in lines])
+
+
+def _without_labels(rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
+    for _, row in rows:
         while row and not row[-1]:
             row.pop()
-        return row
-
-    rows = [(number, split(line)) for number, line in lines]
     rows = [(number, row) for number, row in rows if row]
     indexed = False
     while len(rows) > 1 and _is_heading(rows[0][1], rows[-1][1]):

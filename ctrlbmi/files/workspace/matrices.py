@@ -1,0 +1,186 @@
+"""A model whose matrices are separate variables, with the delays and names beside them."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from ctrlbmi.files.formats.stored import Contents, check_entries, shape_of
+from ctrlbmi.files.workspace.description import Description, delay_times
+from ctrlbmi.files.workspace.layouts import CORNERS, SIDES, Layout
+from ctrlbmi.files.workspace.variables import (
+    is_array,
+    is_zero,
+    key,
+    named,
+    number_or_none,
+    read_matrix,
+    size_of,
+    words_or_none,
+)
+from ctrlbmi.models.blocks import PLANT, check_size, fit_system
+from ctrlbmi.models.plant import Plant, generalized_plant
+from ctrlbmi.models.system import System
+from ctrlbmi.runtime.arrays import Array
+from ctrlbmi.runtime.errors import InputError
+
+DELAYS = ("iodelay", "iodelaymatrix", "inputdelay", "inputdelays", "outputdelay", "outputdelays")
+DELAY_LIKE = re.compile(r".*(delay|deadtime|latency|totzeit|retard).*|tau|td|lag|timelag")
+COUNTS = ("nmeas", "ncon", "ncont")
+NAMES = {
+    f"{x}s": (f"{x}s", f"{x}name", f"{x}names", f"{x}labels") for x in ("input", "output", "state")
+}
+
+
+def describe_matrices(scope: Contents, layout: Layout) -> Description:
+    """The matrices, with no time base yet. With no C, the states are measured."""
+    if layout.problem:
+        raise InputError(layout.problem)
+    _check_sizes(scope, layout.roles)
+    matrices = {role: read_matrix(name, scope[name]) for role, name in layout.roles.items()}
+    if set(matrices) == {"D"}:
+        matrices["D"] = np.atleast_2d(matrices["D"])
+    E, notes, split = matrices.pop("E", None), list(layout.notes), None
+    if set(matrices) & {*SIDES, *CORNERS}:
+        if plant := _from_blocks(matrices, notes):
+            system, split = generalized_plant(plant).system, (plant.nmeas, plant.ncon)
+    elif "B" not in matrices and layout.order is None:
+        fit_system(matrices, 0)
+        raise InputError(f"it has {layout.roles['A']}, but no B or B2")
+    if split is None:
+        system = fit_system(matrices, 0)
+    model = Description(system, None, split=split, notes=notes)
+    if E is not None:
+        if E.size != system.A.size:
+            raise InputError(f"{layout.roles['E']} must be of the size of {layout.roles['A']}")
+        model.E = E.reshape(system.A.shape)
+    if is_state_feedback(scope, layout):
+        model.source = System(system.A, system.B, np.eye(system.order), np.zeros(system.B.shape))
+        if names := [x for x in scope if _is_like_c(x, scope[x], system.order)]:
+            notes.append(
+                f"with no C, all states were taken as measured, and {', '.join(names)} passed over"
+            )
+    return model
+
+
+def is_state_feedback(scope: Contents, layout: Layout) -> bool:
+    """Whether a model has no outputs of its own."""
+    outputs = [name for role, name in layout.roles.items() if role[0] == "C"]
+    return bool(layout.order) and all(size_of(scope[name]) == 0 for name in outputs)
+
+
+def add_surroundings(model: Description, scopes: list[Contents], shape: tuple[int, int]) -> None:
+    """Read the delays and names in the model's own scope, and name what may be a delay."""
+    scope = scopes[0]
+    delays = [name for x in DELAYS for name in named(scope, [x]) if not is_zero(scope[name])]
+    for name in delays:
+        model.delays.append(delay_times(name, read_matrix(name, scope[name]), shape, model.dt))
+    note_delays(model, scopes, delays)
+    for label, keys in NAMES.items():
+        found = (words_or_none(x) for name, x in scope.items() if key(name) in keys)
+        if names := next(filter(None, found), None):
+            model.labels[label] = names
+
+
+def note_delays(model: Description, scopes: list[Contents], read: list[str]) -> None:
+    """Name the variables that may be a delay of a model that has none."""
+    names = [
+        name
+        for scope in scopes
+        for name, x in scope.items()
+        if DELAY_LIKE.fullmatch(key(name))
+        and not (scope is scopes[0] and name in read)
+        and is_array(x)
+        and (size_of(x) == 1 or (len(key(name)) > 3 and (size_of(x) or 0) <= 100))
+        and not is_zero(x)
+    ]
+    if names:
+        model.notes.append(
+            f"{', '.join(dict.fromkeys(names))} may be a delay, and was passed over; a delay is "
+            "read from InputDelay, OutputDelay or IODelay beside the matrices"
+        )
+
+
+def add_split(
+    model: Description, scopes: list[Contents], shape: tuple[int, int], is_loose: bool
+) -> None:
+    """Read nmeas and ncon. With `is_loose`, ones that do not fit belong to another model."""
+    found: dict[str, Any] = {}
+    for scope in scopes[::-1]:
+        for name in named(scope, COUNTS):
+            value = number_or_none(scope[name])
+            whole = value if value is None or value % 1 else int(value)
+            found[key(name).removesuffix("t")] = whole
+    pair = found.get("nmeas"), found.get("ncon")
+    if model.split:
+        is_fit = all(x in (None, own) for x, own in zip(pair, model.split, strict=True))
+    else:
+        is_fit = all(x in range(1, most + 1) for x, most in zip(pair, shape, strict=True))
+    stated = " and ".join(f"{name} is {value}" for name, value in found.items())
+    if not found or model.suggested:
+        return
+    if is_loose and not is_fit:
+        model.notes.append(f"{stated}, which was passed over: that does not split the model")
+    elif not model.split:
+        model.suggested = pair  # type: ignore[assignment]
+    elif not is_fit:
+        raise InputError(f"{stated}, but the blocks have (nmeas, ncon) = {model.split}")
+
+
+def _is_like_c(name: str, variable: Any, n: int) -> bool:
+    shape = shape_of(variable) if name[:1] == "C" or name == "H" else None
+    return bool(shape and shape[-1] == n and shape[0])
+
+
+def _check_sizes(scope: Contents, roles: dict[str, str]) -> None:
+    """From the shapes alone, counting the zero blocks that are filled in."""
+    sizes = {role: size_of(scope[name]) or 0 for role, name in roles.items()}
+    for name in roles.values():
+        check_size(name, (shape_of(scope[name]) or ())[:2])
+    n = round(sizes.get("A", 0) ** 0.5)
+    inputs, outputs = (
+        (sizes.get(f"{x}1", 0) + sizes.get(f"{x}2", sizes.get(x, 0))) // max(n, 1) for x in "BC"
+    )
+    check_entries(max((n + (outputs or n)) * (n + inputs), sum(sizes.get(x, 0) for x in PLANT)))
+    extents = {"w": 0, "u": 0, "z": 0, "y": 0}
+    for role in CORNERS:
+        shape = shape_of(scope[roles[role]]) if role in roles else None
+        for signal, size in zip(
+            PLANT[role], shape if shape and len(shape) == 2 else (), strict=False
+        ):
+            extents[signal] = max(extents[signal], size)
+    w, u, z, y = extents.values()
+    check_entries((n + max(outputs, z + y)) * (n + max(inputs, w + u)))
+
+
+def _from_blocks(matrices: dict[str, Array], notes: list[str]) -> Plant | None:
+    """COMPleib's B and C are B2 and C2. Beside those, they must agree with the blocks.
+
+    None if they do not, and A, B, C and D are a system without them.
+    """
+    blocks: dict[str, Any] = {name: value for name, value in matrices.items() if name in PLANT}
+    for short, block in (("B", "B2"), ("C", "C2")):
+        if short in matrices:
+            blocks.setdefault(block, matrices[short])
+    if "D" in matrices and "B2" not in matrices and "C2" not in matrices:
+        blocks.setdefault("D22", matrices["D"])
+    try:
+        plant = Plant(**blocks)
+        joined = generalized_plant(plant).system
+        for short, block in (("B", "B2"), ("C", "C2"), ("D", "D22")):
+            value, own = matrices.get(short, np.zeros(0)).ravel(), getattr(plant, block)
+            if value.any() and not any(
+                np.array_equal(value, each.ravel()) for each in (own, getattr(joined, short))
+            ):
+                raise InputError(
+                    f"{short} is neither {block} nor the blocks joined, so it is unclear "
+                    "which is meant; keep one"
+                )
+    except InputError as error:
+        if not {"B", "C"} <= set(matrices) or set(matrices) & set(CORNERS):
+            raise
+        spare = ", ".join(role for role in SIDES if role in matrices)
+        reason = str(error).partition(", so")[0]
+        notes.append(f"{spare} were passed over, and A, B, C and D read, since {reason}")
+        return None
+    return plant
