@@ -65,3 +65,11 @@ def test_lack_of_memory_is_an_input_error():
 def test_an_expired_run_takes_only_the_first_of_a_list():
     assert list(Run(0.0).in_time("abc")) == ["a"]
     assert list(Run().in_time("abc")) == ["a", "b", "c"]
+
+
+def test_stabilizing_leaves_very_many_signals_out_of_the_search():
+    plant = cb.Plant(A=1, B1=[[1] * 1001], B2=1, C1=[[1]] * 1001, C2=1)
+    design = cb.stabilize(plant, order=0)
+    assert design.plants == (plant,)
+    assert design.value == pytest.approx(1 + design.controller.D[0, 0])
+    assert design.value < 0

@@ -4,12 +4,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from ctrlbmi.analysis.channels import Channel
-from ctrlbmi.models.plant import Plant
+from ctrlbmi.models.plant import Plant, generalized_plant
 from ctrlbmi.models.weighted import feedback_plant
 from ctrlbmi.problem.criteria.criterion import Criterion
 from ctrlbmi.problem.criteria.norms import Norm
 from ctrlbmi.problem.criteria.requirements import Requirements
 from ctrlbmi.problem.views import PlantSource, View
+
+MOST_CARRIED = 1_000_000  # entries of D11, through a search that does not look at them
+
+
+def _for_stability(plant: Plant) -> Plant:
+    """A plant whose loops have exactly the same poles; of very many w and z, only the first."""
+    if plant.D11.size <= MOST_CARRIED or plant._given is not None:
+        return plant
+    return Plant(**generalized_plant(plant).channel([0], [0]).blocks, dt=plant.dt)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -29,6 +38,8 @@ class Specification:
         cls, plants: Sequence[Plant], objective: Channel | None, hard: Sequence[Criterion] = ()
     ) -> "Specification":
         """One norm of some generalized plants, or only their stability."""
+        if objective is None and not any(isinstance(each, Norm) for each in hard):
+            plants = [_for_stability(plant) for plant in plants]
         whole = tuple(View.of_plant(plant, PlantSource(plant)) for plant in plants)
         inner = [feedback_plant(plant) for plant in plants]
         feedback = whole
