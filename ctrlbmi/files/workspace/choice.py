@@ -20,10 +20,11 @@ MOST_LISTED = 12
 def chosen_plant(contents: Contents, name: str | None, dt: float | None) -> Description:
     """The model that `name` and `dt` leave, or that ranks above the rest."""
     found = _named(candidates(contents, gains=False), contents, name, "A")
-    if dt is not None:
-        found = [x for x in found if _may_have(x, dt, found)] or found
-    best = min(each.rank for each in found)
-    return _described([each for each in found if each.rank == best], found, dt, "--name")
+    left = found if dt is None else [x for x in found if _may_have(x, dt, found)] or found
+    rank = min(each.rank for each in left)
+    best = [each for each in left if each.rank == rank]
+    found = [x for x in found if x in left or _order(x) != _order(best[0])]  # without its twins
+    return _described(best, found, dt, "--name")
 
 
 def chosen_controller(contents: Contents, name: str | None, dt: float | None) -> Description:
@@ -86,6 +87,13 @@ def _depth(contents: Contents) -> int:
         level = [x for scope in level for x in scope.values() if isinstance(x, dict)]
         depth += bool(level)
     return depth
+
+
+def _order(each: Candidate) -> int | None:
+    try:
+        return getattr(each.numbers.source, "order", None) if each.is_small else None
+    except InputError:
+        return None
 
 
 def _may_have(each: Candidate, dt: float, found: list[Candidate]) -> bool:

@@ -46,7 +46,10 @@ def realized(model: Description) -> DelaySystem:
     """The system, with the user's own numbers for the checker."""
     dt, source = model.dt or 0, model.source
     if isinstance(source, Transfer):
-        leaf = leaf_of(source, dt)
+        try:
+            leaf = leaf_of(source, dt)
+        except np.linalg.LinAlgError:
+            raise InputError("the transfer function's coefficients overflow; rescale it") from None
         if not (isinstance(leaf, Linear) and leaf.system and leaf.given):
             raise InputError("the transfer function is improper; add fast poles until it is proper")
         system, given = leaf.system, leaf.given

@@ -53,7 +53,8 @@ def describe_matrices(scope: Contents, layout: Layout) -> Description:
     if E is not None:
         if E.size != system.A.size:
             raise InputError(f"{layout.roles['E']} must be of the size of {layout.roles['A']}")
-        model.E = E.reshape(system.A.shape)
+        E = E.reshape(system.A.shape)
+        model.E = None if np.array_equal(E, np.eye(len(E))) else E
     if is_state_feedback(scope, layout):
         model.source = System(system.A, system.B, np.eye(system.order), np.zeros(system.B.shape))
         if names := [x for x in scope if _is_like_c(x, scope[x], system.order)]:

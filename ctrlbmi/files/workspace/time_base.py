@@ -75,11 +75,8 @@ def time_base(
     """
     scope = next((each for each in scopes if named(each, (*PERIODS, *SYNONYMS, *FLAGS))), scopes[0])
     looks, periods = _looks(A), dict(_periods(scope))
-    for other in others:
-        if np.array_equal(other.A, A):
-            return TimeBase(other.dt, is_shown=True)
-    if twin := _sampled_twin(name, A, scopes[0], others, periods.values()):
-        return TimeBase(0, f"{name} is continuous, and {twin} is {name} sampled", True)
+    if shown := _shown(name, A, looks, scopes[0], others, list(periods.values())):
+        return shown
     flag_name, flag = _flag(scope) or _flag(scopes[0]) or ("", None)
     if flag is False or (flag is None and tag in CONTINUOUS and looks.continuous and periods):
         passed = [x for x in periods if key(x) in PERIODS]
@@ -99,23 +96,8 @@ def time_base(
     if not dt:
         doubt = f"{name} looks sampled, but no period was found, so it was taken as continuous"
         return TimeBase(None, f"{doubt}; {advice}" if looks.sampled else note)
-    taken = f"was taken as {describe_time_base(dt)}, because of {source}"
-    refused = f"was taken as continuous, and {source} passed over"
-    if key(source) in PERIODS:
-        is_loose = source.replace("_", "") == "ts" or bool(tag)
-        if (looks.continuous and is_loose) or (
-            looks.surely_continuous and is_workspace(scope, used)
-        ):
-            return TimeBase(0, f"{name} looks continuous, so it {refused}; {advice}")
-        return TimeBase(
-            dt, f"{name} looks continuous, but {taken}; {advice}" * looks.continuous or note
-        )
-    if key(source) in SYNONYMS and not looks.continuous:
-        return TimeBase(dt, "" if looks.sampled else f"{name} {taken}; {advice}")
-    if looks.sampled:
-        return TimeBase(dt, f"{name} looks sampled, so it {taken}; {advice}")
-    is_unrelated = key(source) not in SYNONYMS and looks.surely_continuous
-    return TimeBase(None, note if is_unrelated else f"{name} {refused}; {advice}")
+    found, doubt = _weighed(name, looks, source, dt, bool(tag), is_workspace(scope, used))
+    return TimeBase(found, f"{doubt}; {advice}" if doubt else note)
 
 
 def stated_period(scopes: list[Contents]) -> float | None:
@@ -130,6 +112,46 @@ def is_workspace(scope: Contents, used: Iterable[str]) -> bool:
         isinstance(x, Stored) and x.is_numeric and x.shape is not None and key(name) not in known
         for name, x in scope.items()
     )
+
+
+def _shown(
+    name: str, A: Array, looks: _Looks, scope: Contents, others: list[Other], periods: list[float]
+) -> TimeBase | None:
+    """The time base, if an object has the same A, or the file holds A sampled."""
+    for other in others:
+        if np.array_equal(other.A, A):
+            doubt = f"{name} looks sampled, but was taken as continuous, as {other.name} is"
+            return TimeBase(other.dt, doubt if looks.sampled and not other.dt else "", True)
+    if twin := _sampled_twin(name, A, scope, others, periods):
+        return TimeBase(0, f"{name} is continuous, and {twin} is {name} sampled", True)
+    for each in named(scope, [key(name) + tag for tag in SAMPLED]) if looks.continuous else ():
+        M = matrix_or_none(scope[each]) if side_of(scope[each]) == len(A) else None
+        if M is not None and _looks(M.reshape(A.shape)).sampled:
+            note = f"{name} was taken as continuous, and {each} as {name} sampled"
+            return TimeBase(0, note, True)
+    return None
+
+
+def _weighed(
+    name: str, looks: _Looks, source: str, dt: float, is_tagged: bool, is_crowded: bool
+) -> tuple[float | None, str]:
+    """Whether the variable `source` is the period, and the doubt that remains."""
+    taken = f"was taken as {describe_time_base(dt)}, because of {source}"
+    refused = f"was taken as continuous, and {source} passed over"
+    if key(source) in PERIODS:
+        is_loose = is_tagged or source.replace("_", "") == "ts"  # often a settling time
+        if (looks.continuous and is_loose) or (looks.surely_continuous and is_crowded):
+            return 0, f"{name} looks continuous, so it {refused}"
+        if looks.continuous:
+            return dt, f"{name} looks continuous, but {taken}"
+        return dt, f"{name} {taken}" if is_crowded and not looks.sampled else ""
+    if key(source) in SYNONYMS:
+        if looks.continuous:
+            return None, f"{name} looks continuous, so it {refused}"
+        return dt, "" if looks.sampled else f"{name} {taken}"
+    if looks.sampled:
+        return dt, f"{name} looks sampled, so it {taken}"
+    return None, "" if looks.surely_continuous else f"{name} {refused}"
 
 
 def _looks(A: Array) -> _Looks:
@@ -232,5 +254,5 @@ def _sampled(A: Array, dt: float) -> list[Array]:
 
 def _is_among(M: Array, images: list[Array]) -> bool:
     """To within a hundredth of the change in one period, as printed matrices are."""
-    change = abs(M - np.eye(len(M))).max()
-    return bool(M.any()) and any(abs(M - image).max() < 0.01 * change for image in images)
+    change = min(abs(M - np.eye(len(M))).max(), abs(M).max())
+    return any(abs(M - image).max() < 0.01 * change for image in images)
