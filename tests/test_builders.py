@@ -57,3 +57,11 @@ def test_no_controller_comes_from_no_solution():
     form = cb.builders.output_feedback(cb.examples.pendulum())
     with pytest.raises(cb.InputError, match="no value of K"):
         form.controller({})
+
+
+def test_the_import_in_the_first_manual_still_works():
+    from ctrlbmi.core import expressions as old
+    from ctrlbmi.core.modeling import expressions as new
+
+    for name in ("Model", "negative_definite", "plus_transpose", "positive_definite"):
+        assert getattr(old, name) is getattr(new, name)
