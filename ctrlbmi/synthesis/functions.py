@@ -26,7 +26,8 @@ def hinfsyn(
         The controller's states; 0 is a static gain, and the default is the plant's order, less
         any states that the controller does not need.
     mask : array_like, optional
-        A row for each control and a column for each measurement, with 0 where none may lead.
+        A row for each control and a column for each measurement. ``mask[i, j] = 0`` forces
+        K_ij(s) = 0.
     bounds : (lower, upper), optional
         On every entry of the controller's matrices, or on a structure's gains.
     structure : optional

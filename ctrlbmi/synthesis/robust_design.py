@@ -128,16 +128,20 @@ class RobustDesign(Design):
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         proved = "proved for the whole set" if self._is_checked else "as the file says, unchecked"
 
-        def how(name: str) -> str:
-            return SEARCHED if name in self.searched else proved
+        def how(name: str, goals: str = "") -> str:
+            if name in self.searched:
+                return SEARCHED
+            is_partial = self._is_checked and "models=" in name + goals
+            return "proved for the models named" if is_partial else proved
 
         label = self._channel.label if self._channel else ""
-        rows = [(self._measure, f"{self.value:.6g}{label}, {how(self._measure)}")]
+        soft = " ".join(goal.name for goal in self._goals if not goal.hard)
+        rows = [(self._measure, f"{self.value:.6g}{label}, {how(self._measure, soft)}")]
         rows *= not (self._goals and all(goal.hard for goal in self._goals))
         if self._worst_member:
             model, point = self._worst_member
-            whose = [f"model {model}"] * (len(self._set.models) > 1)
-            rows.append(("worst member", ", ".join(filter(None, [*whose, describe_point(point)]))))
+            place = [f"model {model}"] * (len(self._set.models) > 1)
+            rows.append(("worst member", ", ".join(filter(None, [*place, describe_point(point)]))))
         if self.lower_bound is not None:
             rows.append(("lower bound", self._describe_bound(self.lower_bound)))
         for goal in self._goals[self._on_error :]:
