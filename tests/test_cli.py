@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from fractions import Fraction
 from pathlib import Path
 
 import control
@@ -165,3 +166,13 @@ def test_a_figure_that_fails_leaves_the_old_picture(capsys, monkeypatch):
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", fail)
     assert run(capsys, "hinf plant.npz --order 0 --plot k.png")[0] == 130
     assert Path("k.png").read_text() == "old" and not list(Path().glob(".*.part"))
+
+
+def test_a_descriptor_plant_is_checked_on_its_own_numbers(capsys):
+    """The loop's pole is -2e-17, which rounding A / E and B / E would move by as much."""
+    np.savez("mass.npz", A=1.0, B=0.1, C=10.0, E=3.0)
+    Path("k.json").write_text('{"K": -1}')
+    exact = 1 - Fraction(0.1) * 10
+    assert exact < 0 and run(capsys, "verify mass.npz k.json --json")[1]["stable"]
+    found = run(capsys, "verify mass.npz k.json --json")[1]["hinf_norm"]
+    assert found == pytest.approx(float(Fraction(0.1) * 10 / -exact), rel=1e-6)

@@ -56,8 +56,8 @@ PROOFS = {
     "floating-point": "floating-point, with the rounding errors estimated",
 }
 MERGED = (
-    "a transfer matrix was checked through a realization, in which poles that its entries share "
-    "only to within rounding count once"
+    "a transfer matrix or a descriptor system was checked through a realization in floating point, "
+    "in which poles that are shared only to within rounding count once"
 )
 FEEDTHROUGH = "the feedthrough from w to z cancels only to rounding, and is left out of the H2 norm"
 SNAPPED = (

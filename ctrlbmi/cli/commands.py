@@ -101,7 +101,7 @@ def verify(options: Namespace) -> bool:
         "h2_norm": finite_or_none(found.h2_norm),
         "poles": [[pole.real, pole.imag] for pole in found.poles],
     }
-    print(json.dumps(record) if options.json else found)
+    _show(found, record, options)
     return found.stable
 
 
@@ -122,7 +122,7 @@ def margins(options: Namespace) -> bool:
         "proof": found.proof,
         "notes": list(found.notes),
     }
-    print(json.dumps(record) if options.json else found)
+    _show(found, record, options)
     return found.stable
 
 
@@ -177,9 +177,17 @@ def _check_outputs(options: Namespace) -> None:
             raise InputError(f"{path} is {sources[target]} file; choose another name")
 
 
+def _show(found: object, record: dict[str, Any], options: Namespace) -> None:
+    """Print a result. A reader that leaves early, as ``head`` does, must not stop its saving."""
+    try:
+        print(json.dumps(record) if options.json else found, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def _report(found: Design, options: Namespace) -> bool:
     record = {name: value for name, value in record_of(found).items() if name not in BULKY}
-    print(json.dumps(record) if options.json else found, flush=True)
+    _show(found, record, options)
     if options.out is not None:
         found.save(options.out)
         print(f"wrote {options.out}", file=sys.stderr)

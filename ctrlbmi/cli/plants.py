@@ -6,11 +6,9 @@ from typing import Any
 
 from ctrlbmi.files.plants import load
 from ctrlbmi.models.diagrams.functions import delay
-from ctrlbmi.models.diagrams.leaves import leaf_of
 from ctrlbmi.models.diagrams.model import Model
-from ctrlbmi.models.diagrams.network import Network
+from ctrlbmi.models.diagrams.reading import network_given
 from ctrlbmi.models.plant import Plant
-from ctrlbmi.proofs.given import Transfer
 from ctrlbmi.runtime.errors import InputError
 from ctrlbmi.synthesis.mixed import makeweight
 
@@ -21,10 +19,10 @@ def plant_of(options: Namespace) -> Plant:
 
 
 def system_of(plant: Plant) -> Any:
-    """A plant as a system. A transfer function keeps its coefficients, for the checker."""
-    if not isinstance(plant._given, Transfer):
+    """A plant as a system that keeps what it was computed from, for the checker."""
+    if plant._given is None:
         return plant.to_system()
-    return Model(Network.of(leaf_of(plant._given, plant.dt), plant.dt))
+    return Model(network_given(plant._given, plant.dt))
 
 
 def controlled_system(options: Namespace, plant: Plant) -> Any:

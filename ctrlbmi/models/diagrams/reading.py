@@ -29,7 +29,8 @@ from ctrlbmi.models.diagrams.repeated_modes import (
 from ctrlbmi.models.plant import read_block
 from ctrlbmi.models.realization import coefficients_of, is_model, read_system
 from ctrlbmi.models.system import System, sampling_period
-from ctrlbmi.proofs.given import Transfer
+from ctrlbmi.proofs.arithmetic import nearest_floats
+from ctrlbmi.proofs.given import Connection, Delay, Given, Transfer, exactly
 from ctrlbmi.runtime.arrays import Array, holds_symbols, real_array
 from ctrlbmi.runtime.errors import InputError
 
@@ -260,3 +261,17 @@ def _polynomials(name: str, value: Any) -> Polynomials:
     if len(value) == 1 and not any(map(is_list, value[0])):
         return [[coefficients(value[0])]]  # as scipy.signal writes a SISO numerator
     return [list(map(coefficients, row)) for row in value]
+
+
+def network_given(given: Given, dt: float) -> Network:
+    """The diagram whose claims are checked on these very numbers."""
+    if isinstance(given, Connection):
+        parts = [network_given(part, dt) for part in given.parts]
+        p, m = (sum(part.shape[k] for part in parts) for k in range(2))
+        return connected(parts, given.wiring[:m, :p], given.wiring[:m, p:], given.wiring[m:, :p])
+    if isinstance(given, Delay):
+        return Network.of(TimeDelay(given.time), dt)
+    if isinstance(given, Transfer):
+        return Network.of(leaf_of(given, dt), dt)
+    A, B, C, D = map(nearest_floats, exactly(given))
+    return Network.of(Linear(System(A, B, C, D), System(A, B, C, D), given), dt)
