@@ -50,6 +50,7 @@ def response(A=A, B=B, C=C, E=None, s=S):
         {"b1": 0.5, "b2": 0.2, "c1": 3, "d11": 4},
         {"params": {"a": 1.2, "b": 1.6, "m": 1500}, "a": 1, "b": 2, "c": 3},
         {"h": 0.4, "T": 100, "Q": 1e-3 * np.eye(2), "K": [[1, 2]], "E": np.eye(2)},
+        {"InputDelay": "none", "E": "err", "C1": "red"},
         {"inputs": np.ones((3, 3)), "copy": PLAIN},
         {"log": {"t": np.zeros(6000), "d": np.zeros(6000)}, "d": np.zeros((1, 6000))},
     ],
@@ -84,6 +85,12 @@ def test_unrelated_variables_are_silent(extra):
         (PLAIN | {"C1": [[0, 1]], "C2": [[1, 1]]}, "C1, C2 were passed over", 0),
         (PLAIN | {"A1": 2 * A, "B1": B, "C1": C}, "name='A1'", 0),
         (PLAIN | {"nmeas": 3, "ncon": 2, "g": 9.81}, "nmeas is 3", 0),
+        (PLAIN | {"Ts": -5.0}, "Ts is not a period", 0),
+        (PLAIN | {"E_matrix": np.diag([1, 5])}, "E_matrix was passed over", 0),
+        (PLAIN | {"tau_d": 0.5}, "tau_d may be a delay", 0),
+        (PLAIN | {"delay": {"input": 0.5}}, "delay may be a delay", 0),
+        (PLAIN | {"Ad": 0.3 * A, "h": 0.5}, "delayed state", 0),
+        (SAMPLED | {"dt": 0.001, "h": 0.1}, "h passed over", 0.001),
     ],
 )
 def test_what_is_passed_over_is_named(contents, named, dt):
@@ -316,3 +323,41 @@ def test_files_that_others_saved(file, name, pole, dt):
     warnings.filterwarnings("ignore", ".*(is continuous|models|signal groups)")
     plant = cb.load(SHARED / "plant_files" / f"{file}.mat", name=name)
     assert plant.dt == dt and np.isclose(np.linalg.eigvals(plant.A), pole, rtol=2e-4).any()
+
+
+@pytest.mark.parametrize(
+    "contents",
+    [
+        PLAIN | {"Ad": Ad, "Bd": Bd, "Cd": 2 * C, "Dd": 0.25, "h": 0.1, "dt": 0.001},
+        {"Ad": Ad, "Bd": Bd, "Cd": 2 * C, "Dd": 0.25, "Ts_d": 0.1, "dt": 0.001},
+        PLAIN | {"Phi": Ad, "Gamma": Bd, "Cd": 2 * C, "Dd": 0.25, "Ts": 0.1},
+    ],
+)
+def test_a_sampled_set_keeps_its_own_period_and_outputs(contents):
+    warnings.filterwarnings("ignore", ".*and dt passed over")
+    plant = cb.load(saved(contents), name="Phi" if "Phi" in contents else "Ad")
+    assert plant.dt == 0.1 and np.allclose(at(plant), response(Ad, Bd, 2 * C) + 0.25)
+
+
+@pytest.mark.parametrize(
+    ("contents", "named"),
+    [
+        ({"A": -1.0, "B": 1.0, "C": 1.0, "E": 2e11}, "as a modulus"),
+        ({"rail_A": A, "rail_B": B, "rail_C": C, "rail_M": np.diag([1, 5])}, "rail_M"),
+        ({"model": PLAIN, "E": np.diag([1, 5])}, "E was passed over"),
+        ({"Ap": A, "Bp": B, "Cp": C, "D": 0.25}, "D was passed over"),
+        ({"Ad": np.diag([0.3, -0.2]), "Bd": B, "Cd": C}, "named as if sampled"),
+    ],
+)
+def test_what_is_passed_over_beside_other_layouts_is_named(contents, named):
+    with pytest.warns(UserWarning, match=named):
+        assert abs(cb.load(saved(contents)).A).max() > 0.1
+
+
+def test_a_large_ladder_with_massless_nodes():
+    n = 101
+    F, G = np.eye(n, k=1) + np.eye(n, k=-1) - 2.5 * np.eye(n), np.ones((n, 1))
+    E = np.diag(np.r_[np.logspace(-12, 0, n - 3), 0, 0, 0])
+    with pytest.warns(UserWarning, match="floating point"):
+        plant = cb.load(saved({"A": F, "B": G, "C": G.T, "E": E}))
+    assert plant.nstates == 98 and np.allclose(at(plant), response(F, G, G.T, E))

@@ -57,6 +57,8 @@ def explicit(E: Array, system: System) -> tuple[System, Given]:
     factors, pivots, _ = lapack.dgetrf(scaled)
     if lapack.dgecon(factors, abs(scaled).sum(axis=0).max())[0] > ROUNDING * n:
         A, B = (columns[:, None] * lapack.dgetrs(factors, pivots, M)[0] for M in (A, B))
+    elif is_diagonal and (reduced := _of_index_one(E.diagonal(), system)):
+        A, B, C, D = reduced
     else:
         A, B, C, D = _in_floats(scaled, A * columns, B, C * columns, D)
     return _finite(System(A, B, C, D, system.dt)), Matrices(A, B, C, D, rounded=True)
@@ -103,6 +105,19 @@ def _exact_kernel(M: fmpq_mat) -> fmpq_mat:
     return rows.rref()[0].transpose()
 
 
+def _of_index_one(masses: Array, system: System) -> tuple[Array, ...] | None:
+    """For a diagonal E, if the algebraic equations give the states that have no mass."""
+    n, free, M = len(masses), np.flatnonzero(masses == 0), system.matrix
+    block = M[np.ix_(free, free)]
+    rows = _scales(block, block)[:, None]
+    if not len(free) or np.linalg.cond(block * rows) > 1 / NEGLIGIBLE:
+        return None
+    M = M - M[:, free] @ np.linalg.solve(block * rows, M[free] * rows)
+    M[:n] /= np.where(masses == 0, 1, masses)[:, None]
+    kept = System.from_matrix(np.delete(np.delete(M, free, 0), free, 1), n - len(free), 0)
+    return kept.A, kept.B, kept.C, kept.D
+
+
 def _in_floats(E: Array, A: Array, B: Array, C: Array, D: Array) -> tuple[Array, ...]:
     if len(E) > LARGEST_SINGULAR:
         raise InputError(
@@ -115,8 +130,10 @@ def _in_floats(E: Array, A: Array, B: Array, C: Array, D: Array) -> tuple[Array,
         (A, B, C1, D), (seen, N, driven) = _split(
             algebra, np.eye(len(E)), E, A / rate, B / rate, C, D
         )
-    except np.linalg.LinAlgError:
-        raise InputError(IRREGULAR) from None
+    except (np.linalg.LinAlgError, InputError):
+        raise InputError(
+            f"{IRREGULAR}; or E is too badly scaled to tell, in floating point"
+        ) from None
     floor = 1e3 * NEGLIGIBLE * np.outer(abs(C).max(axis=1), abs(driven).max(axis=0, initial=0))
     for _ in range(len(N)):
         driven = N @ driven

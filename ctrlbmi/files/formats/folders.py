@@ -1,6 +1,7 @@
 """Folders with a file for each matrix."""
 
 import functools
+import re
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +24,9 @@ def list_folder(folder: Path, is_block: Wanted) -> list[Contents]:
     for path in sorted(filter(Path.is_file, folder.iterdir())):
         if path.suffix.lower() in MATRIX_SUFFIXES:
             files.setdefault(path.stem, []).append(path)
-        elif path.suffix.lower() in OTHER_DATA and is_block(stem := path.name.partition(".")[0]):
+        elif path.suffix.lower() in OTHER_DATA and any(
+            map(is_block, re.split(r"[\W_]+", stem := path.name.partition(".")[0]))
+        ):
             others[stem] = unread(f"{path.name} is not read in a folder; use .csv, .mtx or .npy")
     texts = {}
     for name, paths in files.items():

@@ -125,6 +125,8 @@ def _variable(
         return Stored(shape, lambda: _strings(record, text(record)), is_numeric=False)
     if "range" in kind:
         base, limit, step = _numbers(record, text(record))[:3]
+        if not np.isfinite([base, limit, step]).all():
+            return unread(f"{record.name} is an endless range")
         length = max(int((limit - base) / step + 1 + 1e-9), 0) if step else 0
         return Stored((1, length), lambda: base + step * np.arange(length)[None])
     if NUMERIC.fullmatch(kind):

@@ -194,12 +194,15 @@ def _without_labels(rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[s
         while row and not row[-1]:
             row.pop()
     rows = [(number, row) for number, row in rows if row]
-    indexed = False
+    indexed = is_headed = False
     while len(rows) > 1 and _is_heading(rows[0][1], rows[-1][1]):
-        heading = rows.pop(0)[1]
+        number, heading = rows.pop(0)
+        if indexed and len(heading) == 1 and LABEL.fullmatch(heading[0]):  # under the header
+            raise InputError(f"in line {number}, {heading[0]!r} has no numbers; write zeros")
         indexed = not heading[0] and len(heading) == len(rows[-1][1])  # a corner over an index
+        is_headed = bool(heading[0]) and len(heading) == len(rows[-1][1]) > 1
     labelled = all(len(row) > 1 and not NOT_A_WORD.match(row[0]) for _, row in rows)
-    blank = all(not row[0] for _, row in rows)
+    blank = all(not row[0] for _, row in rows) and not is_headed
     if indexed or blank or (labelled and all(LABEL.fullmatch(row[0]) for _, row in rows)):
         return [(number, row[1:]) for number, row in rows]
     return rows

@@ -40,6 +40,8 @@ def list_workbook(path: Path, archive: zipfile.ZipFile, is_block: Wanted) -> Con
     shapes = {name: _measure(archive, part) for name, part in parts.items()}
     check_large_blocks(shapes)
     sheets = {x: Stored(None, functools.partial(_read, path, x, part)) for x, part in parts.items()}
+    for name in (x for x in parts if x.lower() in ("inputs", "outputs", "states")):
+        sheets[name] = Stored(None, functools.partial(_words, path, parts[name]), is_numeric=False)
     matrices = {}
     for name in filter(is_block, parts):
         try:
@@ -81,11 +83,7 @@ def _read(path: Path, name: str, part: str) -> Array:
         if archive.getinfo(part).file_size > LARGEST_PART:
             check_size(title, _measure(archive, part) or ())
             raise InputError(f"{title} is too large for a workbook; save it as a .csv or .npy file")
-
-        @functools.cache
-        def strings() -> list[str]:
-            return [_text(each) for each in _elements(archive, "xl/sharedStrings.xml", "si")]
-
+        strings = _shared_strings(archive)
         rows: list[tuple[int, dict[int, str]]] = []
         for number, row in enumerate(_elements(archive, part, "row"), 1):
             if cells := _cells(title, row, strings):
@@ -98,10 +96,29 @@ def _read(path: Path, name: str, part: str) -> Array:
     left = min(starts[1:] or starts or [1])  # a title may begin anywhere
     if rows and starts and all(map(NOT_A_WORD.match, rows[0][1].values())):
         left = min(left, starts[0])
+    first = next(
+        (k for k, (_, cells) in enumerate(rows) if any(map(NOT_A_WORD.match, cells.values()))), 0
+    )
+    for _, cells in rows[:first]:  # a header's first column may be empty below it
+        left = min(left, min(cells)) if len(cells) > 1 and max(cells) == max(rows[-1][1]) else left
     if sum(max(cells) - left for _, cells in rows) > LARGEST_PART / 20:
         raise InputError(f"{title} has cells far to the right of its matrix; clear them")
     table = [(k, [cells.get(j, "") for j in range(left, max(cells) + 1)]) for k, cells in rows]
     return matrix_of_rows(title, table)
+
+
+def _words(path: Path, part: str) -> list[str]:
+    """A sheet of names, in a row or a column."""
+    with zipfile.ZipFile(path) as archive:
+        strings = _shared_strings(archive)
+        rows = _elements(archive, part, "row")
+        return [text for row in rows for text in _cells("a sheet of names", row, strings).values()]
+
+
+def _shared_strings(archive: zipfile.ZipFile) -> Callable[[], list[str]]:
+    """The workbook's texts, which are read when a cell first asks for one."""
+    part = "xl/sharedStrings.xml"
+    return functools.cache(lambda: [_text(each) for each in _elements(archive, part, "si")])
 
 
 def _cells(title: str, row: Element, strings: Callable[[], list[str]]) -> dict[int, str]:

@@ -110,7 +110,7 @@ class Candidate:
             return model
         model.dt = self.time_base.dt if dt is None else dt
         model.notes += [self.time_base.note] if dt is None and self.time_base.note else []
-        add_surroundings(model, self.scopes, (p, m))
+        add_surroundings(model, self.scopes, (p, m), self.what)
         is_loose = is_workspace(self.scopes[0], self.what.roles.values())
         add_split(model, self.scopes, (p, m), is_loose)
         if self.is_state_feedback and "states" in model.labels:

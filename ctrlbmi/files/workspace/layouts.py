@@ -10,6 +10,7 @@ import numpy as np
 from ctrlbmi.files.formats.stored import Contents, shape_of
 from ctrlbmi.files.workspace.variables import (
     is_array,
+    is_text,
     is_zero,
     key,
     matrix_or_none,
@@ -29,6 +30,7 @@ SAMPLED = ("d", "z", "dt", "dis", "disc", "discr", "discrete", "zoh", "sampled")
 CONTINUOUS = ("c", "ct", "cont", "continuous")
 BLOCK_LIKE = re.compile(r"[bcd]\d\d?|b[wd]|cz|d[zy][wu]")
 MASSES = ("m", "mass", "massmatrix")
+MODULUS = 1e9  # a scalar E from here up is taken for Young's
 LARGEST_COMPARED = 300  # states of a model that is read only to compare it with another
 
 
@@ -81,7 +83,7 @@ def _plain(scope: Contents, lead: str) -> Layout:
     has_corners = any(role in own for role in CORNERS[:3])
     for role in ("B", "C", *SIDES):
         name, short = own.get(role) or other.get(role), role[0]
-        if name is None:
+        if name is None or (role != short and short in fitting and is_text(scope[name])):
             continue
         rival = f"{short}2" if role == short else short
         is_spare = rival in fitting and (rival in own or role not in own)
@@ -178,14 +180,21 @@ def _add_mass(
         if name is None or size_of(variable := scope[name]) == 0:
             continue
         is_own, is_square = name == own.get("E"), side_of(variable) == n
+        if is_own and is_text(variable):
+            continue
         if is_own and (size_of(variable) is None or (is_square and n > LARGEST_COMPARED)):
             roles["E"] = name
             continue
         value = matrix_or_none(variable) if is_square and n <= LARGEST_COMPARED else None
         if value is not None and np.array_equal(value.reshape(n, n), np.eye(n)):
             continue
-        if is_own and value is not None and value.any():
+        if is_own and value is not None and n == 1 and abs(value).max() >= MODULUS:
+            notes.append(f"{name} was passed over, as a modulus; if E dx = A x + B u, divide by it")
+        elif is_own and value is not None and value.any():
             roles["E"] = name
+            notes += [f"{name} was read as in E dx = A x + B u"] * bool(
+                n == 1 < abs(value).max() / 50
+            )
         elif is_own and (name.isupper() or is_square):
             notes.append(
                 f"{name} was passed over: in E dx = A x + B u, it would be real, nonzero "
@@ -214,6 +223,11 @@ def _tagged(scope: Contents, lead: str) -> Layout | None:
         if not n or not _fits("B", scope[roles["B"]], n) or not _signals(scope[roles["B"]], n):
             continue
         notes, is_twin = [], key(tag) in SAMPLED + CONTINUOUS
+        for role in "CD" * is_twin:  # Cd goes with Phi or A_d too
+            if found := [
+                x for x in named(scope, [key(role + tag)]) if x[0].isupper() == lead[0].isupper()
+            ]:
+                roles.setdefault(role, found[0])
         if "C" in roles and not _fits("C", scope[roles["C"]], n):
             notes.append(f"{roles.pop('C')} was passed over: it does not fit {lead}")
         is_shared = "C" not in roles and "C" in scope and _fits("C", scope["C"], n)
@@ -223,6 +237,8 @@ def _tagged(scope: Contents, lead: str) -> Layout | None:
         entries = math.prod(_signals(scope.get(roles.get(x, "")), n) for x in "BC")
         if (is_shared or is_twin) and "D" not in roles and size_of(scope.get("D")) == entries:
             roles["D"] = "D"
+        elif "D" not in roles and size_of(scope.get("D")) == entries and not is_zero(scope["D"]):
+            notes.append(f"D was passed over, and {lead} taken to have no feedthrough")
         if "D" in roles and size_of(scope[roles["D"]]) != entries:
             name = roles.pop("D")
             notes += [] if is_zero(scope[name]) else [f"{name} was passed over: it does not fit"]

@@ -5,16 +5,27 @@ from typing import Any
 
 import numpy as np
 
-from ctrlbmi.files.formats.stored import Contents, check_entries, shape_of
+from ctrlbmi.files.formats.stored import Contents, Stored, check_entries, shape_of
 from ctrlbmi.files.workspace.description import Description, delay_times
-from ctrlbmi.files.workspace.layouts import CORNERS, SIDES, Layout
+from ctrlbmi.files.workspace.layouts import (
+    CONTINUOUS,
+    CORNERS,
+    LARGEST_COMPARED,
+    MASSES,
+    SAMPLED,
+    SIDES,
+    Layout,
+)
 from ctrlbmi.files.workspace.variables import (
     is_array,
+    is_text,
     is_zero,
     key,
+    matrix_or_none,
     named,
     number_or_none,
     read_matrix,
+    side_of,
     size_of,
     words_or_none,
 )
@@ -25,7 +36,10 @@ from ctrlbmi.runtime.arrays import Array
 from ctrlbmi.runtime.errors import InputError
 
 DELAYS = ("iodelay", "iodelaymatrix", "inputdelay", "inputdelays", "outputdelay", "outputdelays")
-DELAY_LIKE = re.compile(r".*(delay|deadtime|latency|totzeit|retard).*|tau|td|lag|timelag")
+DELAY_LIKE = re.compile(
+    r".*(delay|deadtime|latency|totzeit|retard).*|tau|taud|td|tdead|lag|timelag"
+)
+STATE_DELAYS = ("ad", "ah", "atau", "adelay")
 COUNTS = ("nmeas", "ncon", "ncont")
 NAMES = {
     f"{x}s": (f"{x}s", f"{x}name", f"{x}names", f"{x}labels") for x in ("input", "output", "state")
@@ -70,13 +84,23 @@ def is_state_feedback(scope: Contents, layout: Layout) -> bool:
     return bool(layout.order) and all(size_of(scope[name]) == 0 for name in outputs)
 
 
-def add_surroundings(model: Description, scopes: list[Contents], shape: tuple[int, int]) -> None:
-    """Read the delays and names in the model's own scope, and name what may be a delay."""
+def add_surroundings(
+    model: Description, scopes: list[Contents], shape: tuple[int, int], layout: Layout
+) -> None:
+    """Read the delays and names in the model's own scope, and name what may belong to it."""
     scope = scopes[0]
-    delays = [name for x in DELAYS for name in named(scope, [x]) if not is_zero(scope[name])]
+    delays = [
+        x for k in DELAYS for x in named(scope, [k]) if not (is_zero(scope[x]) or is_text(scope[x]))
+    ]
+    if layout.tag and "A" in scope and delays:  # they are more likely those of A
+        if layout.tag not in SAMPLED + CONTINUOUS:
+            delays = []
+        elif model.dt:
+            model.notes.append(f"{', '.join(delays)} was read as samples, if it is a whole number")
     for name in delays:
         model.delays.append(delay_times(name, read_matrix(name, scope[name]), shape, model.dt))
     note_delays(model, scopes, delays)
+    _note_squares(model, scopes, layout)
     for label, keys in NAMES.items():
         found = (words_or_none(x) for name, x in scope.items() if key(name) in keys)
         if names := next(filter(None, found), None):
@@ -91,15 +115,47 @@ def note_delays(model: Description, scopes: list[Contents], read: list[str]) -> 
         for name, x in scope.items()
         if DELAY_LIKE.fullmatch(key(name))
         and not (scope is scopes[0] and name in read)
-        and is_array(x)
-        and (size_of(x) == 1 or (len(key(name)) > 3 and (size_of(x) or 0) <= 100))
-        and not is_zero(x)
+        and _may_be_a_delay(name, x)
     ]
     if names:
         model.notes.append(
             f"{', '.join(dict.fromkeys(names))} may be a delay, and was passed over; a delay is "
             "read from InputDelay, OutputDelay or IODelay beside the matrices"
         )
+
+
+def _may_be_a_delay(name: str, variable: Any) -> bool:
+    if isinstance(variable, dict):
+        return any(is_array(x) and _may_be_a_delay(name, x) for x in variable.values())
+    if not is_array(variable) or is_text(variable) or is_zero(variable):
+        return False
+    return size_of(variable) == 1 or (len(key(name)) > 3 and (size_of(variable) or 0) <= 100)
+
+
+def _note_squares(model: Description, scopes: list[Contents], layout: Layout) -> None:
+    """Name the matrices of the size of A that may be its mass, or its term in a delayed state."""
+    n, lead = layout.order or 0, layout.roles.get("A", "")
+    for scope in scopes if lead and n > 1 else ():
+        for name, x in scope.items():
+            words = set(re.split(r"[\W_]+", name.lower())) | {key(name).replace(layout.tag, "", 1)}
+            is_mass = model.E is None and not words.isdisjoint({"e", *MASSES})
+            is_late = key(name) in STATE_DELAYS and not named(scope, ["b" + key(name)[1:]])
+            is_told = name in layout.roles.values() or any(name in x.split() for x in model.notes)
+            if (is_mass or is_late) and is_array(x) and not is_told and _may_be_square(name, x, n):
+                use = (
+                    "E dx = A x + B u is meant, name it E"
+                    if is_mass
+                    else "it acts on a delayed state, use cb.delay"
+                )
+                model.notes.append(f"{name} was passed over; if {use}")
+
+
+def _may_be_square(name: str, variable: Any, n: int) -> bool:
+    """Whether it is of that side and no identity, or is in a file that cannot be read."""
+    if shape_of(variable) is None:
+        return isinstance(variable, Stored) and variable.is_numeric and not name.islower()
+    value = matrix_or_none(variable) if side_of(variable) == n <= LARGEST_COMPARED else None
+    return side_of(variable) == n and (value is None or not np.array_equal(value, np.eye(n)))
 
 
 def add_split(

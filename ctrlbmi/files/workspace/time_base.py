@@ -73,6 +73,27 @@ def time_base(
 
     `used` are the names in that scope that belong to the model.
     """
+    found = _by_precedence(name, A, tag, scopes, others, used)
+    if not found.dt or found.note:
+        return found
+    rivals = [
+        each
+        for scope in scopes
+        for each, period in _periods(scope, tag)
+        if found.dt is not True and not np.isclose(period, found.dt, rtol=1e-9, atol=0)
+        if key(each) not in LETTERS[1:]
+    ]
+    if not rivals or any(np.array_equal(other.A, A) for other in others):
+        return found
+    doubt = f"{name} was given the period {found.dt:g}, and {', '.join(rivals)} passed over"
+    return found._replace(note=f"{doubt}; {HOW.format('PERIOD')}")
+
+
+def _by_precedence(
+    name: str, A: Array, tag: str, scopes: list[Contents], others: list[Other], used: Iterable[str]
+) -> TimeBase:
+    if own := _own_period(A, tag, scopes[0]):
+        return TimeBase(own, is_shown=True)
     scope = next((each for each in scopes if named(each, (*PERIODS, *SYNONYMS, *FLAGS))), scopes[0])
     looks, periods = _looks(A), dict(_periods(scope))
     if shown := _shown(name, A, looks, scopes[0], others, list(periods.values())):
@@ -95,9 +116,28 @@ def time_base(
         return TimeBase(dt or True, doubt, not looks.continuous)
     if not dt:
         doubt = f"{name} looks sampled, but no period was found, so it was taken as continuous"
+        if tag in SAMPLED and not (looks.sampled or looks.surely_continuous):
+            doubt = f"{name} is named as if sampled, but no period is beside it"
+            return TimeBase(None, f"{doubt}, so it was taken as continuous; {advice}")
         return TimeBase(None, f"{doubt}; {advice}" if looks.sampled else note)
     found, doubt = _weighed(name, looks, source, dt, bool(tag), is_workspace(scope, used))
     return TimeBase(found, f"{doubt}; {advice}" if doubt else note)
+
+
+def _own_period(A: Array, tag: str, scope: Contents) -> float | None:
+    """For a set such as Ad: the period at which it is the plain A sampled, or one with its tag."""
+    if not tag or _looks(A).continuous:
+        return None
+    periods = dict(_periods(scope, tag))
+    plain = (
+        matrix_or_none(scope["A"])
+        if side_of(scope.get("A")) == len(A) <= LARGEST_COMPARED
+        else None
+    )
+    for period in list(periods.values())[:5] if plain is not None else ():
+        if plain is not None and _is_among(A, _sampled(plain.reshape(A.shape), period)):
+            return period
+    return next((periods[x] for x in periods if key(x) in {k + tag for k in PERIODS}), None)
 
 
 def stated_period(scopes: list[Contents]) -> float | None:
@@ -169,9 +209,15 @@ def _looks(A: Array) -> _Looks:
     )
 
 
-def _periods(scope: Contents) -> Iterator[tuple[str, float]]:
+def _periods(scope: Contents, tag: str = "") -> Iterator[tuple[str, float]]:
     """Every positive number whose name could mean a period or a rate, the likeliest first."""
-    for keys in (PERIODS, SYNONYMS, RATES, *([letter] for letter in LETTERS)):
+    for keys in (
+        [k + tag for k in PERIODS if tag],
+        PERIODS,
+        SYNONYMS,
+        RATES,
+        *([letter] for letter in LETTERS),
+    ):
         for name in named(scope, keys):
             if (value := number_or_none(scope[name])) is not None and value > 1e-300:
                 yield name, 1 / value if keys is RATES else value
@@ -184,11 +230,12 @@ def _stated(scope: Contents) -> tuple[str, float | None, str]:
     found, note = {}, ""
     for name in exact or names:
         size = size_of(variable := scope[name])
-        if name in exact and (size in (None, 1) or isinstance(variable, list)):
+        is_clutter = isinstance(variable, Stored) and -1 != (number_or_none(variable) or 0) < 0
+        if name in exact and not is_clutter and (size in (None, 1) or isinstance(variable, list)):
             if read_matrix(name, variable).size != 1:
                 raise InputError(f"{name} must be one number")
         elif (value := number_or_none(variable)) is None or -1 != value < 0:
-            note = f"{name} is not one number, and was passed over" if name in exact else note
+            note = f"{name} is not a period, and was passed over" if name in exact else note
             continue
         if (value := number_or_none(variable)) is not None:
             is_true = value == 1 and np.asarray(value_of(variable)).dtype == bool

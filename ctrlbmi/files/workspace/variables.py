@@ -113,3 +113,10 @@ def _word(entry: Any) -> str | None:
     if isinstance(entry, np.ndarray) and (entry.dtype.kind in "UT" or not entry.size):
         entry = "".join(entry.ravel().tolist())
     return entry.partition("\0")[0].strip() if isinstance(entry, str) else None
+
+
+def is_text(variable: Any) -> bool:
+    """Whether a variable in a workspace holds words, which no block is taken for."""
+    return (
+        isinstance(variable, Stored) and not variable.is_numeric and bool(words_or_none(variable))
+    )
