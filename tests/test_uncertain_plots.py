@@ -25,6 +25,20 @@ def test_worst_case_shows_its_members_under_the_bound():
     assert_tidy(figure)
 
 
+@pytest.mark.parametrize(("slow", "scale"), [(0.1, "linear"), (1e-6, "symlog")])
+def test_a_slow_mode_does_not_hide_the_step_at_the_worst_frequency(slow, scale):
+    ringing, creep = cb.tf(1, [1, a / 10, 1]), cb.tf(slow, [1, slow])
+    figure = cb.worst_case(ringing + creep).plot()
+    step = figure.axes[1]
+    assert step.get_xscale() == scale and step.get_xlim()[1] > 3 / slow
+    times, outputs = labelled([step], "nominal").get_data()
+    early, damped = times < 6, np.sqrt(0.99)
+    swing = np.exp(-times / 10) * (np.cos(damped * times) + np.sin(damped * times) / 10 / damped)
+    assert early.sum() > 20
+    assert np.allclose(outputs[early], (2 - swing - np.exp(-slow * times))[early], atol=1e-3)
+    assert_tidy(figure)
+
+
 @pytest.mark.parametrize("dt", [0, 0.1])
 def test_margin_shows_the_pole_that_crosses(dt):
     margin = cb.stability_margin(cb.tf(1, [1, a / 4 - 1 if dt else a], dt))

@@ -38,6 +38,7 @@ from ctrlbmi.runtime.summary import as_bound
 
 SAMPLES, STEPS = 20, 60
 PADE_ORDER = 8
+LONGEST_LINEAR = 1e3  # radians of the worst frequency that a linear time axis can still show
 WAY = np.union1d(np.linspace(0, 1, STEPS + 1), 1 - np.geomspace(1e-4, 0.1, STEPS // 2))
 NOMINAL = {"color": colour(0), "linewidth": 1.6, "zorder": 2.5}
 SAMPLED = {"color": GREY, "linewidth": 0.7, "alpha": 0.45, "zorder": 1.8}
@@ -197,6 +198,9 @@ def _draw_step(
         return times, outputs[:, 0]
 
     _draw_curves(loops, curve, ax, **time_style(loops.dt))
+    if not loops.dt and 0 < frequency < np.inf and span * frequency > LONGEST_LINEAR:
+        # This linscale joins the linear part to the logarithmic one without a kink.
+        ax.set_xscale("symlog", linthresh=10 ** np.floor(-np.log10(frequency)), linscale=0.4)
     ax.set_xlim(0, span)
     if not _is_stable(worst) and (reach := 4 * abs(curve(loops.nominal)[1]).max()):
         ax.set_ylim(np.clip(ax.get_ylim(), -reach, reach))
